@@ -1,0 +1,40 @@
+"""Settings shared by the tests and by the examples in docstrings and in the manual."""
+
+import os
+
+# The tests' time goes into compiling, not running.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import hypothesis
+import jax
+import jax.numpy as jnp
+import pytest
+
+import jaxpgd
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=20, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def precision(request):
+    """Tests run in 64-bit mode. Docstring examples run as a user starts: without it."""
+    with jax.enable_x64(not isinstance(request.node, pytest.DoctestItem)):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs():
+    """Each compiled program holds memory mappings, of which a process has a limited number."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _example_names(doctest_namespace):
+    doctest_namespace.update(jax=jax, jnp=jnp, jaxpgd=jaxpgd)
+    for name in ("sets", "penalties", "calculus", "methods", "derivatives"):
+        doctest_namespace[name] = getattr(jaxpgd, name, None)

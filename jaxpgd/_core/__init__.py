@@ -1,0 +1,1 @@
+"""What operators, methods and derivatives share. Nothing here imports from them."""

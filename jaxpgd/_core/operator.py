@@ -1,0 +1,264 @@
+"""The base classes of penalties and sets.
+
+A subclass declares its parameters and writes formulas on one float array: x itself, or the joined
+leaves of a pytree. Before a formula runs, an operator goes through three stages:
+
+1. `_bind(layout)` fits the parameters to x and raises on wrong shapes, in Python.
+2. `_prepare(x)` does the work that depends on the parameters alone, such as a factorisation.
+3. `_start(x)` makes the first warm state, which each `_prox_from` hands to the next.
+
+`minimize` goes through them once per solve, and `prox` and `project` once per call.
+"""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpgd._core import parameters
+from jaxpgd._core.layout import Layout, is_concrete, real
+from jaxpgd._core.module import Module, PyTree, fields
+from jaxpgd._core.vector import largest
+
+Requirements: TypeAlias = Iterable[tuple[Any, str]]
+
+
+class Penalty(Module):
+    """A function h with a proximal operator. Subclass it and write `_prox` and `_value`.
+
+    >>> class Linear(Penalty):
+    ...     slope: float = jaxpgd.entrywise()
+    ...     def _prox(self, x, step):
+    ...         return x - step * self.slope
+    ...     def _value(self, x):
+    ...         return jnp.sum(self.slope * x)
+    >>> Linear(2.0).prox(jnp.array([1.0, 3.0]), 0.5)
+    Array([0., 2.], dtype=float32)
+    """
+
+    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        """The minimiser over z of `step * h(z) + |z - x|^2 / 2`."""
+        if np.ndim(real(step, "step")) != 0:
+            raise ValueError(f"step must be one number, but has shape {np.shape(step)}.")
+        if is_concrete(step) and not np.asarray(step) >= 0:
+            raise ValueError(f"step must not be negative, but is {step}.")
+        layout = Layout.of(x)
+        return _prox(self._bind(layout), layout, x, step)
+
+    def value(self, x: PyTree) -> Array:
+        """h(x), which is infinite outside the domain of h."""
+        layout = Layout.of(x)
+        return _value(self._bind(layout), layout, x)
+
+    # The formulas.
+
+    def _prox(self, x: Array, step: Array) -> Array:
+        """The proximal operator, for any step >= 0."""
+        raise NotImplementedError(f"{type(self).__name__} must define _prox(self, x, step).")
+
+    def _value(self, x: Array) -> Array:
+        """h(x) for an x in its domain."""
+        raise NotImplementedError(f"{type(self).__name__} must define _value(self, x).")
+
+    def _contains(self, x: Array, tol: Array) -> Array:
+        """Whether x is within `tol` of the domain, in every entry."""
+        return jnp.array(True)
+
+    def _requirements(self) -> Requirements:
+        """Pairs of a condition on the parameters and the message to give where it is false.
+
+        Concrete parameters are checked on construction and raise; traced ones make results NaN.
+        """
+        return ()
+
+    def _magnitude(self) -> ArrayLike:
+        """The size of the parameters that have the units of x, which bounds rounding errors."""
+        sizes: list[Any] = [part._magnitude() for part in self._parts()]
+        return functools.reduce(jnp.maximum, sizes, 0.0)
+
+    # What a solver may assume.
+
+    @property
+    def _convex(self) -> bool:
+        """Whether h is convex. A subclass that is not sets `_convex = False`."""
+        return all(part._convex for part in self._parts())
+
+    @property
+    def _separable(self) -> bool:
+        """Whether h is a sum over entries. `_prox` must then accept one step per entry."""
+        return False
+
+    # The stages.
+
+    def _bind(self, layout: Layout) -> "Penalty":
+        """This operator, or an equivalent one, with its parameters fitted to `layout`."""
+        fitted = {
+            field.name: parameters.fit(getattr(self, field.name), field, name, layout)
+            for field, name in self._numeric_fields()
+        }
+        return self._replace(**fitted)._map_parts(lambda part: part._bind(layout))
+
+    def _prepare(self, x: Array) -> "Penalty":
+        """This operator, or an equivalent one that is cheaper to apply. `x` only gives a shape."""
+        return self._map_parts(lambda part: part._prepare(x))
+
+    def _start(self, x: Array) -> PyTree:
+        """The warm state before the first call. It carries no derivatives."""
+        return ()
+
+    def _prox_from(self, x: Array, step: Array, warm: PyTree) -> tuple[Array, PyTree]:
+        """`_prox` and the next warm state. An inner solve that fails returns NaN."""
+        return self._prox(x, step), warm
+
+    def _empty(self, warm: PyTree) -> Array:
+        """Whether the call that returned `warm` proved the domain empty."""
+        return jnp.array(False)
+
+    def _valid(self) -> Array:
+        """Whether the parameters are possible, those of the parts included."""
+        own = [jnp.all(holds) for holds, _ in self._requirements()]
+        parts = [part._valid() for part in self._parts()]
+        return functools.reduce(jnp.logical_and, own + parts, jnp.array(True))
+
+    # Mechanics.
+
+    def __post_init__(self) -> None:
+        for field, name in self._numeric_fields():
+            self._assign(**{field.name: parameters.convert(getattr(self, field.name), field, name)})
+        with jax.ensure_compile_time_eval():
+            for holds, message in self._comparable()._requirements():
+                if is_concrete(holds) and not bool(holds.all() if np.ndim(holds) else holds):
+                    raise ValueError(f"{type(self).__name__}: {message}.")
+
+    def _comparable(self) -> "Penalty":
+        """This operator with its entrywise parameters in one layout, before any x is known."""
+        names = {f.name: n for f, n in self._numeric_fields() if parameters.kind(f) == "entrywise"}
+        values = {k: getattr(self, k) for k in names if getattr(self, k) is not None}
+        try:
+            if jax.tree_util.all_leaves(values.values()):
+                np.broadcast_shapes(*map(np.shape, values.values()))
+                return self
+            layout = Layout.of(_common_template(list(values.values())))
+        except ValueError as error:
+            shapes = {key: jax.tree.map(np.shape, value) for key, value in values.items()}
+            raise ValueError(
+                f"{type(self).__name__}: the parameters' shapes or structures do not match each "
+                f"other: {shapes}."
+            ) from error
+        return self._replace(**{k: layout.align(v, names[k]) for k, v in values.items()})
+
+    def _numeric_fields(self) -> Iterator[tuple[Any, str]]:
+        for field in fields(self):
+            if parameters.kind(field) != "static" and not _operators(getattr(self, field.name)):
+                yield field, f"{type(self).__name__}'s {field.name}"
+
+    def _parts(self) -> list["Penalty"]:
+        """The operators that this one is made of."""
+        return [part for field in fields(self) for part in _operators(getattr(self, field.name))]
+
+    def _map_parts(self, change: Callable[["Penalty"], "Penalty"]) -> "Penalty":
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        holders = {name: value for name, value in values.items() if _operators(value)}
+        return self._replace(**jax.tree.map(change, holders, is_leaf=is_operator))
+
+
+class Set(Penalty):
+    """A closed set, and as a penalty its indicator. Subclass it and write `_project`.
+
+    >>> class AtMost(Set):
+    ...     bound: float = jaxpgd.entrywise()
+    ...     def _project(self, x):
+    ...         return jnp.minimum(x, self.bound)
+    >>> AtMost(1.0).project({"a": jnp.array([0.5, 3.0])})
+    {'a': Array([0.5, 1. ], dtype=float32)}
+    """
+
+    def project(self, x: PyTree) -> PyTree:
+        """The point of the set that is nearest to `x`."""
+        return self.prox(x)
+
+    def contains(self, x: PyTree, tol: ArrayLike | None = None) -> Array:
+        """Whether no entry of `x` is further than `tol` from its projection.
+
+        The default allows for rounding, relative to the sizes of `x` and of the set.
+        """
+        if is_concrete(tol) and tol is not None and not np.asarray(real(tol, "tol")) >= 0:
+            raise ValueError(f"tol must not be negative, but is {tol}.")
+        layout = Layout.of(x)
+        return _contains(self._bind(layout), layout, x, tol)
+
+    def _project(self, x: Array) -> Array:
+        """The projection."""
+        if type(self).project is not Set.project:
+            return self.project(x)
+        raise NotImplementedError(f"{type(self).__name__} must define _project(self, x).")
+
+    def _prox(self, x: Array, step: Array) -> Array:
+        return self._project(x)
+
+    def _value(self, x: Array) -> Array:
+        return jnp.zeros((), x.dtype)
+
+    def _contains(self, x: Array, tol: Array) -> Array:
+        nearest = cold_prox(self, x, jnp.ones((), x.dtype))
+        return jnp.all((x == nearest) | (jnp.abs(x - nearest) <= tol))
+
+
+def is_operator(value: Any) -> bool:
+    """Whether `value` is a penalty or a set."""
+    return isinstance(value, Penalty)
+
+
+def cold_prox(prepared: Penalty, x: Array, step: Array) -> Array:
+    """The prox of a prepared operator, from no earlier call."""
+    return prepared._prox_from(x, step, prepared._start(x))[0]
+
+
+def _operators(value: Any) -> list[Penalty]:
+    return [leaf for leaf in jax.tree.leaves(value, is_leaf=is_operator) if is_operator(leaf)]
+
+
+def _common_template(values: list[PyTree]) -> PyTree:
+    """Zeros in the smallest structure and shapes that all of `values` broadcast to."""
+    structure: Callable[[PyTree], Any] = jax.tree.structure
+    deepest = max(values, key=lambda value: structure(value).num_nodes)
+    spread = [jax.tree.broadcast(value, deepest) for value in values]
+    return jax.tree.map(lambda *a: np.zeros(np.broadcast_shapes(*map(np.shape, a))), *spread)
+
+
+def _rounding(operator: Penalty, layout: Layout, x: Array) -> Array:
+    """How far rounding may leave a projection from the set."""
+    relative = max(layout.eps**0.5 / 16, 2 * layout.eps)
+    size = jnp.abs(jnp.where(jnp.isfinite(x), x, 0))
+    size = size if operator._separable else largest(size)
+    return relative * lax.stop_gradient(jnp.maximum(size, operator._magnitude()))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _prox(bound: Penalty, layout: Layout, x: PyTree, step: ArrayLike) -> PyTree:
+    x, step = layout.pack(x), jnp.asarray(step, layout.dtype)
+    operator = bound._prepare(x)
+    result = cold_prox(operator, x, step)
+    return layout.unpack(jnp.where(operator._valid() & (step >= 0), result, jnp.nan))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _value(bound: Penalty, layout: Layout, x: PyTree) -> Array:
+    x = layout.pack(x)
+    operator = bound._prepare(x)
+    inside = operator._contains(lax.stop_gradient(x), _rounding(operator, layout, x))
+    value = jnp.where(inside, operator._value(x), jnp.inf)
+    return jnp.where(operator._valid() & ~jnp.any(jnp.isnan(x)), value, jnp.nan)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _contains(bound: Penalty, layout: Layout, x: PyTree, tol: ArrayLike | None) -> Array:
+    bound, x = lax.stop_gradient((bound, layout.pack(x)))
+    operator = bound._prepare(x)
+    tol = _rounding(operator, layout, x) if tol is None else jnp.asarray(tol, layout.dtype)
+    return operator._valid() & operator._contains(x, tol)

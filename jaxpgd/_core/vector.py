@@ -1,0 +1,97 @@
+"""Arithmetic on whole arrays taken as vectors, safe from overflow and from 0/0.
+
+A trap for every caller: on the CPU, `jnp.max` of a long array may drop a NaN. Sums keep it.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpgd._core.module import PyTree
+
+matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+def dot(a: ArrayLike, b: ArrayLike) -> Array:
+    """The inner product over all entries."""
+    return jnp.sum(jnp.multiply(a, b))
+
+
+def largest(x: ArrayLike) -> Array:
+    """The largest magnitude, 0 for an empty array."""
+    return jnp.max(jnp.abs(x), initial=0)
+
+
+def all_finite(x: ArrayLike) -> Array:
+    """Whether no entry is infinite or NaN."""
+    return jnp.all(jnp.isfinite(x))
+
+
+def unit(x: ArrayLike) -> Array:
+    """A constant near the largest magnitude, to divide by before squaring; 1 for a zero array.
+
+    It is a power of two, so dividing by it is exact, and its reciprocal is a normal number.
+    """
+    size = largest(lax.stop_gradient(x))
+    info = jnp.finfo(size.dtype)
+    size = jnp.clip(jnp.where(size > 0, size, 1), info.tiny, 0.5 / info.tiny)
+    bits = lax.bitcast_convert_type(size, np.dtype(f"int{info.bits}"))
+    return lax.bitcast_convert_type((bits >> info.nmant) << info.nmant, size.dtype)
+
+
+def norm(x: Array) -> Array:
+    """The Euclidean norm. Its derivative at the origin is zero."""
+    scale = unit(x)
+    square = dot(x / scale, x / scale)
+    return scale * jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
+def divide(a: ArrayLike, b: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:
+    """a / b, or `otherwise` where b is zero, with finite derivatives there."""
+    zero = jnp.equal(b, 0)
+    return jnp.where(zero, otherwise, jnp.divide(a, jnp.where(zero, 1, b)))
+
+
+@jax.custom_jvp
+def clip(x: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
+    """`jnp.clip`, but an entry that sits on a bound follows that bound's derivative alone."""
+    return jnp.minimum(jnp.maximum(x, lower), upper)
+
+
+@clip.defjvp
+def _clip_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    (x, lower, upper), (dx, dlower, dupper) = primals, tangents
+    return clip(x, lower, upper), jnp.where(x <= lower, dlower, jnp.where(x >= upper, dupper, dx))
+
+
+@jax.custom_jvp
+def with_value(x: Array, value: Array) -> Array:
+    """`value`, with the derivatives of `x`: for cleaning the rounding error out of a result."""
+    return value
+
+
+@with_value.defjvp
+def _with_value_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    return with_value(*primals), tangents[0]
+
+
+def select(condition: ArrayLike, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """`jnp.where` with one condition for all the leaves of two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def probes(count: int, size: int, dtype: np.dtype) -> Array:
+    """Fixed rows that look random: entries of either sign with magnitudes in (0.5, 1.5).
+
+    An integer hash stands in for `jax.random`, which is slow to compile.
+    """
+    bits = jnp.arange(1, count * size + 1, dtype=jnp.uint32).reshape(count, size)
+    for multiplier in (0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D):
+        bits = bits * np.uint32(multiplier)
+        bits = bits ^ (bits >> 15)
+    uniform = (bits >> 8).astype(dtype) / 2**23 - 1
+    return uniform + jnp.where(uniform < 0, -0.5, 0.5)

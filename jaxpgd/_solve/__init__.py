@@ -1,0 +1,1 @@
+"""The solver: its entry points, its loop and its results."""

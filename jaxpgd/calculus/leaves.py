@@ -1,0 +1,104 @@
+"""A different operator on each part of a pytree."""
+
+import functools
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpgd._core.functions import as_set
+from jaxpgd._core.layout import Layout
+from jaxpgd._core.module import PyTree, static
+from jaxpgd._core.operator import Penalty, Set, is_operator
+from jaxpgd._core.unconstrained import Everywhere
+
+
+def per_leaf(ops: PyTree) -> Any:
+    """Apply each operator in `ops` to the subtree of x in its place. `None` leaves a subtree free.
+
+    The result is a set if all the operators are sets.
+
+    >>> op = per_leaf({"w": sets.NonNegative(), "b": None})
+    >>> op.project({"w": jnp.array([-1.0, 2.0]), "b": jnp.array([-3.0])})
+    {'b': Array([-3.], dtype=float32), 'w': Array([0., 2.], dtype=float32)}
+    """
+    wrap = lambda op: op if is_operator(op) else as_set(op, "Each entry of per_leaf's argument")
+    ops = jax.tree.map(wrap, ops, is_leaf=is_operator)
+    only_sets = all(isinstance(op, Set) for op in jax.tree.leaves(ops, is_leaf=is_operator))
+    return (SetPerLeaf if only_sets else PerLeaf)(ops)
+
+
+class PerLeaf(Penalty):
+    """The sum of penalties on subtrees. Make one with `per_leaf`."""
+
+    ops: PyTree
+
+    def __post_init__(self) -> None:
+        """There are no numbers to check: `ops` may hold nothing but None."""
+
+    def _bind(self, layout: Layout) -> Penalty:
+        treedef: Any
+        ops, treedef = jax.tree.flatten(self.ops, is_leaf=lambda op: op is None or is_operator(op))
+        try:
+            indices = treedef.flatten_up_to(layout.treedef.unflatten(range(len(layout.shapes))))
+        except ValueError as error:
+            raise ValueError(
+                f"per_leaf's operators have the structure {treedef}, which does not match that of "
+                f"x, {layout.treedef}. Give each part of x an operator or None."
+            ) from error
+        bound, layouts = [], []
+        for op, subtree in zip(ops, indices, strict=True):
+            leaves, structure = jax.tree.flatten(subtree)
+            if leaves:
+                shapes = tuple(layout.shapes[i] for i in leaves)
+                layouts.append(Layout(structure, shapes, (layout.dtype,) * len(leaves)))
+                bound.append((Everywhere() if op is None else op)._bind(layouts[-1]))
+        return _Blocks(tuple(bound), tuple(layouts))
+
+
+class SetPerLeaf(PerLeaf, Set):
+    """The product of sets on subtrees. Make one with `per_leaf`."""
+
+
+class _Blocks(Penalty):
+    """Operators on consecutive blocks of a packed vector."""
+
+    ops: tuple[Penalty, ...]
+    layouts: tuple[Layout, ...] = static()
+
+    @property
+    def _separable(self) -> bool:
+        return all(op._separable for op in self.ops)
+
+    def _split(self, value: Array, shared: bool = False) -> list[Array]:
+        if shared and jnp.ndim(value) == 0:
+            return [value] * len(self.ops)
+        ends = list(itertools.accumulate(layout.size for layout in self.layouts))
+        blocks = jnp.split(value.ravel(), ends[:-1])
+        return [b.reshape(layout.shape) for b, layout in zip(blocks, self.layouts, strict=True)]
+
+    def _each(self, method: str, *args: Any) -> list[Any]:
+        return [getattr(op, method)(*own) for op, *own in zip(self.ops, *args, strict=True)]
+
+    def _prepare(self, x: Array) -> Penalty:
+        return self._replace(ops=tuple(self._each("_prepare", self._split(x))))
+
+    def _start(self, x: Array) -> PyTree:
+        return self._each("_start", self._split(x))
+
+    def _prox_from(self, x: Array, step: Array, warm: PyTree) -> tuple[Array, PyTree]:
+        results = self._each("_prox_from", self._split(x), self._split(step, shared=True), warm)
+        joined = jnp.concatenate([block.ravel() for block, _ in results]).reshape(x.shape)
+        return joined, [state for _, state in results]
+
+    def _value(self, x: Array) -> Array:
+        return functools.reduce(jnp.add, self._each("_value", self._split(x)))
+
+    def _contains(self, x: Array, tol: Array) -> Array:
+        inside = self._each("_contains", self._split(x), self._split(tol, shared=True))
+        return jnp.all(jnp.stack(inside))
+
+    def _empty(self, warm: PyTree) -> Array:
+        return jnp.any(jnp.stack(self._each("_empty", warm)))

@@ -1,0 +1,137 @@
+"""Linear equations, and one linear inequality."""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpgd._core.layout import Layout
+from jaxpgd._core.module import PyTree
+from jaxpgd._core.operator import Penalty, Requirements, Set
+from jaxpgd._core.parameters import entrywise, scalar
+from jaxpgd._core.vector import divide, dot, largest, matmul, norm, unit, with_value
+
+
+class _Plane(Set):
+    normal: PyTree = entrywise()
+    offset: PyTree = scalar()
+
+    def _unit_form(self, x: Array) -> tuple[Array, Array]:
+        """The same plane with a normal of length 1, or of length 0 if it is zero."""
+        scale = unit(self.normal)
+        normal = jnp.broadcast_to(self.normal / scale, x.shape)
+        length = norm(normal)
+        offset = jnp.where(jnp.isfinite(self.offset), self.offset, 0)
+        return divide(normal, length), divide(offset / scale, length)
+
+    def _project_on_plane(self, x: Array) -> Array:
+        normal, offset = self._unit_form(x)
+        return offset * normal + _null_component(x, lambda v: dot(normal, v) * normal)
+
+
+class Hyperplane(_Plane):
+    """The set {x : <normal, x> = offset}.
+
+    >>> Hyperplane([0.0, 2.0], 1.0).project(jnp.array([3.0, 4.0]))
+    Array([3. , 0.5], dtype=float32)
+    """
+
+    def _requirements(self) -> Requirements:
+        yield abs(self.normal) < math.inf, "normal must be finite"
+        yield abs(self.offset) < math.inf, "offset must be finite"
+        yield jnp.any(self.normal != 0) | (self.offset == 0), "a zero normal makes the set empty"
+
+    def _project(self, x: Array) -> Array:
+        return self._project_on_plane(x)
+
+
+class Halfspace(_Plane):
+    """The set {x : <normal, x> <= offset}.
+
+    >>> Halfspace([0.0, 2.0], 1.0).project(jnp.array([3.0, 4.0]))
+    Array([3. , 0.5], dtype=float32)
+    """
+
+    def _requirements(self) -> Requirements:
+        yield abs(self.normal) < math.inf, "normal must be finite"
+        yield self.offset > -math.inf, "offset must be above -inf"
+        yield jnp.any(self.normal != 0) | (self.offset >= 0), "a zero normal makes the set empty"
+
+    def _project(self, x: Array) -> Array:
+        normal, offset = self._unit_form(x)
+        inside = (dot(normal, x) <= offset) | (self.offset == jnp.inf)
+        return jnp.where(inside, x, self._project_on_plane(x))
+
+
+class Affine(Set):
+    """The set {x : A x = b}, with x flattened. Rows may be dependent if `b` agrees.
+
+    >>> Affine([[1.0, 0.0], [2.0, 0.0]], [1.0, 2.0]).project(jnp.array([3.0, 4.0])).round(5)
+    Array([1., 4.], dtype=float32)
+    """
+
+    A: PyTree
+    b: PyTree
+
+    def _requirements(self) -> Requirements:
+        yield abs(self.A) < math.inf, "A must be finite"
+        yield abs(self.b) < math.inf, "b must be finite"
+
+    def _bind(self, layout: Layout) -> Penalty:
+        if np.ndim(self.A) != 2 or np.shape(self.A)[1] != layout.size:
+            raise ValueError(
+                f"Affine's A must have shape (rows, {layout.size}), one column per entry of x, "
+                f"but has shape {np.shape(self.A)}."
+            )
+        if np.shape(self.b) not in ((), np.shape(self.A)[:1]):
+            raise ValueError(
+                f"Affine's b must have shape {np.shape(self.A)[:1]}, one entry per row of A, "
+                f"but has shape {np.shape(self.b)}."
+            )
+        return super()._bind(layout)
+
+    def _prepare(self, x: Array) -> Penalty:
+        # Rows of one size, so that a small row is not mistaken for a dependent one.
+        sizes = lax.stop_gradient(jnp.max(jnp.abs(self.A), axis=1, initial=0))
+        sizes = jnp.where(sizes > 0, sizes, 1)
+        valid = self._valid()
+        A, b = jnp.where(valid, self.A / sizes[:, None], 0), self.b / sizes
+        noise = 4 * math.sqrt(max(*A.shape, 1)) * float(jnp.finfo(x.dtype).eps)
+        inverse = jnp.linalg.pinv(A, rtol=noise)
+        nearest = matmul(inverse, b)
+        nearest += matmul(inverse, b - matmul(A, nearest))
+        slack = 16 * noise * largest(matmul(jnp.abs(A), jnp.abs(nearest)) + jnp.abs(b))
+        consistent = jnp.all(jnp.abs(matmul(A, nearest) - b) <= slack)
+        return _FactoredAffine(A, inverse, nearest, valid & consistent)
+
+
+class _FactoredAffine(Set):
+    A: Array
+    inverse: Array
+    nearest: Array  # to the origin
+    consistent: Array
+
+    def _requirements(self) -> Requirements:
+        yield self.consistent > 0, "the equations contradict each other"
+
+    def _magnitude(self) -> ArrayLike:
+        return largest(self.nearest)
+
+    def _project(self, x: Array) -> Array:
+        row_component = lambda v: matmul(self.inverse, matmul(self.A, v))
+        return (self.nearest + _null_component(x.ravel(), row_component)).reshape(x.shape)
+
+
+def _null_component(x: Array, row_component: Callable[[Array], Array]) -> Array:
+    """x less its component in a subspace, accurate relative to the result's own size.
+
+    The first pass leaves an error in proportion to x and the second removes it. If that takes most
+    of what was left, all of it was rounding error (Kahan's "twice is enough").
+    """
+    scale = jnp.maximum(unit(x) * 2.0**-30, 1)
+    once = x / scale - row_component(x / scale)
+    twice = once - row_component(once)
+    return scale * with_value(twice, jnp.where(largest(twice) < largest(once) / 4, 0, twice))

@@ -1,0 +1,3 @@
+"""Sets with several constraints at once."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Several terms at once."""
+
+__all__: list[str] = []

@@ -1,0 +1,81 @@
+"""Public problems with published answers, read from the folder that `JAXPGD_DATA` names.
+
+The folder holds `orlib/`, from J. E. Beasley's OR-Library (portfolios by Chang, Meade, Beasley and
+Sharaiha), and `maros_meszaros/`, the quadratic programs of I. Maros and Cs. Mészáros as MAT files
+with their optimal values in `optimal.csv`. The default is `../shared/data`, beside the repository.
+"""
+
+import csv
+import os
+import pathlib
+from typing import NamedTuple
+
+import numpy as np
+import scipy.io
+
+REPOSITORY = pathlib.Path(__file__).resolve().parents[1]
+FOLDER = pathlib.Path(os.environ.get("JAXPGD_DATA", REPOSITORY.parent / "shared" / "data"))
+AVAILABLE = (FOLDER / "orlib").is_dir() and (FOLDER / "maros_meszaros").is_dir()
+WHY_MISSING = f"no reference data in {FOLDER}: set JAXPGD_DATA to the folder that holds it"
+
+
+class QuadraticProgram(NamedTuple):
+    """Minimise x'Px / 2 + q'x + r over `Polyhedron(**constraints)`."""
+
+    P: np.ndarray
+    q: np.ndarray
+    r: float
+    constraints: dict[str, np.ndarray]
+    optimal: float
+
+
+def _path(relative):
+    if not AVAILABLE:
+        raise FileNotFoundError(WHY_MISSING)
+    return FOLDER / relative
+
+
+def portfolio(k):
+    """The mean returns and their covariance in market `k`, from 1 to 5."""
+    numbers = np.array(_path(f"orlib/port{k}.txt").read_text().split(), float)
+    n = int(numbers[0])
+    mean, deviation = numbers[1 : 1 + 2 * n].reshape(n, 2).T
+    triples = numbers[1 + 2 * n :].reshape(-1, 3)
+    i, j = triples[:, :2].T.astype(int) - 1
+    correlation = np.zeros((n, n))
+    correlation[i, j] = correlation[j, i] = triples[:, 2]
+    return mean, correlation * np.outer(deviation, deviation)
+
+
+def frontier(k, count=100):
+    """`count` published returns of market `k`, both ends included, and their least variances."""
+    rows = np.loadtxt(_path(f"orlib/portef{k}.txt"))
+    returns, variances = rows[np.linspace(0, len(rows) - 1, count).round().astype(int)].T
+    return returns, variances
+
+
+def maros_meszaros_optima():
+    """The published optimal value of each problem, by name."""
+    with _path("maros_meszaros/optimal.csv").open() as file:
+        return {row["name"]: float(row["optimal"]) for row in csv.DictReader(file)}
+
+
+def maros_meszaros(name):
+    """One problem, with its rows `l <= Ax <= u` sorted into equations, inequalities and bounds."""
+    stored = scipy.io.loadmat(_path(f"maros_meszaros/{name}.mat"))
+    P, rows = (stored[key].toarray().astype(float) for key in "PA")
+    q, r, low, high = (stored[key].astype(float).ravel() for key in "qrlu")
+    low, high = (np.where(np.abs(v) > 1e19, np.copysign(np.inf, v), v) for v in (low, high))
+    m = len(rows) - len(q)  # the last rows are the identity
+    rows, lower, upper, low, high = rows[:m], low[m:], high[m:], low[:m], high[:m]
+    equal = low == high
+    above, below = ~equal & (high < np.inf), ~equal & (low > -np.inf)
+    constraints = {
+        "A": rows[equal],
+        "b": high[equal],
+        "G": np.concatenate([rows[above], -rows[below]]),
+        "h": np.concatenate([high[above], -low[below]]),
+        "lower": lower,
+        "upper": upper,
+    }
+    return QuadraticProgram(P, q, float(r[0]), constraints, maros_meszaros_optima()[name])

@@ -1,3 +1,5 @@
 """Sets with several constraints at once."""
 
-__all__: list[str] = []
+from jaxpgd.sets.polyhedral.polyhedron import Polyhedron
+
+__all__ = ["Polyhedron"]

@@ -1,0 +1,83 @@
+"""The derivatives of a projection and of its multipliers, from the optimality conditions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxpgd._core.loops import while_loop
+from jaxpgd._core.vector import norm, probes
+from jaxpgd.sets.polyhedral.constraints import Constraints
+from jaxpgd.sets.polyhedral.working_set import WorkingSet
+
+Pair = tuple[Array, Array]
+
+
+@jax.custom_jvp
+def differentiable(constraints: Constraints, x: Array, found: Pair, working: WorkingSet) -> Pair:
+    """`found`, the projection z of x and its multipliers u, as functions of x and the constraints.
+
+    On the active constraints z + K'u = x and K z = limit, and tangents solve the same system.
+    """
+    return found
+
+
+def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Pair, Pair]:
+    (constraints, _, found, working), (dconstraints, dx, _, _) = primals, tangents
+    z, u = differentiable(*primals)
+    constant = lax.stop_gradient(constraints)
+    working = _completed(constant, *lax.stop_gradient((found[0], working)))
+    held = working.side != 0
+
+    is_zero = lambda tangent: isinstance(tangent, SymbolicZero)
+    dense = lambda t: jnp.zeros(t.shape, t.dtype) if is_zero(t) else t
+    f = dense(dx)
+    g = jax.tree.map(dense, dconstraints._replace(rows=None)).limit(working.side)
+    if not all(map(is_zero, jax.tree.leaves(dconstraints.rows))):
+        y = constraints.split(u)[0]
+        products = lambda rows: (rows.combine(y), rows.apply(z))
+        _, (df, dg) = jax.jvp(products, (constraints.rows,), (dconstraints.rows,))
+        f, g = f - df, g - jnp.where(held, jnp.pad(dg, (0, z.size)), 0)
+
+    def system(pair: Pair) -> Pair:
+        dz, du = pair[0], jnp.where(held, pair[1], 0)
+        return dz + constraints.combine(du), jnp.where(held, constraints.apply(dz), 0)
+
+    solve = lambda _, pair: _solve(working, constant, *pair)
+    return (z, u), lax.custom_linear_solve(system, (f, g), solve, symmetric=True)
+
+
+differentiable.defjvp(_jvp, symbolic_zeros=True)
+_solve = jax.jit(WorkingSet.solve)
+
+
+@jax.jit
+def _completed(constraints: Constraints, z: Array, working: WorkingSet) -> WorkingSet:
+    """The working set, extended to span every constraint that z touches.
+
+    A constraint can hold without having been pushed in: an equation written as two inequalities,
+    say, that x satisfies already. It limits the movement of z all the same.
+    """
+    values = constraints.apply(z)
+    touched = constraints.excess(values) >= -constraints.rounding(z)
+    nearer = jnp.where(constraints.high - values <= values - constraints.low, 1, -1)
+    probe, zeros = probes(1, z.size, z.dtype)[0], jnp.zeros_like(values)
+
+    def extend(carry: tuple[WorkingSet, Array, Array]) -> tuple[WorkingSet, Array, Array]:
+        # Trips alternate: one finds a constraint that a generic free direction would cross, and
+        # the next adds it.
+        working, entering, _ = carry
+        adding = jnp.any(entering != 0)
+        f = jnp.where(adding, constraints.combine(entering), probe)
+        direction, weights = _solve(working, constraints, f, zeros)
+        side = working.side + entering * nearer
+        crossing = jnp.where(touched & (side == 0), jnp.abs(constraints.apply(direction)), 0)
+        found = (crossing > jnp.finfo(z.dtype).eps ** 0.5) & (jnp.sum(side != 0) < z.size)
+        chosen = ~adding & found & (jnp.arange(len(side)) == jnp.argmax(crossing))
+        working = working.changed(constraints, side, norm(direction), weights)
+        return working, chosen.astype(z.dtype), adding | jnp.any(chosen)
+
+    start = (working, zeros, jnp.any(touched & (working.side == 0)))
+    return while_loop(lambda carry: carry[2], extend, start)[0]

@@ -1,0 +1,181 @@
+"""General linear constraints."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpgd._core.layout import Layout
+from jaxpgd._core.module import PyTree
+from jaxpgd._core.operator import Penalty, Requirements, Set
+from jaxpgd._core.parameters import entrywise
+from jaxpgd._core.vector import norm
+from jaxpgd.sets.box import Box, bound_requirements
+from jaxpgd.sets.polyhedral.active_set import cold
+from jaxpgd.sets.polyhedral.constraints import Constraints, DenseRows
+from jaxpgd.sets.polyhedral.prepared import Prepared, project
+
+MOST_ENTRIES = 10**8
+
+
+class Multipliers(NamedTuple):
+    """KKT multipliers: gradient + A' equality + G' inequality - lower + upper = 0.
+
+    All but `equality` are at least 0, and are 0 where their constraint is slack. `lower` and
+    `upper` are shaped like x.
+    """
+
+    equality: Array
+    inequality: Array
+    lower: PyTree
+    upper: PyTree
+
+
+class Polyhedron(Set, kw_only=True):
+    """The set {x : A x = b, G x <= h, lower <= x <= upper}, with x flattened for `A` and `G`.
+
+    Any part may be absent. Rows may be dependent, repeated or zero, and `h` and the bounds may be
+    infinite. The projection onto an empty polyhedron is NaN.
+
+    >>> triangle = Polyhedron(G=[[1.0, 1.0]], h=[1.0], lower=0.0)
+    >>> triangle.project(jnp.array([1.0, 0.5])).round(5)
+    Array([0.75, 0.25], dtype=float32)
+    """
+
+    A: PyTree = None
+    b: PyTree = None
+    G: PyTree = None
+    h: PyTree = None
+    lower: PyTree = entrywise(default=None)
+    upper: PyTree = entrywise(default=None)
+
+    def multipliers(self, x: PyTree, gradient: PyTree, tol: ArrayLike | None = None) -> Multipliers:
+        """The KKT multipliers of a solution `x`, given the objective's `gradient` there.
+
+        Constraints within a distance `tol` of x count as active; the default allows for rounding.
+        If x is not stationary they come as near to balancing the gradient as they can, and if it
+        is not feasible they are NaN.
+
+        >>> triangle = Polyhedron(G=[[1.0, 1.0]], h=[1.0], lower=0.0)
+        >>> found = triangle.multipliers(jnp.array([1.0, 0.0]), jnp.array([-2.0, 1.0]))
+        >>> found.inequality.round(5), found.lower.round(5)
+        (Array([2.], dtype=float32), Array([0., 3.], dtype=float32))
+        """
+        layout, other = Layout.of(x), Layout.of(gradient, "gradient")
+        if (layout.treedef, layout.shapes) != (other.treedef, other.shapes):
+            raise ValueError(
+                f"gradient must be shaped like x, {jax.tree.map(np.shape, x)}, but is "
+                f"{jax.tree.map(np.shape, gradient)}."
+            )
+        if not layout.size:
+            raise ValueError("x has no entries, so it has no multipliers.")
+        return _multipliers(self._bind(layout), layout, x, gradient, tol, self.contains(x, tol))
+
+    def __post_init__(self) -> None:
+        for matrix, vector in ("Ab", "Gh"):
+            if (getattr(self, matrix) is None) != (getattr(self, vector) is None):
+                raise ValueError(f"Polyhedron needs both {matrix} and {vector}, or neither.")
+        super().__post_init__()
+
+    def _requirements(self) -> Requirements:
+        if self.A is not None:
+            yield abs(self.A) < math.inf, "A must be finite"
+            yield abs(self.b) < math.inf, "b must be finite"
+        if self.G is not None:
+            yield abs(self.G) < math.inf, "G must be finite"
+            yield self.h > -math.inf, "h must be above -inf, and not NaN"
+        yield from bound_requirements(*self._bounds())
+
+    def _bounds(self) -> tuple[PyTree, PyTree]:
+        lower = -math.inf if self.lower is None else self.lower
+        return lower, math.inf if self.upper is None else self.upper
+
+    def _bind(self, layout: Layout) -> Penalty:
+        count = 0
+        for names in ("Ab", "Gh"):
+            matrix, vector = (getattr(self, name) for name in names)
+            if matrix is not None:
+                check_rows("Polyhedron", names, matrix, vector, layout)
+                count += len(matrix)
+        if count * layout.size > MOST_ENTRIES:
+            raise ValueError(
+                f"Polyhedron is dense, and {count} rows of {layout.size} entries would exhaust "
+                f"memory: the limit is {MOST_ENTRIES:.0e} entries. Give bounds as lower and upper "
+                "rather than as rows, use sets with structure (BoxSection, Transport, or an "
+                "Intersection of simple sets), or use a sparse solver such as OSQP or Clarabel."
+            )
+        return super()._bind(layout)
+
+    def _prepare(self, x: Array) -> Penalty:
+        if x.size and (self.A is not None or self.G is not None):
+            return self._scaled(x)[0]
+        b, h = (0 if vector is None else vector for vector in (self.b, self.h))
+        lower, upper = (jnp.asarray(bound, x.dtype) for bound in self._bounds())
+        possible = self._valid() & jnp.all(b == 0) & jnp.all(h >= 0)
+        return Box()._replace(lower=jnp.where(possible, lower, jnp.nan), upper=upper)
+
+    def _scaled(self, x: Array) -> tuple[Prepared, Array]:
+        """The prepared set, whose rows have length 1, and the lengths that they had."""
+        absent = jnp.zeros((0, x.size), x.dtype)
+        A, G = (absent if matrix is None else matrix for matrix in (self.A, self.G))
+        b = jnp.broadcast_to(0 if self.b is None else self.b, len(A)).astype(x.dtype)
+        h = jnp.broadcast_to(0 if self.h is None else self.h, len(G)).astype(x.dtype)
+        if not len(A) + len(G):  # one idle row, since the method needs something to work on
+            G, h = jnp.zeros((1, x.size), x.dtype), jnp.full(1, jnp.inf, x.dtype)
+        valid = self._valid()
+        matrix = jnp.where(valid, jnp.concatenate([A, G]), 0)
+        lengths = lax.stop_gradient(jax.vmap(norm)(matrix))
+        lengths = jnp.where(lengths > 0, lengths, 1)
+        lower, upper = (jnp.broadcast_to(v, x.shape).astype(x.dtype) for v in self._bounds())
+        low = jnp.concatenate([b, jnp.full_like(h, -jnp.inf)]) / lengths
+        high = jnp.concatenate([b, h]) / lengths
+        constraints = Constraints(
+            DenseRows(matrix / lengths[:, None]),
+            jnp.where(valid, jnp.concatenate([low, lower.ravel()]), -jnp.inf),
+            jnp.where(valid, jnp.concatenate([high, upper.ravel()]), jnp.inf),
+        )
+        return Prepared(constraints, valid), lengths
+
+
+def check_rows(owner: str, names: str, matrix: Array, vector: Array, layout: Layout) -> None:
+    """Raise unless the matrix has a column per entry of x, and the vector an entry per row."""
+    if np.ndim(matrix) != 2 or np.shape(matrix)[1] != layout.size:
+        raise ValueError(
+            f"{owner}'s {names[0]} must have shape (rows, {layout.size}), one column per entry of "
+            f"x, but has shape {np.shape(matrix)}."
+        )
+    if np.shape(vector) not in ((), np.shape(matrix)[:1]):
+        raise ValueError(
+            f"{owner}'s {names[1]} must have shape {np.shape(matrix)[:1]}, one entry per row of "
+            f"{names[0]}, but has shape {np.shape(vector)}."
+        )
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _multipliers(
+    bound: Polyhedron, layout: Layout, x: PyTree, gradient: PyTree, tol: Array | None, inside: Array
+) -> Multipliers:
+    """They are the multipliers of the projection of -gradient onto the tangent cone at x."""
+    x, gradient = lax.stop_gradient(layout.pack(x)), layout.pack(gradient).ravel()
+    prepared, lengths = bound._scaled(x)
+    constraints = prepared.constraints
+    values = constraints.apply(x.ravel())
+    tol = layout.eps ** (2 / 3) * norm(x) if tol is None else tol
+    equation = constraints.low == constraints.high
+    low = jnp.where(equation | (values - constraints.low <= tol), 0, -jnp.inf).astype(x.dtype)
+    high = jnp.where(equation | (constraints.high - values <= tol), 0, jnp.inf).astype(x.dtype)
+    cone = constraints._replace(low=low, high=high)
+    _, found, _ = project(cone, jnp.where(jnp.isinf(gradient), jnp.nan, -gradient), cold(cone))
+    of_rows, of_bounds = cone.split(found)
+    equations, inequalities = (0 if v is None else len(v) for v in (bound.A, bound.G))
+    checked = lambda v: jnp.where(inside, v, jnp.nan)
+    of_rows = checked(of_rows / lengths)
+    lower, upper = (
+        layout.unpack(checked(jnp.where(v <= 0, 0, v))) for v in (-of_bounds, of_bounds)
+    )
+    return Multipliers(of_rows[:equations], of_rows[equations:][:inequalities], lower, upper)

@@ -41,12 +41,17 @@ def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Pair, Pai
         _, (df, dg) = jax.jvp(products, (constraints.rows,), (dconstraints.rows,))
         f, g = f - df, g - jnp.where(held, jnp.pad(dg, (0, z.size)), 0)
 
-    def system(pair: Pair) -> Pair:
-        dz, du = pair[0], jnp.where(held, pair[1], 0)
-        return dz + constraints.combine(du), jnp.where(held, constraints.apply(dz), 0)
+    # One vector, since JAX cannot transpose a solve of which only a part is linear.
+    halves = lambda joined: (joined[: z.size], joined[z.size :])
 
-    solve = lambda _, pair: _solve(working, constant, *pair)
-    return (z, u), lax.custom_linear_solve(system, (f, g), solve, symmetric=True)
+    def system(joined: Array) -> Array:
+        dz, du = halves(joined)
+        force = constraints.combine(jnp.where(held, du, 0))
+        return jnp.concatenate([dz + force, jnp.where(held, constraints.apply(dz), 0)])
+
+    solve = lambda _, joined: jnp.concatenate(_solve(working, constant, *halves(joined)))
+    joined = lax.custom_linear_solve(system, jnp.concatenate([f, g]), solve, symmetric=True)
+    return (z, u), halves(joined)
 
 
 differentiable.defjvp(_jvp, symbolic_zeros=True)

@@ -9,6 +9,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import hypothesis
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxpgd
@@ -21,8 +22,9 @@ hypothesis.settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def precision(request):
-    """Tests run in 64-bit mode. Docstring examples run as a user starts: without it."""
-    with jax.enable_x64(not isinstance(request.node, pytest.DoctestItem)):
+    """Tests run in 64-bit mode. Docstring examples run without it, and print 4 decimals."""
+    example = isinstance(request.node, pytest.DoctestItem)
+    with jax.enable_x64(not example), np.printoptions(precision=4, suppress=example):
         yield
 
 

@@ -50,8 +50,13 @@ class Closure(Module):
     program: Program = static()
 
     def __call__(self, *args: PyTree) -> PyTree:
-        outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.data, *jax.tree.leaves(args))
+        inputs, split = [*self.data, *jax.tree.leaves(args)], len(self.program.jaxpr.constvars)
+        outputs = jax.core.eval_jaxpr(self.program.jaxpr, inputs[:split], *inputs[split:])
         return self.program.treedef.unflatten(outputs)
+
+    def partial(self, *args: PyTree) -> "Closure":
+        """This function with its first arguments given."""
+        return self._replace(data=[*self.data, *jax.tree.leaves(args)])
 
 
 def hoist(fun: Callable[..., PyTree], *args: PyTree) -> Closure:

@@ -55,6 +55,21 @@ class Penalty(Module):
         layout = Layout.of(x)
         return _value(self._bind(layout), layout, x)
 
+    def __add__(self, other: "Penalty") -> "Penalty":
+        """The sum of two penalties. Its prox is a formula where one is known, or else iterative."""
+        from jaxpgd.calculus.sums import Sum  # which is built on this module
+
+        if not isinstance(other, Penalty):
+            return NotImplemented
+        if isinstance(self, Set) and isinstance(other, Set):
+            raise TypeError("Two sets can't be added. For both at once, use sets.Intersection.")
+        terms = [op.terms if isinstance(op, Sum) else (op,) for op in (self, other)]
+        return Sum(terms[0] + terms[1])
+
+    def __radd__(self, other: int) -> "Penalty":
+        """Lets the built-in `sum`, which starts from 0, add penalties."""
+        return self if type(other) is int and other == 0 else NotImplemented
+
     # The formulas.
 
     def _prox(self, x: Array, step: Array) -> Array:
@@ -78,8 +93,8 @@ class Penalty(Module):
 
     def _magnitude(self) -> ArrayLike:
         """The size of the parameters that have the units of x, which bounds rounding errors."""
-        sizes: list[Any] = [part._magnitude() for part in self._parts()]
-        return functools.reduce(jnp.maximum, sizes, 0.0)
+        sizes: list[Any] = [0.0, *(part._magnitude() for part in self._parts())]
+        return functools.reduce(jnp.maximum, sizes)
 
     # What a solver may assume.
 

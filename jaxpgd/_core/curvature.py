@@ -1,0 +1,113 @@
+"""The Hessian at a point, and a step near 1/L that goes with it."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpgd._core.linear import Product
+from jaxpgd._core.loops import while_loop
+from jaxpgd._core.problem import Problem
+from jaxpgd._core.vector import divide, largest, matmul, norm, probes
+
+# Up to this many variables, factorising beats iterating, and a batch of matrices stays small.
+DENSE_SIZE = 128
+
+
+@dataclasses.dataclass(frozen=True)
+class Curvature:
+    """A Hessian H, and a step S with S H <= 1: a scalar, or one per entry if h allows it."""
+
+    product: Product
+    matrix: Array | None
+    step: Array
+
+    def damped(self, damping: Array) -> "Curvature":
+        """H + damping, for a scalar or one number per entry, with the same step."""
+        product = lambda v: self.product(v) + damping * v
+        if self.matrix is None:
+            return Curvature(product, None, self.step)
+        identity = jnp.eye(len(self.matrix), dtype=self.matrix.dtype)
+        return Curvature(product, self.matrix + damping * identity, self.step)
+
+
+def measure_curvature(
+    problem: Problem, x: Array, gradient: Array, hessian: Product, dense: bool | None
+) -> Curvature:
+    """The curvature of f at x. `dense=None` forms the matrix if it is small."""
+
+    def product(v: Array) -> Array:
+        # An entry held at a bound where f has infinite curvature gives 0 * inf.
+        image = hessian(v)
+        return jnp.where((v == 0) & ~jnp.isfinite(image), 0, image)
+
+    if dense or (dense is None and x.size <= DENSE_SIZE):
+        matrix = _matrix(problem, hessian, x)
+        bound = _row_bounds(matrix) if problem._entrywise else _row_sum(matrix)
+        step = _step(problem, bound, x, gradient)
+        return Curvature(lambda v: matmul(matrix, v), matrix, step)
+    finite = lambda v: jnp.nan_to_num(product(v), nan=0, posinf=0, neginf=0)
+    weights = _equilibrate(finite, x) if problem._entrywise else jnp.ones((), x.dtype)
+    bound = spectral_radius(lambda v: finite(v / weights) / weights, x) * weights**2
+    return Curvature(product, None, _step(problem, 1.2 * bound, x, gradient))
+
+
+def spectral_radius(product: Product, like: Array, steps: int = 6) -> Array:
+    """An estimate from below of the largest eigenvalue in magnitude, by the power method."""
+
+    def power(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        v, length, k = carry
+        image = product(divide(v, length))
+        return image, norm(image), k + 1
+
+    v = probes(1, like.size, like.dtype)[0] + jnp.zeros_like(like)
+    start = (v, jnp.asarray(like.size**0.5, like.dtype), jnp.int32(0))
+    return while_loop(lambda carry: carry[2] < steps, power, start)[1]
+
+
+def _matrix(problem: Problem, hessian: Product, x: Array) -> Array:
+    """The Hessian from its products, a few at a time if f has large intermediate values."""
+    identity = jnp.eye(x.size, dtype=x.dtype) + jnp.zeros_like(x)
+    at_once = max(1, 2**24 // max(problem._objective.program.widest(), 1))
+    if at_once >= x.size:
+        matrix = jax.vmap(hessian)(identity)
+    else:
+        matrix = lax.map(hessian, identity, batch_size=at_once)
+    return jnp.where(jnp.isfinite(matrix), matrix, 0)
+
+
+def _row_sum(matrix: Array) -> Array:
+    return largest(jnp.sum(jnp.abs(matrix), axis=1))
+
+
+def _row_bounds(matrix: Array) -> Array:
+    """A diagonal that dominates `matrix` whatever the units of each variable (Gershgorin)."""
+    size = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
+    size = jnp.where(size > 0, size, jnp.where(largest(size) > 0, largest(size), 1))
+    return size * jnp.sum(jnp.abs(matrix) / size, axis=1)
+
+
+def _equilibrate(product: Product, x: Array) -> Array:
+    """Weights w that make the rows of H / (w w') alike in size, by Ruiz's iteration on probes.
+
+    Rows within a factor of 16 of the largest are left alone: that much is the probes' own noise.
+    """
+    directions = probes(4, x.size, x.dtype) + jnp.zeros_like(x)
+
+    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        weights, _, k = carry
+        rows = jnp.sum(jnp.abs(jax.vmap(product)(directions / weights)), axis=0) / weights
+        share = jnp.where(rows > 0, jnp.minimum(divide(16 * rows, largest(rows)), 1), 1)
+        return weights * jnp.sqrt(share), jnp.any(share < 0.1), k + 1
+
+    start = (jnp.ones_like(x), jnp.array(True), jnp.int32(0))
+    return while_loop(lambda carry: carry[1] & (carry[2] < 6), sweep, start)[0]
+
+
+def _step(problem: Problem, bound: Array, x: Array, gradient: Array) -> Array:
+    """1 / bound, but not so long that x is lost in the rounding of x - step * gradient."""
+    slope = jnp.abs(gradient) if problem._entrywise else largest(gradient)
+    bound = jnp.maximum(bound, divide(4 * problem._eps**0.25 * slope, largest(x), 0.0))
+    flat = jnp.where(largest(bound) > 0, largest(bound), largest(gradient))
+    return divide(jnp.ones_like(bound), jnp.where(bound > 0, bound, flat), 1.0)

@@ -1,0 +1,96 @@
+"""The linear system of the fixed point x = prox(x - S grad f(x)).
+
+With J the Jacobian of the prox and H the Hessian, both a Newton step and a derivative solve
+
+    (I - J + J S H) d = b.
+
+J is symmetric and commutes with S, so with R = sqrt(S) the substitution d = b + J R w gives
+
+    M w = J (I - S H) b / R,    M = J - J J + J R H R J.
+
+M is symmetric, positive semidefinite at a minimum, and conditioned like the reduced Hessian.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpgd._core.curvature import Curvature
+from jaxpgd._core.linear import Product, conjugate_gradient
+from jaxpgd._core.vector import divide, norm
+
+
+class Solved(NamedTuple):
+    """A solution of the system, and how it went."""
+
+    x: Array
+    products: Array
+    indefinite: Array
+    accurate: Array
+
+
+class Linearization:
+    """Conjugate gradients on M, preconditioned by a Cholesky factor if H is a matrix."""
+
+    def __init__(self, jacobian: Product, curvature: Curvature, like: Array, diagonal: bool):
+        self.hessian, self.root = curvature.product, jnp.sqrt(curvature.step)
+        self.eps = float(jnp.finfo(like.dtype).eps)
+        self.jacobian, self.slopes = jacobian, None
+        if diagonal:
+            self.slopes = slopes = jacobian(jnp.ones_like(like))
+            self.jacobian = lambda v: jnp.where(slopes == 0, 0, slopes * v)
+        self.factor, self.definite = None, jnp.array(True)
+        if curvature.matrix is not None:
+            matrix = self._preconditioner(curvature.matrix)
+            self.factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+            self.definite = jnp.isfinite(jnp.sum(self.factor[-1:, -1:]))
+
+    def solve(self, b: Array, tol: ArrayLike, max_steps: ArrayLike) -> Solved:
+        """d, to a relative residual of `tol`."""
+        w = self._solve(b / self.root - self.root * self.hessian(b), tol, max_steps)
+        return w._replace(x=b + self.root * w.x)
+
+    def solve_transposed(self, v: Array, tol: ArrayLike, max_steps: ArrayLike) -> Solved:
+        """The same for the transposed system."""
+        w = self._solve(self.root * v, tol, max_steps)
+        return w._replace(x=v + w.x / self.root - self.hessian(self.root * w.x))
+
+    def _product(self, w: Array) -> Array:
+        moved = self.jacobian(w)
+        # w - moved first: on a face it is exactly zero, and leaves a small curvature its digits.
+        return self.jacobian((w - moved) + self.root * self.hessian(self.root * moved))
+
+    def _solve(self, v: Array, tol: ArrayLike, max_steps: ArrayLike) -> Solved:
+        """J w, where M w = J v."""
+        rhs = self.jacobian(v)
+        size = norm(rhs)
+        goal = tol * size
+        if self.slopes is None:
+            # If J removes nearly all of v, the rest is rounding error and is not in M's range.
+            goal += jnp.clip(0.01 * tol, 4 * self.eps, 1e4 * self.eps) * norm(v)
+        end = conjugate_gradient(
+            self._product, rhs, divide(goal, size), max_steps, self._precondition
+        )
+        # Rounding alone leaves eps |w|, but a w that large may come from a singular M.
+        rounding = jnp.minimum(16 * self.eps * norm(end.x), self.eps**0.25 * size)
+        accurate = norm(self._product(end.x) - rhs) <= 4 * goal + rounding
+        return Solved(self.jacobian(end.x), end.steps + 1, end.broken | ~self.definite, accurate)
+
+    def _preconditioner(self, hessian: Array) -> Array:
+        """M with ones on the null space of J, exactly so if J is diagonal or a projector."""
+        identity = jnp.eye(len(hessian), dtype=hessian.dtype)
+        shift = self.eps**0.75
+        if self.slopes is not None:
+            j, scale = self.slopes, self.slopes * self.root
+            diagonal = jnp.where(j == 0, 1, j * (1 - j) + shift * j * j)
+            return scale[:, None] * hessian * scale + diagonal * identity
+        rows = jax.vmap(self.jacobian)
+        return rows(rows(self.root**2 * hessian).T - identity) + (1 + shift) * identity
+
+    def _precondition(self, r: Array) -> Array:
+        if self.factor is None:
+            return r
+        return jnp.where(self.definite, jax.scipy.linalg.cho_solve((self.factor, True), r), r)

@@ -1,0 +1,194 @@
+"""The loop that every method shares. It owns stopping, status and history.
+
+It runs in rounds. A round tests the iterate for stationarity and, if the solve is not over, takes
+steps until the method's cheap estimate suggests another test, or the number of steps has doubled.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpgd._core.loops import while_loop
+from jaxpgd._core.module import Module, PyTree, static
+from jaxpgd._core.problem import Problem
+from jaxpgd._core.vector import largest
+from jaxpgd._solve.solution import History
+from jaxpgd._solve.stationarity import Reference, Stationarity, measure
+from jaxpgd._solve.status import Status
+from jaxpgd.methods.base import Iterate, Method
+
+FIRST_ROUND = 40
+MAX_REJECTIONS = 100
+_RUNNING = -1
+
+
+class Settings(Module):
+    """When to stop, and what to record."""
+
+    tol: Array
+    max_steps: Array
+    rows: int | None = static()  # of the history
+    iterates: bool = static()
+
+
+class Outcome(NamedTuple):
+    """Where the loop stands, and where it ended."""
+
+    iterate: Iterate
+    state: PyTree
+    history: History | None
+    status: Array
+    residual: Array
+    record: "_Record"
+
+
+class _Record(NamedTuple):
+    """What earlier tests found."""
+
+    start: Reference
+    first: Array  # objective
+    lowest: Array  # objective
+    residual: Array  # the smallest
+    idle: Array  # rounds in a row that improved neither
+    steps: Array  # at the last test, and -1 before the first
+
+
+def run(problem: Problem, method: Method, x0: Array, settings: Settings) -> Outcome:
+    """Solve a prepared problem. Nothing here has a derivative."""
+    x, warm = method._begin(problem, x0, problem._operator._start(problem._shaped(x0)))
+    valid = problem._operator._valid() & method._valid(problem, x0) & (settings.tol >= 0)
+    zero, count, size = jnp.zeros((), x.dtype), jnp.int32(0), largest(x)
+    target = jnp.where(settings.tol > 0, settings.tol / 8, -1)
+    floor = problem._default_tol * size
+    iterate = Iterate(x, zero + jnp.inf, warm, count, count, count, zero, target, floor)
+    phases = method._phases()
+    start = lambda iterate: method.init(problem, iterate) if len(phases) == 1 else ()
+
+    def round_(at: Outcome) -> Outcome:
+        first = at.record.steps < 0
+        at = _test(problem, phases[-1], at, settings, valid)
+        state = jax.tree.map(lambda a, b: jnp.where(first, a, b), start(at.iterate), at.state)
+        at = at._replace(state=state)
+        for turn, phase in enumerate(phases):
+            # A later phase is for problems that the earlier ones, or the last round, left open.
+            needed = (turn == 0) | ~first | (at.iterate._estimate > at.iterate._target)
+            if len(phases) > 1:
+                iterate = at.iterate._replace(_rejections=jnp.zeros_like(count))
+                at = at._replace(iterate=iterate, state=phase.init(problem, iterate))
+            at = _advance(problem, phase, at, settings, needed & (at.status == _RUNNING))
+        return at._replace(state=()) if len(phases) > 1 else at
+
+    record = _Record(Reference(size, zero), zero, zero + jnp.inf, zero + jnp.inf, count, count - 1)
+    blank = jax.tree.map(jnp.zeros_like, start(iterate))
+    at = Outcome(iterate, blank, _blank(x, settings), jnp.int32(_RUNNING), zero, record)
+    return while_loop(lambda at: at.status == _RUNNING, round_, at)
+
+
+def _test(
+    problem: Problem, method: Method, at: Outcome, settings: Settings, valid: Array
+) -> Outcome:
+    """Run the stationarity test, and set the status if the solve is over."""
+    iterate, old, tol, eps = at.iterate, at.record, settings.tol, problem._eps
+    found = _measure(problem, at, settings)
+    first = old.steps < 0
+    objective = found.value + jnp.nan_to_num(problem.penalty(iterate.x), posinf=jnp.inf)
+    fell = objective < old.lowest - 16 * eps * jnp.abs(objective)
+    record = _Record(
+        Reference(old.start.size, jnp.where(first, found.slope, old.start.slope)),
+        jnp.where(first, objective, old.first),
+        jnp.minimum(objective, old.lowest),
+        jnp.minimum(found.residual, old.residual),
+        jnp.where(fell | (found.residual < 0.9 * old.residual), 0, old.idle + 1),
+        iterate.steps,
+    )
+
+    estimated = iterate._estimate <= jnp.maximum(iterate._target, 0)
+    refused = (iterate.steps == old.steps) | (iterate._rejections >= MAX_REJECTIONS)
+    stuck = (record.idle > 0) | refused
+    spent = iterate.steps >= settings.max_steps
+    residual = jnp.where(stuck & (found.residual > tol) & (tol > 0), found.lenient, found.residual)
+    finished = first | estimated | stuck | spent | (not method._estimates_error)
+    motionless = (record.idle >= 3) & (iterate._estimate <= 100 * eps) & (tol > 0)
+    far = ~(jnp.sum(jnp.abs(iterate.x)) <= _limit(old.start.size))
+    deep = -objective > _limit(jnp.abs(record.first))
+    operator = problem._operator
+    verdicts = {
+        Status.INVALID: ~valid | operator._empty(iterate.warm) | operator._empty(found.warm),
+        Status.CONVERGED: found.finite & (residual <= tol) & (tol > 0) & finished,
+        Status.UNBOUNDED: (far | deep) & (objective < record.first),
+        Status.NONFINITE: ~found.finite | far,
+        Status.MAX_STEPS: spent,
+        Status.STALLED: (iterate.steps == old.steps) | motionless,
+    }
+    status: Any = jnp.int32(_RUNNING)
+    for verdict, holds in reversed(verdicts.items()):
+        status = jnp.where(holds, verdict.value, status)
+
+    # An estimate that promised too much has to fall further before the next test.
+    tighter = iterate._estimate * jnp.clip(tol / residual / 2, 1e-4, 0.5)
+    target = jnp.where(tighter > 0, tighter, -1)
+    iterate = iterate._replace(
+        step_size=jnp.where(first, found.step, iterate.step_size),
+        _target=jnp.where(estimated & ~first & (tol > 0), target, iterate._target),
+        _rejections=jnp.zeros_like(iterate.steps),
+    )
+    return at._replace(iterate=iterate, status=status, residual=residual, record=record)
+
+
+def _advance(
+    problem: Problem, method: Method, at: Outcome, settings: Settings, needed: Array
+) -> Outcome:
+    """Take steps until the next test is due."""
+    steps = at.iterate.steps
+    budget = jnp.minimum(jnp.maximum(steps, FIRST_ROUND), settings.max_steps - steps)
+    limit = _limit(at.record.start.size)
+
+    def trial(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        before, state, history, _ = carry
+        iterate, state = method.update(problem, before, state)
+        accepted = iterate.steps > before.steps
+        if history is not None:
+            history = _note(problem, at._replace(iterate=iterate, history=history), settings)
+        going = (iterate.steps - steps < budget) & (iterate._rejections < MAX_REJECTIONS)
+        going &= jnp.sum(jnp.abs(iterate.x)) <= limit
+        return iterate, state, history, going & ~(accepted & (iterate._estimate <= iterate._target))
+
+    carry = (at.iterate, at.state, at.history, needed & (budget > 0))
+    iterate, state, history, _ = while_loop(lambda carry: carry[-1], trial, carry)
+    return at._replace(iterate=iterate, state=state, history=history)
+
+
+def _measure(problem: Problem, at: Outcome, settings: Settings) -> Stationarity:
+    now = at.iterate
+    return measure(problem, now.x, now.warm, now.step_size, at.record.start, settings.tol)
+
+
+def _limit(start: Array) -> Array:
+    """The size beyond which a quantity that began at `start` has run to infinity."""
+    info = jnp.finfo(start.dtype)
+    return jnp.clip(1e6 * start, min(float(info.max * info.eps), 1e60), info.max)
+
+
+def _blank(x: Array, settings: Settings) -> History | None:
+    if settings.rows is None:
+        return None
+    column = jnp.full(settings.rows, jnp.nan, x.dtype)
+    if not settings.iterates:
+        return History(column, column, column, None, None)
+    return History(column, column, column, jnp.full((settings.rows, x.size), jnp.nan, x.dtype), x)
+
+
+def _note(problem: Problem, at: Outcome, settings: Settings) -> History:
+    """The history with the last accepted step written into it."""
+    iterate, history = at.iterate, at.history
+    assert history is not None
+    if settings.rows == 0:
+        return history
+    found = _measure(problem, at, settings)
+    row = {"value": found.value + problem.penalty(iterate.x), "residual": found.residual}
+    row |= {"step_size": iterate.step_size} | ({"x": iterate.x} if settings.iterates else {})
+    index = jnp.where(iterate.steps > 0, iterate.steps - 1, settings.rows or 0)
+    put = lambda name, value: getattr(history, name).at[index].set(value, mode="drop")
+    return history._replace(**{name: put(name, value) for name, value in row.items()})

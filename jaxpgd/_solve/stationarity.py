@@ -1,0 +1,79 @@
+"""The test behind `success`. It depends on the point alone, not on the steps that led there.
+
+Let a = |H| |x| be how much the gradient changes when every entry of x changes by its own size.
+A point passes if its gradient, less what the constraints absorb, is below `tol * a` in every
+entry: it solves a problem whose data differ by `tol`, whatever the units of f and of each entry.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpgd._core.module import PyTree
+from jaxpgd._core.problem import Problem
+from jaxpgd._core.vector import all_finite, divide, largest, probes
+
+
+class Stationarity(NamedTuple):
+    """What the test found at a point."""
+
+    residual: Array
+    lenient: Array  # the residual, allowing for cancellation inside f
+    value: Array  # f
+    slope: Array  # the largest entry of the gradient
+    finite: Array
+    step: Array  # near 1/L
+    warm: PyTree
+
+
+class Reference(NamedTuple):
+    """The sizes of x and of the gradient at the start, beside which either can be called zero."""
+
+    size: Array
+    slope: Array
+
+
+PROBES = 4
+
+
+def measure(
+    problem: Problem, x: Array, warm: PyTree, step_size: Array, start: Reference, tol: Array
+) -> Stationarity:
+    """The relative residual at x. `step_size` is the method's, which a non-convex h needs."""
+    eps = problem._eps
+    tol = jnp.clip(jnp.where(tol > 0, tol, 1), 16 * eps, problem._default_tol)
+    # The gradient's share of `a`, which gives a linear f a step that rounding can still resolve.
+    share = jnp.sqrt(16 * eps / tol)
+    value, gradient, hessian = problem._second_order(x)
+    size, slope = largest(x), largest(gradient)
+    origin = (size == 0) & (start.size == 0)
+    floor = jnp.where(origin, 1, tol * jnp.maximum(size, start.size))
+    scale = jnp.abs(x) + floor
+
+    # An entry near zero may be at a minimum or against a barrier. Its gradient tells which.
+    vanished = origin | (jnp.abs(gradient) <= tol * start.slope)
+    shifts = probes(PROBES, x.size, x.dtype) * jnp.where(vanished, scale, jnp.abs(x))
+    response = jnp.mean(jnp.abs(jax.vmap(hessian)(shifts)), axis=0)
+    response = jnp.where(jnp.isfinite(response), response, 0) + share * jnp.abs(gradient)
+
+    longest = jnp.finfo(x.dtype).max / 8
+    common = jnp.minimum(divide(largest(scale), largest(response), 1.0), longest)
+    if problem._entrywise:
+        step = jnp.minimum(divide(scale, response, common), longest)
+        allowed = jnp.where(origin, 0, scale)
+    else:
+        # A fixed point of a non-convex prox is one for shorter steps only.
+        step = common if problem._operator._convex else jnp.clip(step_size, common / 8, common)
+        allowed = jnp.maximum(common * response, share * largest(scale))
+        allowed = jnp.where(origin, share * share * step * slope, allowed)
+    landing, new_warm = problem.prox_from(x - step * gradient, step, warm)
+    gap = jnp.abs(landing - x)
+    relative = lambda allowed: largest(jnp.where(gap < allowed, gap / allowed, gap != 0))
+
+    noise = 32 * eps / tol
+    shrunk = jnp.maximum(divide(noise * start.size, largest(scale)), 1)
+    lenient = relative(4 * allowed * shrunk + noise * jnp.sqrt(jnp.abs(value)) * jnp.sqrt(step))
+    finite = jnp.isfinite(value) & all_finite(gradient) & all_finite(x)
+    return Stationarity(relative(allowed), lenient, value, slope, finite, common, new_warm)

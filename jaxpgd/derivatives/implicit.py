@@ -1,0 +1,141 @@
+"""Derivatives by the implicit function theorem."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
+
+from jaxpgd._core.curvature import Curvature, measure_curvature
+from jaxpgd._core.fixed_point import FixedPoint
+from jaxpgd._core.layout import is_concrete, real
+from jaxpgd._core.linear import Product
+from jaxpgd._core.linearization import Linearization
+from jaxpgd._core.module import PyTree, static
+from jaxpgd._core.problem import Problem
+from jaxpgd.derivatives.base import Derivative, Solved, masked, outputs
+from jaxpgd.derivatives.stand_in import stand_in
+from jaxpgd.methods.base import Method
+
+
+class Implicit(Derivative):
+    """Differentiate the fixed point x = prox(x - s grad f(x)): exact, in any mode and order.
+
+    Memory does not grow with the number of steps. A linear solve that fails gives NaN.
+
+    Args:
+        tol: The relative residual of the linear solve, by default 1e-11 in float64 and 1e-6 in
+            float32.
+        max_steps: The most conjugate-gradient steps, by default 10 per variable plus 100.
+        damping: Added to the Hessian's diagonal. It gives a derivative where the solution is not
+            unique: that of the problem with `damping * |x - solution|^2 / 2` added.
+        dense: Whether to factorise the Hessian. By default, up to 128 variables.
+
+    Examples:
+        >>> def split(total):
+        ...     fun = lambda x: (x[0] + x[1] - total) ** 2
+        ...     return jaxpgd.minimize(fun, jnp.zeros(2), derivative=Implicit(damping=1e-3)).x[0]
+        >>> print(jax.grad(split)(1.0).round(2))
+        0.5
+    """
+
+    tol: ArrayLike | None = None
+    max_steps: ArrayLike | None = None
+    damping: ArrayLike = 0.0
+    dense: bool | None = static(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        for name in ("tol", "max_steps", "damping"):
+            value = getattr(self, name)
+            if value is None and name != "damping":
+                continue
+            real(value, f"Implicit's {name}")
+            if np.ndim(value) != 0 or (is_concrete(value) and not 0 <= value < np.inf):
+                raise ValueError(f"Implicit's {name} must be a number >= 0, but is {value}.")
+
+    def _attach(
+        self, problem: Problem, method: Method, solved: Solved
+    ) -> tuple[Array, Array, PyTree]:
+        fixed_point = method._fixed_point() or FixedPoint()
+        return _attach(problem, solved, *lax.stop_gradient((self, fixed_point)))
+
+    def _tangent(
+        self, problem: Problem, solved: Solved, fixed_point: FixedPoint, push: Callable[..., Array]
+    ) -> tuple[Array, Array]:
+        """The tangent of x, and that of the map with x held still, which `push` computes."""
+        if not problem._has_hessian:
+            raise TypeError(
+                "To differentiate a solution, JAX must be able to differentiate the gradient of "
+                "fun. Write the derivative rule of its custom_vjp or custom_jvp in JAX."
+            )
+        x, warm = solved.x, solved.warm
+        _, gradient, hessian = problem._second_order(x)
+        at = lax.stop_gradient((problem, x, gradient, hessian))
+        curvature = measure_curvature(*at, self.dense)
+        step = fixed_point.step(at[0], at[1], curvature, lax.stop_gradient(solved.step_size))
+        damping = jnp.asarray(self.damping, x.dtype)
+        curvature = dataclasses.replace(curvature.damped(damping), step=step)
+
+        land = lambda problem, z: fixed_point.land(problem, z, step, warm)
+        jacobian = jax.linearize(functools.partial(land, problem), x - step * gradient)[1]
+        b = push(lambda problem: land(problem, x - step * problem.grad(x)))
+        product = lambda d: d - jacobian(d - step * (hessian(d) + damping * d))
+        solvers = self._solvers(problem, lax.stop_gradient(jacobian), curvature, at[1], solved)
+        return lax.custom_linear_solve(product, b, *solvers), b
+
+    def _solvers(
+        self, problem: Problem, jacobian: Product, curvature: Curvature, x: Array, solved: Solved
+    ) -> list[Callable[[Any, Array], Array]]:
+        system = Linearization(jacobian, curvature, x, problem._operator._separable)
+        tol = (1e-11 if problem._eps < 1e-10 else 1e-6) if self.tol is None else self.tol
+        max_steps = 10 * x.size + 100 if self.max_steps is None else self.max_steps
+
+        def solver(solve: Callable[..., Any], _: Any, b: Array) -> Array:
+            result = solve(jnp.where(solved.usable, b, 0), jnp.asarray(tol, x.dtype), max_steps)
+            answer = jnp.where(result.accurate & (self.damping >= 0), result.x, jnp.nan)
+            return jnp.where(solved.usable & jnp.any(b != 0), answer, 0)
+
+        return [functools.partial(solver, s) for s in (system.solve, system.solve_transposed)]
+
+
+@jax.custom_jvp
+def _attach(
+    problem: Problem, solved: Solved, settings: Implicit, fixed_point: FixedPoint
+) -> tuple[Array, Array, PyTree]:
+    return masked(solved.usable, outputs(problem._prepared(solved.x), solved.x), jnp.nan)
+
+
+@functools.partial(_attach.defjvp, symbolic_zeros=True)
+def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    problem, solved, settings, fixed_point = primals
+    # Through `_attach` again, so that higher derivatives see x move.
+    result = _attach(*primals)
+    usable = solved.usable
+    anywhere, (problem, solved) = stand_in(usable, (problem, solved._replace(x=result[0])))
+    solved = solved._replace(usable=usable)
+
+    leaves, treedef = jax.tree.flatten(problem)
+    moving = dict(enumerate(jax.tree.leaves(tangents[0])))
+    moving = {i: masked(anywhere, t, 0) for i, t in moving.items() if type(t) is not SymbolicZero}
+
+    def push(function: Callable[..., PyTree], *pairs: tuple[Array, Array]) -> PyTree:
+        """The tangent of `function(problem, ...)`, given more arguments with their tangents."""
+
+        def of_moving(values: dict[int, Array], *args: Array) -> PyTree:
+            changed = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
+            return function(jax.tree.unflatten(treedef, changed)._prepared(solved.x), *args)
+
+        at = ({i: leaves[i] for i in moving}, *(pair[0] for pair in pairs))
+        return jax.jvp(of_moving, at, (moving, *(pair[1] for pair in pairs)))[1]
+
+    dx, b = settings._tangent(problem._prepared(solved.x), solved, fixed_point, push)
+    # The objective is stationary along dx - b, so its derivative needs no linear solve.
+    dvalue = push(lambda problem, x: outputs(problem, x)[1], (solved.x, b))
+    daux = push(lambda problem, x: problem._objective(x)[1], (solved.x, dx))
+    return result, masked(usable, (dx, dvalue, daux), 0)

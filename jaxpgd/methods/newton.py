@@ -1,0 +1,94 @@
+"""Semismooth Newton steps, kept safe by damping."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpgd._core.curvature import measure_curvature
+from jaxpgd._core.module import static
+from jaxpgd._core.problem import Problem
+from jaxpgd._core.vector import divide, dot, norm
+from jaxpgd.methods.adaptive import Sample, value_noise
+from jaxpgd.methods.base import Iterate, Method
+from jaxpgd.methods.model import Model
+
+
+class _State(NamedTuple):
+    damping: Array  # relative to the largest curvature
+    mismatch: Array  # between the last model and f, relative
+
+
+class Newton(Method):
+    """Semismooth Newton on the residual x - prox(x - s grad f(x)), for any operator.
+
+    Each step minimises a quadratic model of f plus h, and is accepted if the objective falls by
+    a share of what the model promised. If not, the model is damped, which in the limit gives a
+    proximal-gradient step. So f is only evaluated at feasible points, and need not be convex.
+
+    `dense=True` factorises the Hessian, `False` uses conjugate gradients on its products, and
+    `None` factorises up to 128 variables.
+
+    >>> valley = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+    >>> box = sets.Box(upper=0.5)
+    >>> jaxpgd.minimize(valley, jnp.zeros(2), constraint=box, method=Newton()).x.round(4)
+    Array([0.5 , 0.25], dtype=float32)
+    """
+
+    dense: bool | None = static(default=None)
+
+    _estimates_error = True
+
+    def init(self, problem: Problem, iterate: Iterate) -> _State:
+        return _State(*jnp.zeros(2, iterate.x.dtype))
+
+    def update(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Iterate, _State]:
+        x = iterate.x
+        value, gradient, hessian = problem._second_order(x)
+        curvature = measure_curvature(problem, x, gradient, hessian, self.dense)
+        step, root = curvature.step, jnp.sqrt(curvature.step)
+        model = Model(problem, x, gradient, curvature, state.damping)
+        found = model.minimize(iterate.warm, iterate._target, jnp.minimum(state.mismatch, 0.01))
+
+        move = found.x - x
+        bent = curvature.product(move)
+        new_value, new_gradient = problem.value_and_grad(found.x)
+        surprise = new_gradient - gradient - bent
+
+        # Each difference of values that rounding would swamp is taken from gradients instead.
+        noise = value_noise(problem, Sample(x, value, gradient), step)
+        before, after = problem.penalty(x), problem.penalty(found.x)
+        linear = dot(gradient, move) + after - before
+        resolved = jnp.abs(linear) > noise + 16 * problem._eps * jnp.abs(after)
+        linear = jnp.where(resolved, linear, dot(gradient + found.subgradient, move))
+        promised = -linear - dot(move, bent) / 2
+        error = new_value - value - dot(gradient + bent / 2, move)
+        error = jnp.where(jnp.abs(error) > noise, error, dot(surprise, move) / 2)
+
+        usable = problem._usable(new_value, new_gradient)
+        accept = usable & (found.at_rest | ((promised > 0) & (error <= 0.9 * promised)))
+        good = accept & (error <= 0.25 * promised)
+
+        # The damping that would have foreseen the error, within limits.
+        excess = jnp.where(usable, jnp.nan_to_num(divide(2 * error, promised)), 16)
+        length = norm(move / root)
+        needed = jnp.clip(excess, 1, 16) * divide(divide(jnp.abs(promised), length), length)
+        damping = jnp.where(accept, state.damping, 2 * state.damping + jnp.nan_to_num(needed))
+        damping = jnp.where(good & found.converged, damping / 10, damping)
+        failed = found.indefinite | (~accept & ~(promised > 0))
+        damping = jnp.where(failed, jnp.maximum(10 * state.damping, problem._eps**0.5), damping)
+
+        # The share of this move that the next one is likely to have.
+        missed = root * surprise - state.damping * move / root
+        mismatch = jnp.nan_to_num(divide(norm(missed), norm(root * bent), 1.0), nan=1)
+        left = jnp.where(found.converged, jnp.minimum(mismatch, 1), 1) * jnp.abs(move)
+        change = jnp.where(found.at_rest, 0, left + jnp.abs(found.residual))
+        iterate = iterate.advance(
+            found.x,
+            jnp.min(step, initial=jnp.inf) / (1 + state.damping),
+            found.warm,
+            accept=accept,
+            evaluations=2 + (found.products if curvature.matrix is None else x.size),
+            change=change,
+        )
+        return iterate, _State(damping, mismatch)

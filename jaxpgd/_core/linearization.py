@@ -35,7 +35,9 @@ class Solved(NamedTuple):
 class Linearization:
     """Conjugate gradients on M, preconditioned by a Cholesky factor if H is a matrix."""
 
-    def __init__(self, jacobian: Product, curvature: Curvature, like: Array, diagonal: bool):
+    def __init__(
+        self, jacobian: Product, curvature: Curvature, like: Array, diagonal: bool
+    ) -> None:
         self.hessian, self.root = curvature.product, jnp.sqrt(curvature.step)
         self.eps = float(jnp.finfo(like.dtype).eps)
         self.jacobian, self.slopes = jacobian, None

@@ -1,0 +1,171 @@
+"""Solvers race to a relative error of 1e-4 on the worst problem of a batch.
+
+`python -m benchmarks.solvers B D` runs some of the races.
+"""
+
+import functools
+import sys
+
+import jax
+import jax.numpy as jnp
+import jaxopt
+import numpy as np
+import qpax
+import skglm
+import sklearn.linear_model
+
+import jaxpgd
+from benchmarks import data, workloads
+from benchmarks.timing import race, report, worst_relative_error
+from jaxpgd import penalties, sets
+
+ACCURACY = 1e-4
+MAX_STEPS = 200_000
+
+
+def quadratic(x, Q, q):
+    return x @ Q @ x / 2 + q @ x
+
+
+def ours(constraint):
+    def solve(tol, Q, q):
+        x0 = jnp.zeros_like(q)
+        return jaxpgd.minimize(quadratic, x0, (Q, q), constraint=constraint, tol=tol).x
+
+    return solve
+
+
+def with_jaxopt(projection, step=0.0, **options):
+    """Accelerated projected gradient. A step of 0 turns its line search on."""
+
+    def solve(tol, Q, q):
+        solver = jaxopt.ProjectedGradient(
+            quadratic, projection, stepsize=step, tol=tol, maxiter=MAX_STEPS, **options
+        )
+        return solver.run(projection(jnp.zeros_like(q), None), None, Q, q).params
+
+    return solve
+
+
+def with_qpax(A, b, G, h):
+    return lambda tol, Q, q: qpax.solve_qp(Q, q, A, b, G, h, solver_tol=tol, max_iter=100)[0]
+
+
+def clip(x, _):
+    return jnp.clip(x, -1, 1)
+
+
+def box_entries(size):
+    bounds = np.vstack([np.eye(size), -np.eye(size)]), np.ones(2 * size)
+    return {
+        "jaxpgd": ours(sets.Box(-1.0, 1.0)),
+        "qpax": with_qpax(np.zeros((0, size)), np.zeros(0), *bounds),
+        "jaxopt": with_jaxopt(clip),
+        "jaxopt given L": with_jaxopt(clip, step=1.0),
+    }
+
+
+def box_solutions(Q, q):
+    return np.array([workloads.active_set(*qp, -1.0, 1.0) for qp in zip(Q, q, strict=True)])
+
+
+def box_race(ratio, names):
+    Q, q = workloads.box_qps(256, 64, ratio)
+    error = functools.partial(worst_relative_error, exact=box_solutions(Q, q))
+    for name in names:
+        solve = jax.vmap(box_entries(64)[name], (None, 0, 0))
+        yield name, functools.partial(race, solve, (Q, q), error, ACCURACY)
+    daqp = lambda tol, Q, q: box_solutions(Q, q)
+    yield "DAQP", functools.partial(race, daqp, (Q, q), error, ACCURACY, jit=False)
+
+
+def portfolios():
+    mean, cov = data.portfolio(5)
+    q, n = -np.geomspace(0.01, 1, 64)[:, None] * mean, len(mean)
+    exact = np.array([workloads.active_set(cov, row, 0.0, 1.0, total=1.0) for row in q])
+    error = functools.partial(worst_relative_error, exact=exact)
+    simplex = lambda x, _: jaxopt.projection.projection_simplex(x)
+    entries = {
+        "jaxpgd": ours(sets.Simplex()),
+        "jaxopt": with_jaxopt(simplex),
+        "jaxopt given L": with_jaxopt(simplex, step=1 / np.linalg.eigvalsh(cov)[-1]),
+        "qpax": with_qpax(np.ones((1, n)), np.ones(1), -np.eye(n), np.zeros(n)),
+    }
+    for name, solve in entries.items():
+        batch = jax.vmap(solve, (None, None, 0))
+        yield name, functools.partial(race, batch, (cov, q), error, ACCURACY)
+
+
+def lasso():
+    A, b, weight = workloads.lasso()
+    x0, fun = np.zeros(A.shape[1]), lambda x, A, b: jnp.sum((A @ x - b) ** 2) / 2
+
+    def estimator(model, tol, A, b):
+        options = {"fit_intercept": False, "tol": tol, "max_iter": MAX_STEPS}
+        return model(weight / len(b), **options).fit(A, b).coef_
+
+    def proximal_gradient(step, tol, A, b):
+        options = {"stepsize": step, "tol": tol, "maxiter": MAX_STEPS}
+        solver = jaxopt.ProximalGradient(fun, jaxopt.prox.prox_lasso, **options)
+        return solver.run(x0, weight, A, b).params
+
+    def solve(tol, A, b):
+        return jaxpgd.minimize(fun, x0, (A, b), penalty=penalties.L1(weight), tol=tol).x
+
+    exact = estimator(sklearn.linear_model.Lasso, 1e-14, A, b)
+    error = functools.partial(worst_relative_error, exact=exact)
+    entry = lambda solve, A, **options: lambda: race(solve, (A, b), error, ACCURACY, **options)
+    yield "jaxpgd", entry(solve, A)
+    yield "jaxopt", entry(functools.partial(proximal_gradient, 0.0), A)
+    step = np.linalg.norm(A, 2) ** -2
+    yield "jaxopt given L", entry(functools.partial(proximal_gradient, step), A)
+    for name, model in {"scikit-learn": sklearn.linear_model.Lasso, "skglm": skglm.Lasso}.items():
+        yield name, entry(functools.partial(estimator, model), np.asfortranarray(A), jit=False)
+
+
+def gradients():
+    Q, q = workloads.box_qps(256, 64, 1e3)
+    x, weights = box_solutions(Q, q), np.random.default_rng(1).normal(size=q.shape)
+    exact = np.zeros_like(q)
+    for i, free in enumerate(np.abs(x) < 1 - 1e-10):
+        exact[i, free] = -np.linalg.solve(Q[i][np.ix_(free, free)], weights[i, free])
+
+    def error(result):
+        """Scaled so that the gradient has to be within 1e-5."""
+        return max(worst_relative_error(result[0], x), 10 * worst_relative_error(result[1], exact))
+
+    def entry(solve):
+        def both(tol, Q, q, weights):
+            solution, pull_back = jax.vjp(lambda q: solve(tol, Q, q), q)
+            return solution, pull_back(weights)[0]
+
+        return lambda: race(jax.vmap(both, (None, 0, 0, 0)), (Q, q, weights), error, ACCURACY)
+
+    # jaxopt's default backward solve stops short of the accuracy.
+    backward = functools.partial(jaxopt.linear_solve.solve_normal_cg, tol=1e-11, maxiter=10_000)
+    yield "jaxpgd", entry(ours(sets.Box(-1.0, 1.0)))
+    yield "jaxopt", entry(with_jaxopt(clip, implicit_diff_solve=backward))
+    yield "jaxopt given L", entry(with_jaxopt(clip, 1.0, implicit_diff_solve=backward))
+
+
+RACES = {
+    "B": ("256 box QPs of size 64, condition 1e3", lambda: box_race(1e3, box_entries(1))),
+    "C": ("256 box QPs of size 64, condition 1e6", lambda: box_race(1e6, ["jaxpgd", "qpax"])),
+    "D": ("64 long-only portfolios of 225 assets", portfolios),
+    "E": ("One Lasso, 500 x 2000", lasso),
+    "F": ("B and the gradient of a linear loss", gradients),
+}
+
+
+def main(letters=tuple(RACES)):
+    with jax.enable_x64():
+        for letter in letters:
+            title, entries = RACES[letter]
+            if letter == "D" and not data.AVAILABLE:
+                print(f"\n{letter}: skipped. {data.WHY_MISSING}")
+            else:
+                report(f"{letter}: {title}", {name: run() for name, run in entries()})
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or tuple(RACES))

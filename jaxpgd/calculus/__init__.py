@@ -1,6 +1,28 @@
 """Operators made of operators."""
 
+from jaxpgd.calculus import splitting
+from jaxpgd.calculus.conjugates import conjugate
+from jaxpgd.calculus.envelopes import distance, moreau_envelope
 from jaxpgd.calculus.leaves import per_leaf
 from jaxpgd.calculus.slices import along_axis
+from jaxpgd.calculus.spectra import of_eigenvalues, of_singular_values
+from jaxpgd.calculus.splitting import *  # noqa: F403
+from jaxpgd.calculus.terms import add_linear, add_quadratic, scale
+from jaxpgd.calculus.variables import dilate, orthogonal, translate
 
-__all__ = ["along_axis", "per_leaf"]
+__all__ = [
+    "add_linear",
+    "add_quadratic",
+    "along_axis",
+    "conjugate",
+    "dilate",
+    "distance",
+    "moreau_envelope",
+    "of_eigenvalues",
+    "of_singular_values",
+    "orthogonal",
+    "per_leaf",
+    "scale",
+    "translate",
+]
+__all__ += splitting.__all__

@@ -1,4 +1,4 @@
-"""The l1 norm, the squared l2 norm, and their sum."""
+"""The l1, l2 and l-infinity norms, the squared l2 norm, and the elastic net."""
 
 import math
 
@@ -7,22 +7,34 @@ from jax import Array
 
 from jaxpgd._core.module import PyTree
 from jaxpgd._core.operator import Penalty, Requirements
-from jaxpgd._core.parameters import entrywise
+from jaxpgd._core.parameters import entrywise, scalar
+from jaxpgd._core.vector import divide, largest, norm, unit
+from jaxpgd.sets.balls import L1Ball
 
 
-class L1(Penalty):
-    """sum(weight * |x|). The weight is a scalar or has one number per entry.
+class Weighted(Penalty):
+    """A penalty whose first parameter is one weight."""
 
-    >>> L1(1.0).prox(jnp.array([3.0, -0.5]), 1.0)
-    Array([2., 0.], dtype=float32)
-    """
+    weight: PyTree = scalar(default=1.0)
+
+    def _requirements(self) -> Requirements:
+        return weight_requirements(self.weight)
+
+
+class Separable(Weighted):
+    """A sum over entries, whose first parameter is a weight that may differ by entry."""
 
     weight: PyTree = entrywise(default=1.0)
 
     _separable = True
 
-    def _requirements(self) -> Requirements:
-        return weight_requirements(self.weight)
+
+class L1(Separable):
+    """sum(weight * |x|). The weight is a scalar or has one number per entry.
+
+    >>> L1(1.0).prox(jnp.array([3.0, -0.5]), 1.0)
+    Array([2., 0.], dtype=float32)
+    """
 
     def _prox(self, x: Array, step: Array) -> Array:
         return soft_threshold(x, step * self.weight)
@@ -31,19 +43,12 @@ class L1(Penalty):
         return jnp.sum(self.weight * jnp.abs(x))
 
 
-class SquaredL2(Penalty):
+class SquaredL2(Separable):
     """sum(weight * x^2) / 2. The weight is a scalar or has one number per entry.
 
     >>> SquaredL2(3.0).prox(jnp.array([2.0, -4.0]), 1.0)
     Array([ 0.5, -1. ], dtype=float32)
     """
-
-    weight: PyTree = entrywise(default=1.0)
-
-    _separable = True
-
-    def _requirements(self) -> Requirements:
-        return weight_requirements(self.weight)
 
     def _prox(self, x: Array, step: Array) -> Array:
         return x / (1 + step * self.weight)
@@ -75,9 +80,44 @@ class ElasticNet(Penalty):
         return jnp.sum(self.l1 * jnp.abs(x) + self.l2 / 2 * x * x)
 
 
+class L2Norm(Weighted):
+    """weight * |x|, the Euclidean norm unsquared. With `along_axis` it is the group Lasso.
+
+    >>> L2Norm(1.0).prox(jnp.array([0.0, 4.0]), 1.0)
+    Array([0., 3.], dtype=float32)
+    """
+
+    def _prox(self, x: Array, step: Array) -> Array:
+        scale = unit(x)
+        return x * shrinkage(norm(x / scale), scale, step * self.weight)
+
+    def _value(self, x: Array) -> Array:
+        return self.weight * norm(x)
+
+
+class LinfNorm(Weighted):
+    """weight * max |x|.
+
+    >>> LinfNorm(1.0).prox(jnp.array([3.0, -0.5]), 1.0)
+    Array([ 2. , -0.5], dtype=float32)
+    """
+
+    def _prox(self, x: Array, step: Array) -> Array:
+        return x - L1Ball()._replace(radius=step * self.weight)._project(x)
+
+    def _value(self, x: Array) -> Array:
+        return self.weight * largest(x)
+
+
+def shrinkage(length: Array, scale: Array, threshold: Array) -> Array:
+    """The factor that shortens a vector of length `length * scale` by `threshold`."""
+    vanishes = (length * scale <= threshold) & (threshold > 0)
+    return jnp.where(vanishes, 0, 1 - divide(jnp.where(vanishes, 0, threshold) / scale, length))
+
+
 def soft_threshold(x: Array, threshold: Array) -> Array:
     """Move each entry towards zero by `threshold`. At threshold 0 the derivative in x is 1."""
-    return jnp.where(jnp.abs(x) < threshold, 0, x - jnp.sign(x) * threshold)
+    return jnp.where((jnp.abs(x) <= threshold) & (threshold > 0), 0, x - jnp.sign(x) * threshold)
 
 
 def weight_requirements(weight: Array, name: str = "weight") -> Requirements:

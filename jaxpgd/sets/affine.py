@@ -1,4 +1,4 @@
-"""Linear equations, and one linear inequality."""
+"""Linear equations, and bounds on one linear function."""
 
 import math
 from collections.abc import Callable
@@ -10,34 +10,22 @@ from jax.typing import ArrayLike
 
 from jaxpgd._core.layout import Layout
 from jaxpgd._core.module import PyTree
+from jaxpgd._core.numerics import headroom
 from jaxpgd._core.operator import Penalty, Requirements, Set
 from jaxpgd._core.parameters import entrywise, scalar
 from jaxpgd._core.vector import divide, dot, largest, matmul, norm, unit, with_value
+from jaxpgd.sets.box import bound_requirements
 
 
-class _Plane(Set):
-    normal: PyTree = entrywise()
-    offset: PyTree = scalar()
-
-    def _unit_form(self, x: Array) -> tuple[Array, Array]:
-        """The same plane with a normal of length 1, or of length 0 if it is zero."""
-        scale = unit(self.normal)
-        normal = jnp.broadcast_to(self.normal / scale, x.shape)
-        length = norm(normal)
-        offset = jnp.where(jnp.isfinite(self.offset), self.offset, 0)
-        return divide(normal, length), divide(offset / scale, length)
-
-    def _project_on_plane(self, x: Array) -> Array:
-        normal, offset = self._unit_form(x)
-        return offset * normal + _null_component(x, lambda v: dot(normal, v) * normal)
-
-
-class Hyperplane(_Plane):
+class Hyperplane(Set):
     """The set {x : <normal, x> = offset}.
 
     >>> Hyperplane([0.0, 2.0], 1.0).project(jnp.array([3.0, 4.0]))
     Array([3. , 0.5], dtype=float32)
     """
+
+    normal: PyTree = entrywise()
+    offset: PyTree = scalar()
 
     def _requirements(self) -> Requirements:
         yield abs(self.normal) < math.inf, "normal must be finite"
@@ -45,15 +33,18 @@ class Hyperplane(_Plane):
         yield jnp.any(self.normal != 0) | (self.offset == 0), "a zero normal makes the set empty"
 
     def _project(self, x: Array) -> Array:
-        return self._project_on_plane(x)
+        return _project_between(x, self.normal, self.offset, self.offset)
 
 
-class Halfspace(_Plane):
+class Halfspace(Set):
     """The set {x : <normal, x> <= offset}.
 
     >>> Halfspace([0.0, 2.0], 1.0).project(jnp.array([3.0, 4.0]))
     Array([3. , 0.5], dtype=float32)
     """
+
+    normal: PyTree = entrywise()
+    offset: PyTree = scalar()
 
     def _requirements(self) -> Requirements:
         yield abs(self.normal) < math.inf, "normal must be finite"
@@ -61,9 +52,28 @@ class Halfspace(_Plane):
         yield jnp.any(self.normal != 0) | (self.offset >= 0), "a zero normal makes the set empty"
 
     def _project(self, x: Array) -> Array:
-        normal, offset = self._unit_form(x)
-        inside = (dot(normal, x) <= offset) | (self.offset == jnp.inf)
-        return jnp.where(inside, x, self._project_on_plane(x))
+        return _project_between(x, self.normal, -math.inf, self.offset)
+
+
+class Slab(Set):
+    """The set {x : lower <= <normal, x> <= upper}. Either bound may be infinite.
+
+    >>> Slab([0.0, 2.0], -1.0, 1.0).project(jnp.array([3.0, -4.0]))
+    Array([ 3. , -0.5], dtype=float32)
+    """
+
+    normal: PyTree = entrywise()
+    lower: PyTree = scalar()
+    upper: PyTree = scalar()
+
+    def _requirements(self) -> Requirements:
+        yield abs(self.normal) < math.inf, "normal must be finite"
+        yield from bound_requirements(self.lower, self.upper)
+        holds_zero = (self.lower <= 0) & (self.upper >= 0)
+        yield jnp.any(self.normal != 0) | holds_zero, "a zero normal makes the set empty"
+
+    def _project(self, x: Array) -> Array:
+        return _project_between(x, self.normal, self.lower, self.upper)
 
 
 class Affine(Set):
@@ -125,13 +135,29 @@ class _FactoredAffine(Set):
         return (self.nearest + _null_component(x.ravel(), row_component)).reshape(x.shape)
 
 
+def _project_between(x: Array, normal: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
+    """The projection on {x : lower <= <normal, x> <= upper}."""
+    scale = unit(normal)
+    normal = jnp.broadcast_to(normal / scale, x.shape)
+    length = norm(normal)
+    normal = divide(normal, length)
+    level = lambda bound: divide(bound / scale, length)
+    room = headroom(x)
+    height = dot(normal, x / room)
+    below, above = height < level(lower) / room, height > level(upper) / room
+    outside = below | above | (lower == upper) | jnp.isnan(height)
+    bound = jnp.where(outside, jnp.where(below, lower, upper), 0)
+    on_plane = level(bound) * normal + _null_component(x, lambda v: dot(normal, v) * normal)
+    return jnp.where(outside, on_plane, x)
+
+
 def _null_component(x: Array, row_component: Callable[[Array], Array]) -> Array:
     """x less its component in a subspace, accurate relative to the result's own size.
 
     The first pass leaves an error in proportion to x and the second removes it. If that takes most
     of what was left, all of it was rounding error (Kahan's "twice is enough").
     """
-    scale = jnp.maximum(unit(x) * 2.0**-30, 1)
+    scale = headroom(x)
     once = x / scale - row_component(x / scale)
     twice = once - row_component(once)
     return scale * with_value(twice, jnp.where(largest(twice) < largest(once) / 4, 0, twice))

@@ -1,4 +1,4 @@
-"""Balls of the l1, l2 and l-infinity norms."""
+"""Balls of the l1, l2 and l-infinity norms, and spheres of the first two."""
 
 import math
 
@@ -7,6 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpgd._core.module import PyTree
+from jaxpgd._core.numerics import signs
 from jaxpgd._core.operator import Requirements, Set
 from jaxpgd._core.parameters import entrywise, scalar
 from jaxpgd._core.vector import clip, divide, largest, norm, unit
@@ -18,8 +19,7 @@ class _Ball(Set):
     center: PyTree = entrywise(default=0.0)
 
     def _requirements(self) -> Requirements:
-        yield self.radius >= 0, "radius must not be negative or NaN"
-        yield abs(self.center) < math.inf, "center must be finite"
+        return ball_requirements(self.radius, self.center)
 
     def _magnitude(self) -> ArrayLike:
         return largest(self.center)
@@ -33,12 +33,9 @@ class L1Ball(_Ball):
     """
 
     def _project(self, x: Array) -> Array:
-        if x.size == 0:
-            return x
         offset = x - self.center
-        sign = jnp.where(offset < 0, -1, 1).astype(x.dtype)
-        inside = (jnp.sum(sign * offset) <= self.radius) & (self.radius > 0)
-        edge = sign * project_simplex(sign * offset, jnp.where(inside, 0, self.radius))
+        inside = (jnp.sum(jnp.abs(offset)) <= self.radius) & (self.radius > 0)
+        edge = _project_l1_sphere(offset, jnp.where(inside, 0, self.radius))
         return jnp.where(inside, x, self.center + edge)
 
 
@@ -71,3 +68,48 @@ class LinfBall(_Ball):
 
     def _project(self, x: Array) -> Array:
         return clip(x, self.center - self.radius, self.center + self.radius)
+
+
+class _Sphere(_Ball):
+    _convex = False
+
+    def _requirements(self) -> Requirements:
+        yield from super()._requirements()
+        yield self.radius < math.inf, "radius must be finite"
+
+
+class L1Sphere(_Sphere):
+    """The set {x : sum |x - center| = radius}. It is not convex.
+
+    An entry at the center, which could move either way, moves up.
+
+    >>> L1Sphere().project(jnp.array([0.0, -0.5]))
+    Array([ 0.25, -0.75], dtype=float32)
+    """
+
+    def _project(self, x: Array) -> Array:
+        return self.center + _project_l1_sphere(x - self.center, self.radius)
+
+
+class L2Sphere(_Sphere):
+    """The set {x : |x - center| = radius}. It is not convex. The center moves along the first axis.
+
+    >>> L2Sphere(5.0).project(jnp.array([0.0, -2.0]))
+    Array([ 0., -5.], dtype=float32)
+    """
+
+    def _project(self, x: Array) -> Array:
+        offset = x - self.center
+        offset /= unit(offset)
+        first_axis = (jnp.arange(x.size) == 0).reshape(x.shape)
+        return self.center + self.radius * divide(offset, norm(offset), first_axis)
+
+
+def ball_requirements(radius: Array, center: PyTree = 0.0) -> Requirements:
+    """What a ball's parameters must satisfy. Its radius may be infinite."""
+    yield radius >= 0, "radius must not be negative or NaN"
+    yield abs(center) < math.inf, "center must be finite"
+
+
+def _project_l1_sphere(x: Array, radius: Array) -> Array:
+    return signs(x) * project_simplex(signs(x) * x, radius) if x.size else x

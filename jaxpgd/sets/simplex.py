@@ -24,7 +24,7 @@ class Simplex(Set):
     radius: PyTree = scalar(default=1.0)
 
     def _requirements(self) -> Requirements:
-        yield (self.radius >= 0) & (self.radius < math.inf), "radius must be finite and at least 0"
+        return radius_requirements(self.radius)
 
     def _bind(self, layout: Layout) -> Penalty:
         return _NoEntries(self.radius)._bind(layout) if layout.size == 0 else super()._bind(layout)
@@ -43,6 +43,11 @@ class _NoEntries(Set):
 
     def _project(self, x: Array) -> Array:
         return x
+
+
+def radius_requirements(radius: Array, name: str = "radius") -> Requirements:
+    """What the sum of a simplex must satisfy."""
+    yield (radius >= 0) & (radius < math.inf), f"{name} must be finite and at least 0"
 
 
 @jax.custom_jvp

@@ -1,0 +1,17 @@
+"""The nuclear norm."""
+
+from jaxpgd._core.layout import Layout
+from jaxpgd._core.operator import Penalty
+from jaxpgd._core.spectral import fitted, lift
+from jaxpgd.penalties.norms import L1, Weighted
+
+
+class Nuclear(Weighted):
+    """weight * the sum of the singular values of a matrix.
+
+    >>> Nuclear(1.0).prox(jnp.diag(jnp.array([3.0, 0.5])), 1.0).diagonal()
+    Array([2., 0.], dtype=float32)
+    """
+
+    def _bind(self, layout: Layout) -> Penalty:
+        return lift(L1(fitted(self, layout).weight), layout, "Nuclear", symmetric=False)

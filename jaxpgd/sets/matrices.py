@@ -1,0 +1,118 @@
+"""Sets of matrices, each a set of eigenvalues or of singular values."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpgd._core.layout import Layout
+from jaxpgd._core.module import PyTree
+from jaxpgd._core.operator import Penalty, Requirements, Set
+from jaxpgd._core.parameters import scalar
+from jaxpgd._core.spectral import fitted, lift
+from jaxpgd.sets.balls import L1Ball, LinfBall, ball_requirements
+from jaxpgd.sets.box import NonNegative
+from jaxpgd.sets.simplex import Simplex, radius_requirements
+from jaxpgd.sets.sparse import count_requirements
+
+
+class PSDCone(Set):
+    """The symmetric positive semidefinite matrices. The input need not be symmetric.
+
+    >>> PSDCone().project(jnp.array([[0.0, 4.0], [0.0, 0.0]])).round(5)
+    Array([[1., 1.],
+           [1., 1.]], dtype=float32)
+    """
+
+    def _bind(self, layout: Layout) -> Penalty:
+        return lift(NonNegative(), layout, "PSDCone", symmetric=True)
+
+
+class Spectraplex(Set):
+    """The matrices of `PSDCone` with the given trace. The input need not be symmetric.
+
+    >>> Spectraplex().project(jnp.eye(2)).diagonal()
+    Array([0.5, 0.5], dtype=float32)
+    """
+
+    trace: PyTree = scalar(default=1.0)
+
+    def _requirements(self) -> Requirements:
+        return radius_requirements(self.trace, "trace")
+
+    def _bind(self, layout: Layout) -> Penalty:
+        return lift(Simplex(fitted(self, layout).trace), layout, "Spectraplex", symmetric=True)
+
+
+class _MatrixBall(Set):
+    radius: PyTree = scalar(default=1.0)
+
+    def _requirements(self) -> Requirements:
+        return ball_requirements(self.radius)
+
+
+class NuclearBall(_MatrixBall):
+    """The matrices whose singular values sum to at most `radius`.
+
+    >>> NuclearBall(2.0).project(jnp.diag(jnp.array([2.0, -1.0]))).diagonal()
+    Array([ 1.5, -0.5], dtype=float32)
+    """
+
+    def _bind(self, layout: Layout) -> Penalty:
+        return lift(L1Ball(fitted(self, layout).radius), layout, "NuclearBall", symmetric=False)
+
+
+class SpectralBall(_MatrixBall):
+    """The matrices with no singular value above `radius`.
+
+    >>> SpectralBall(2.0).project(jnp.diag(jnp.array([3.0, -1.0]))).diagonal()
+    Array([ 2., -1.], dtype=float32)
+    """
+
+    def _bind(self, layout: Layout) -> Penalty:
+        return lift(LinfBall(fitted(self, layout).radius), layout, "SpectralBall", symmetric=False)
+
+
+class Rank(Set):
+    """The matrices of rank at most k. It is not convex.
+
+    >>> Rank(1).project(jnp.diag(jnp.array([1.0, -3.0]))).diagonal()
+    Array([ 0., -3.], dtype=float32)
+    """
+
+    k: PyTree = scalar()
+
+    _convex = False
+
+    def _requirements(self) -> Requirements:
+        return count_requirements(self.k, 0)
+
+    def _bind(self, layout: Layout) -> Penalty:
+        return lift(_Leading(fitted(self, layout).k), layout, "Rank", symmetric=False)
+
+
+class _Leading(Rank):
+    """`Sparse(k)` for a vector that is already sorted."""
+
+    _bind = Set._bind
+
+    def _project(self, x: Array) -> Array:
+        return jnp.where(jnp.arange(x.size) < self.k, x, 0)
+
+
+class Stiefel(Set):
+    """The matrices with orthonormal columns, or rows if there are fewer. It is not convex.
+
+    >>> Stiefel().project(jnp.diag(jnp.array([0.5, -3.0]))).diagonal()
+    Array([ 1., -1.], dtype=float32)
+    """
+
+    _convex = False
+
+    def _bind(self, layout: Layout) -> Penalty:
+        return lift(_Ones(), layout, "Stiefel", symmetric=False)
+
+
+class _Ones(Set):
+    _convex = False
+
+    def _project(self, x: Array) -> Array:
+        return jnp.ones_like(x)

@@ -1,9 +1,13 @@
 """Settings shared by the tests and by the examples in docstrings and in the manual."""
 
+import importlib.metadata
 import os
 
 # The tests' time goes into compiling, not running.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+FLAGS = ["--xla_backend_optimization_level=0", "--xla_force_host_platform_device_count=4"]
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import hypothesis

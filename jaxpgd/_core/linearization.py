@@ -52,12 +52,14 @@ class Linearization:
 
     def solve(self, b: Array, tol: ArrayLike, max_steps: ArrayLike) -> Solved:
         """d, to a relative residual of `tol`."""
-        w = self._solve(b / self.root - self.root * self.hessian(b), tol, max_steps)
+        scaled = b / self.root
+        noise = 4 * self.eps * norm(self.jacobian(scaled) if self.slopes is not None else scaled)
+        w = self._solve(scaled - self.root * self.hessian(b), noise, tol, max_steps)
         return w._replace(x=b + self.root * w.x)
 
     def solve_transposed(self, v: Array, tol: ArrayLike, max_steps: ArrayLike) -> Solved:
         """The same for the transposed system."""
-        w = self._solve(self.root * v, tol, max_steps)
+        w = self._solve(self.root * v, 0.0, tol, max_steps)
         return w._replace(x=v + w.x / self.root - self.hessian(self.root * w.x))
 
     def _product(self, w: Array) -> Array:
@@ -65,11 +67,11 @@ class Linearization:
         # w - moved first: on a face it is exactly zero, and leaves a small curvature its digits.
         return self.jacobian((w - moved) + self.root * self.hessian(self.root * moved))
 
-    def _solve(self, v: Array, tol: ArrayLike, max_steps: ArrayLike) -> Solved:
-        """J w, where M w = J v."""
+    def _solve(self, v: Array, noise: ArrayLike, tol: ArrayLike, max_steps: ArrayLike) -> Solved:
+        """J w, where M w = J v, and `noise` is the rounding error that v came with."""
         rhs = self.jacobian(v)
         size = norm(rhs)
-        goal = tol * size
+        goal = tol * size + noise
         if self.slopes is None:
             # If J removes nearly all of v, the rest is rounding error and is not in M's range.
             goal += jnp.clip(0.01 * tol, 4 * self.eps, 1e4 * self.eps) * norm(v)

@@ -108,6 +108,15 @@ class Penalty(Module):
         """Whether h is a sum over entries. `_prox` must then accept one step per entry."""
         return False
 
+    @property
+    def _geometry(self) -> str | None:
+        """If `_entropic` exists: "simplex" where the total mass is fixed, or else "orthant"."""
+        return None
+
+    def _entropic(self, log_x: Array) -> Array:
+        """The logarithm of the Kullback-Leibler projection of exp(log_x)."""
+        raise NotImplementedError
+
     # The stages.
 
     def _bind(self, layout: Layout) -> "Penalty":

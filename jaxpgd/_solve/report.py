@@ -1,7 +1,9 @@
 """Warnings and errors for solves that failed."""
 
+import functools
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -9,6 +11,8 @@ from jax import Array
 
 from jaxpgd._solve.solution import describe
 from jaxpgd._solve.status import ConvergenceWarning, Status
+
+Complaint: TypeAlias = Callable[[Any, Any], str | None]
 
 _ADVICE = {
     Status.MAX_STEPS: "Raise max_steps, loosen tol, or leave the method and its step to jaxpgd.",
@@ -35,21 +39,22 @@ def complaint(status: Any, tol: Any) -> str | None:
     return f"jaxpgd.minimize did not converge: {describe(status)}. {advice}"
 
 
-def report(status: Any, tol: Any, throw: bool) -> None:
+def report(status: Any, tol: Any, throw: bool, complain: Complaint = complaint) -> None:
     """Warn of a failure, or raise it."""
-    message = complaint(status, tol)
+    message = complain(status, tol)
     if message and throw:
         raise RuntimeError(message)
     if message:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
-def checked(status: Array, tol: Array) -> Array:
+def checked(status: Array, tol: Array, complain: Complaint = complaint) -> Array:
     """`status`, by way of the host, which raises on a failure once the result is needed."""
     like = jax.ShapeDtypeStruct((), status.dtype)
-    return status + jax.pure_callback(_check, like, status, tol, vmap_method="broadcast_all")
+    check = functools.partial(_check, complain)
+    return status + jax.pure_callback(check, like, status, tol, vmap_method="broadcast_all")
 
 
-def _check(status: Any, tol: Any) -> np.ndarray:
-    report(np.asarray(status), np.asarray(tol), throw=True)
+def _check(complain: Complaint, status: Any, tol: Any) -> np.ndarray:
+    report(np.asarray(status), np.asarray(tol), True, complain)
     return np.zeros(np.shape(status), np.int32)

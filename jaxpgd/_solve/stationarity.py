@@ -59,14 +59,17 @@ def measure(
     response = jnp.where(jnp.isfinite(response), response, 0) + share * jnp.abs(gradient)
 
     longest = jnp.finfo(x.dtype).max / 8
+    reach = lambda scale, response: jnp.fmin(
+        scale, longest * jnp.where(response > 0, response, scale)
+    )
     common = jnp.minimum(divide(largest(scale), largest(response), 1.0), longest)
     if problem._entrywise:
         step = jnp.minimum(divide(scale, response, common), longest)
-        allowed = jnp.where(origin, 0, scale)
+        allowed = jnp.where(origin, 0, reach(scale, response))
     else:
         # A fixed point of a non-convex prox is one for shorter steps only.
         step = common if problem._operator._convex else jnp.clip(step_size, common / 8, common)
-        allowed = jnp.maximum(common * response, share * largest(scale))
+        allowed = jnp.maximum(common * response, share * reach(largest(scale), largest(response)))
         allowed = jnp.where(origin, share * share * step * slope, allowed)
     landing, new_warm = problem.prox_from(x - step * gradient, step, warm)
     gap = jnp.abs(landing - x)

@@ -11,6 +11,8 @@ class Turns(Method):
 
     methods: tuple[Method, ...]
 
+    _unrolls = False
+
     def _phases(self) -> tuple[Method, ...]:
         return self.methods
 

@@ -97,6 +97,9 @@ class Method(Module):
         """
         return self
 
+    def _check_start(self, x0: PyTree) -> None:
+        """Raise if the bound method cannot begin at the user's x0, which may be traced."""
+
     def _valid(self, problem: Problem, x: Array) -> Array:
         """Whether traced settings are possible from the start x. If not, the status is INVALID."""
         return jnp.array(True)
@@ -117,3 +120,8 @@ class Method(Module):
     def _estimates_error(self) -> bool:
         """Whether `change` is the distance to the solution, so that success should wait for it."""
         return False
+
+    @property
+    def _unrolls(self) -> bool:
+        """Whether `update` has a reverse-mode derivative."""
+        return True

@@ -38,6 +38,7 @@ class Newton(Method):
     dense: bool | None = static(default=None)
 
     _estimates_error = True
+    _unrolls = False
 
     def init(self, problem: Problem, iterate: Iterate) -> _State:
         return _State(*jnp.zeros(2, iterate.x.dtype))

@@ -1,0 +1,178 @@
+"""What `minimize` accepts, what it returns, and what it says about mistakes."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxpgd
+from jaxpgd import Status, derivatives, methods, penalties, sets
+
+C = np.array([0.6, 0.3, -1.0])
+FISTA = methods.FISTA()
+
+
+def distance(x, c=C):
+    return jnp.sum(jnp.arange(1, 4) * (x - c) ** 2) / 2
+
+
+@pytest.fixture
+def compilations():
+    events = []
+
+    def listen(event, *_, **__):
+        events.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_a_pytree_of_mixed_dtypes_with_aux_and_any_args():
+    def fun(x, target, power, name):
+        return jnp.sum((x[name] - target) ** power) + (x["b"][0] + 2) ** 2, {"sum": x[name].sum()}
+
+    x0 = {"w": np.zeros((2, 2), np.float32), "b": [3]}
+    box = sets.Box({"w": 0, "b": -1}, 1)
+    args = (np.array([0.5, 2.0]), 2, "w")
+    solution = jaxpgd.minimize(fun, x0, args, constraint=box, has_aux=True)
+    assert solution.success
+    assert (solution.x["w"].dtype, solution.x["b"][0].dtype) == (np.float32, np.float64)
+    assert_allclose(solution.x["w"], [[0.5, 1]] * 2, atol=1e-5)
+    assert_allclose([solution.x["b"][0], solution.value, solution.aux["sum"]], [-1, 3, 3], 1e-5)
+
+
+def test_fun_may_branch_on_a_float_argument():
+    fun = lambda x, p: (x - 1) ** 2 if p > 0 else (x + 1) ** 2
+    assert_allclose(jaxpgd.minimize(fun, 0, (-0.5,), method=FISTA).x, -1)
+
+
+def test_without_a_function_or_without_entries():
+    solution = jaxpgd.minimize(None, C, constraint=sets.Box(0.5, 1), penalty=penalties.L1(2.0))
+    assert_allclose([*solution.x, solution.value], [0.5, 0.5, 0.5, 3])
+    solution = jaxpgd.minimize(lambda x: jnp.sum(x**2) + 1, jnp.zeros(0))
+    assert (solution.success, solution.x.shape, solution.value) == (True, (0,), 1)
+
+
+def test_bare_functions_as_operators():
+    projection = optax.projections.projection_simplex
+    solution = jaxpgd.minimize(distance, jnp.zeros(3), constraint=projection)
+    assert_allclose(solution.x, [2 / 3, 1 / 3, 0], atol=1e-7)
+    shrink = lambda x, step: jnp.sign(x) * jnp.maximum(jnp.abs(x) - 0.9 * step, 0)
+    solution = jaxpgd.minimize(distance, jnp.zeros(3), penalty=shrink)
+    assert_allclose(solution.x, [0, 0, -0.7], atol=1e-7)
+    assert np.isnan(solution.value)
+
+
+def test_history_has_a_row_for_each_step():
+    options = {"constraint": sets.Box(-0.5, 1), "penalty": penalties.L1(0.1), "max_steps": 60}
+    solution = jaxpgd.minimize(distance, jnp.full(3, 2.0), history="iterates", **options)
+    history, steps = solution.history, int(solution.steps)
+    assert_allclose(history.x0, 1)
+    assert_allclose(history.x[steps - 1], solution.x)
+    assert_allclose(history.residual[steps - 1], solution.residual)
+    assert_allclose(history.value, jax.vmap(distance)(history.x) + 0.1 * abs(history.x).sum(1))
+    for column in (history.value, history.residual, history.step_size):
+        assert list(np.isnan(column)) == [False] * steps + [True] * (60 - steps)
+
+
+def test_a_failure_warns_or_throws_with_advice():
+    options = {"method": FISTA, "max_steps": 1}
+    with pytest.warns(jaxpgd.ConvergenceWarning, match="MAX_STEPS. Raise max_steps") as caught:
+        solution = jaxpgd.minimize(distance, jnp.zeros(3), **options)
+    assert caught[0].filename == __file__
+    assert "status=MAX_STEPS" in repr(solution)
+    with pytest.raises(RuntimeError, match="MAX_STEPS"):
+        jaxpgd.minimize(distance, jnp.zeros(3), throw=True, **options)
+    assert jaxpgd.minimize(distance, jnp.zeros(3), tol=0, throw=True, **options).steps == 1
+
+
+def test_throw_under_transformations():
+    def first(upper, throw=True):
+        box = sets.Box(0, upper)
+        return jaxpgd.minimize(distance, C, constraint=box, method=FISTA, throw=throw).x[0]
+
+    gradients = jax.jit(jax.vmap(jax.grad(first)))
+    assert_allclose(gradients(jnp.array([0.5, 1.0])), [1, 0])
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="INVALID"):
+        gradients(jnp.array([0.5, -1.0])).block_until_ready()
+    assert "callback" not in str(jax.make_jaxpr(jax.grad(lambda u: first(u, False)))(1.0))
+
+
+def test_one_compilation_whatever_the_values(compilations):
+    def solve(i):
+        c, x0 = (C + i / 100).astype(np.float32), np.zeros(3, np.float32)
+        fun = lambda x, weight: weight * jnp.sum(jax.nn.softplus(x) - c * x)
+        box = sets.Box(-1 - i, 1.5 + i)
+        return jaxpgd.minimize(fun, x0, 1.0 + i, constraint=box, tol=1e-4 + i * 1e-6).x
+
+    assert solve(0).dtype == np.float32
+    assert compilations
+    compilations.clear()
+    results = [np.asarray(solve(i)) for i in range(1, 30)]
+    assert not compilations
+    assert_allclose(results[-1], [np.log(0.89 / 0.11), np.log(0.59 / 0.41), -30], atol=5e-3)
+
+
+def test_fun_is_traced_once_and_sees_what_it_closes_over_now():
+    calls, state = [], {"c": C}
+    fun = lambda x: calls.append(1) or distance(x, state["c"])
+    assert_allclose(jaxpgd.minimize(fun, jnp.zeros(3), method=FISTA).x, C)
+    state["c"] = 2 * C
+    assert_allclose(jaxpgd.minimize(fun, jnp.zeros(3), method=FISTA).x, 2 * C)
+    assert len(calls) == 2
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "advice"),
+    [
+        ({"fun": lambda x: x**2}, ValueError, r"scalar, but returned shape \(3,\).*vmap"),
+        ({"fun": lambda x: (x.sum(), x)}, TypeError, "pass has_aux=True"),
+        ({"fun": lambda x: None}, TypeError, "returned NoneType"),
+        ({"fun": lambda x: 1j * x.sum()}, TypeError, "complex"),
+        ({"fun": 1.5}, TypeError, "function itself"),
+        ({"has_aux": True}, TypeError, r"pair \(value, aux\)"),
+        ({"x0": 1j * C}, TypeError, "x0 is complex"),
+        ({"x0": None}, TypeError, "x0 must be an array"),
+        ({"constraint": sets.Simplex}, TypeError, r"Write Simplex\(...\)"),
+        ({"constraint": penalties.L1()}, TypeError, "Pass it as penalty="),
+        ({"constraint": (0, 1)}, TypeError, r"sets.Box\(lower, upper\)"),
+        ({"constraint": sets.Box(np.zeros(4))}, ValueError, r"lower has shape \(4,\)"),
+        ({"constraint": lambda x: x.sum() - 1}, ValueError, "gives the new point"),
+        ({"penalty": 0.1}, TypeError, r"penalties.L1\(weight\)"),
+        ({"method": methods.FISTA}, TypeError, r"Write FISTA\(\)"),
+        ({"method": "L-BFGS-B"}, TypeError, "such as jaxpgd.methods"),
+        ({"derivative": derivatives.Implicit}, TypeError, r"Write Implicit\(\)"),
+        ({"tol": -1.0}, ValueError, "tol must be"),
+        ({"max_steps": 2.5}, ValueError, "whole number"),
+        ({"history": "x"}, ValueError, "iterates"),
+    ],
+)
+def test_a_mistake_is_named(change, error, advice):
+    with pytest.raises(error, match=advice):
+        jaxpgd.minimize(**{"fun": distance, "x0": C} | change)
+
+
+def test_a_traced_tolerance():
+    solve = lambda tol: jaxpgd.minimize(distance, jnp.zeros(3), method=FISTA, tol=tol)
+    solution = jax.vmap(solve)(jnp.array([1e-2, 1e-12, -1.0]))
+    assert list(solution.status) == [Status.CONVERGED, Status.CONVERGED, Status.INVALID]
+    assert solution.steps[0] < solution.steps[1]
+    assert "2 CONVERGED, 1 INVALID" in repr(solution)
+
+
+def test_importing_changes_no_setting_and_loads_nothing_heavy():
+    script = """if True:
+        import sys, jax
+        before = dict(jax.config.values)
+        import jaxpgd
+        assert before.items() <= jax.config.values.items()
+        assert not {"optax", "tqdm", "matplotlib", "scipy"} & set(sys.modules)
+        assert jax.config.update("jax_num_cpu_devices", 2) is None  # no back end has started
+    """
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -1,3 +1,5 @@
-"""Several terms at once."""
+"""Several terms at once: exact proxes of sums where they are known, and one solver for the rest."""
 
-__all__: list[str] = []
+from jaxpgd.calculus.splitting.image import precompose
+
+__all__ = ["precompose"]

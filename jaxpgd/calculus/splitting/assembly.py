@@ -1,0 +1,172 @@
+"""From a list of terms to one operator: exact forms first, and splitting for what is left."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxpgd._core.layout import Layout
+from jaxpgd._core.operator import Penalty, Set
+from jaxpgd._core.unconstrained import Everywhere
+from jaxpgd.calculus.splitting import forms, polyhedra
+from jaxpgd.calculus.splitting.image import Precomposed
+from jaxpgd.calculus.splitting.solver import Splitting
+from jaxpgd.calculus.splitting.terms import Term, restricts
+from jaxpgd.calculus.splitting.traits import CHAINS, Trait, name_of, traits_of
+from jaxpgd.calculus.sums import Sum
+from jaxpgd.calculus.terms import PlusQuadratic
+from jaxpgd.penalties.norms import L1, ElasticNet, SquaredL2
+from jaxpgd.sets.intersection import Intersection
+from jaxpgd.sets.sparse import SparseSimplex
+
+_FIXED_SUM = {"Simplex", "SparseSimplex", "Transport", "Birkhoff"}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Piece:
+    """A bound term, with what was known of it before binding."""
+
+    op: Penalty
+    names: tuple[str, ...]  # of the user's operators in it
+    traits: Trait
+    is_set: bool
+    is_constraint: bool
+
+    def joined(self, other: "_Piece", op: Penalty) -> "_Piece":
+        return _Piece(
+            op,
+            self.names + other.names,
+            self.traits & other.traits,
+            self.is_set and other.is_set,
+            self.is_constraint or other.is_constraint,
+        )
+
+
+def assemble(
+    constraints: Sequence[Penalty], penalties: Sequence[Penalty], layout: Layout
+) -> Penalty:
+    """The bound operator for the sum of all the terms."""
+    given = [*constraints, *penalties]
+    if len(given) == 1 and not isinstance(given[0], Sum | Intersection | Precomposed):
+        return given[0]._bind(layout)
+    pieces = [_piece(op, True, layout) for op in _flattened(constraints)]
+    pieces += [_piece(op, False, layout) for op in _flattened(penalties)]
+
+    # A ridge with one weight fits around anything, so it stays out of the way of the other rules.
+    ridges = [p for p in pieces if type(p.op) is SquaredL2 and p.op.weight.ndim == 0]
+    pieces = _linear_constraints([p for p in pieces if p not in ridges], layout)
+    for rule in (_known_operator, _clip, _tilt, _chain, _box, _ridge):
+        pieces = _merged(pieces, rule)
+    op = _split(pieces, layout)
+    for ridge in ridges:
+        op = _ridged(op, ridge.op)
+    return op
+
+
+def _flattened(ops: Sequence[Penalty]) -> Iterator[Penalty]:
+    for op in ops:
+        if isinstance(op, Sum | Intersection):
+            yield from _flattened(op._parts())
+        elif type(op) is ElasticNet:
+            yield from (L1()._replace(weight=op.l1), SquaredL2()._replace(weight=op.l2))
+        else:
+            yield op
+
+
+def _piece(op: Penalty, is_constraint: bool, layout: Layout) -> _Piece:
+    if isinstance(op, Precomposed):
+        name = f"{type(op.op).__name__} of K x"
+        return _Piece(op._term(layout), (name,), Trait(0), False, is_constraint)
+    names = (name_of(op) or f"your {type(op).__name__}",)
+    return _Piece(op._bind(layout), names, traits_of(op), isinstance(op, Set), is_constraint)
+
+
+def _linear_constraints(pieces: list[_Piece], layout: Layout) -> list[_Piece]:
+    """The pieces, with the polyhedral sets among them as one."""
+    linear = [p for p in pieces if p.is_set and polyhedra.is_polyhedral(p.op)]
+    op = polyhedra.intersect([p.op for p in linear], layout) if len(linear) > 1 else None
+    if op is None:
+        return pieces
+    whole = linear[0]
+    for piece in linear[1:]:
+        whole = whole.joined(piece, op)
+    return [whole, *(p for p in pieces if p not in linear)]
+
+
+def _merged(pieces: list[_Piece], rule: Callable[[_Piece, _Piece], Penalty | None]) -> list[_Piece]:
+    """The pieces after `rule` has joined every pair that it can."""
+    for a, b in itertools.permutations(pieces, 2):
+        if (op := rule(a, b)) is not None:
+            rest = [p for p in pieces if p is not a and p is not b]
+            return _merged([a.joined(b, op), *rest], rule)
+    return pieces
+
+
+def _known_operator(a: _Piece, b: _Piece) -> Penalty | None:
+    if name_of(a.op) == "Sparse" and name_of(b.op) == "Simplex":
+        return SparseSimplex(1)._replace(**vars(a.op), **vars(b.op))
+    if type(a.op) is L1 and type(b.op) is L1:
+        valid = a.op._valid() & b.op._valid()
+        return a.op._replace(weight=jnp.where(valid, a.op.weight + b.op.weight, jnp.nan))
+    return None
+
+
+def _clip(a: _Piece, b: _Piece) -> Penalty | None:
+    both = all(p.op._separable and p.op._convex for p in (a, b))
+    return forms.Clipped(a.op, b.op) if both and b.is_set else None
+
+
+def _tilt(a: _Piece, b: _Piece) -> Penalty | None:
+    if a.is_set and _FIXED_SUM & set(a.names) and type(b.op) is L1:
+        return forms.Tilted(a.op, b.op)
+    return None
+
+
+def _chain(a: _Piece, b: _Piece) -> Penalty | None:
+    fits = any(first in a.traits and second in b.traits for first, second in CHAINS)
+    return forms.Chain(a.op, b.op) if fits else None
+
+
+def _box(a: _Piece, b: _Piece) -> Penalty | None:
+    is_box = b.is_set and b.op._separable and b.op._convex
+    return forms.Boxed(a.op, b.op) if is_box and name_of(a.op) in ("L0", "MCP", "SCAD") else None
+
+
+def _ridge(a: _Piece, b: _Piece) -> Penalty | None:
+    return _ridged(a.op, b.op) if a.op._separable and type(b.op) is SquaredL2 else None
+
+
+def _ridged(op: Penalty, ridge: Any) -> Penalty:
+    return PlusQuadratic(op, 0.0)._replace(weight=ridge.weight)
+
+
+def _split(pieces: list[_Piece], layout: Layout) -> Penalty:
+    direct = [p for p in pieces if not isinstance(p.op, Term)]
+    if len(pieces) == len(direct) < 2:
+        return pieces[0].op if pieces else Everywhere()
+    _require_convex(pieces)
+    # The result obeys one term exactly: the constraint, or else a domain, or else zeros.
+    rank = lambda p: (p.is_constraint, restricts(p.op), p.op._separable)
+    first = max(direct, key=rank, default=None)
+    others = [p.op if isinstance(p.op, Term) else Term(p.op) for p in pieces if p is not first]
+    shapes = tuple(term.image_shape(layout.shape) for term in others)
+    return Splitting(first.op if first else Everywhere(), tuple(others), shapes)
+
+
+def _require_convex(pieces: list[_Piece]) -> None:
+    names = [name for piece in pieces for name in piece.names]
+    culprits = [name for piece in pieces if not piece.op._convex for name in piece.names]
+    if any(name.startswith(("Projection", "Prox")) for name in culprits):
+        raise ValueError(
+            "A plain function can't be combined with other terms, because that needs convexity "
+            "and nothing is known of a function. Use an operator from jaxpgd.sets or "
+            "jaxpgd.penalties, or subclass sets.Set or penalties.Penalty, which count as convex."
+        )
+    if culprits:
+        raise ValueError(
+            f"No exact prox is known for {' with '.join(names)}, and splitting needs convex terms, "
+            f"which {' with '.join(culprits)} is not. Use a convex relaxation, move a smooth term "
+            "into `fun`, or write the prox of the whole as one operator."
+        )

@@ -1,0 +1,191 @@
+"""The function g(x) + sum of h_i(K_i x), as the splitting solver sees it."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpgd._core.loops import while_loop
+from jaxpgd._core.module import PyTree, static
+from jaxpgd._core.operator import Penalty, Requirements, Set
+from jaxpgd._core.unconstrained import Everywhere
+from jaxpgd._core.vector import divide, largest, norm, probes
+from jaxpgd.calculus.leaves import _Blocks
+from jaxpgd.calculus.rule import Rule
+from jaxpgd.calculus.slices import _Sliced
+
+POWER_STEPS = 24
+
+
+class Bound(Penalty):
+    """An operator assembled from parts that are checked and fitted to x already."""
+
+    def __post_init__(self) -> None:
+        """There is nothing left to convert or check."""
+
+
+class Parts(Bound):
+    """The sum of its parts."""
+
+    def _value(self, x: Array) -> Array:
+        return functools.reduce(jnp.add, [part._value(x) for part in self._parts()])
+
+    def _contains(self, x: Array, tol: Array) -> Array:
+        return jnp.all(jnp.stack([part._contains(x, tol) for part in self._parts()]))
+
+
+def restricts(op: Penalty) -> bool:
+    """Whether the domain of `op` may be less than the whole space."""
+    if isinstance(op, Set):
+        return not isinstance(op, Everywhere)
+    if isinstance(op, Bound | _Blocks | _Sliced) or type(op)._contains is Rule._contains:
+        return any(map(restricts, op._parts()))
+    return type(op)._contains is not Penalty._contains
+
+
+class Term(Bound):
+    """h(x), in the interface of h(K x). It has no prox in x, only one in the image."""
+
+    op: Penalty
+
+    def image_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape of the image of an x of this shape."""
+        return shape
+
+    def image(self, x: Array) -> Array:
+        """K x, scaled so that the map has a norm of about 1."""
+        return x
+
+    def adjoint(self, y: Array, like: Array) -> Array:
+        """The transpose of `image`."""
+        return y
+
+    def image_start(self, x: Array) -> PyTree:
+        """The first warm state of `image_prox`."""
+        return self.op._start(x)
+
+    def image_prox(self, u: Array, step: Array, warm: PyTree) -> tuple[Array, PyTree]:
+        """The prox of h in the units of `image`."""
+        return self.op._prox_from(u, step, warm)
+
+    def _value(self, x: Array) -> Array:
+        return self.op._value(_into_domain(self.op, x))
+
+    def _contains(self, x: Array, tol: Array) -> Array:
+        return self.op._contains(x, tol)
+
+
+class MappedTerm(Term):
+    """h(K x) for a linear function K."""
+
+    K: Callable[[Array], Array]
+    row_sizes: Array  # one number, or one per row if h is separable
+    size: Array | None = None  # of K, by row; `_prepare` measures it
+    offset: Array | None = None  # the largest entry of K(0)
+
+    def _prepare(self, x: Array) -> Penalty:
+        zero = jnp.zeros(x.shape, x.dtype)
+        origin = self.K(zero)
+        rough = lax.stop_gradient(self._replace(size=self.row_sizes))
+        stretch = _operator_norm(rough, zero)
+        size = rough.row_sizes * jnp.where(stretch == 0, 1, stretch)
+        offset = lax.stop_gradient(jnp.sum(jnp.abs(origin)))
+        return self._replace(op=self.op._prepare(origin), size=size, offset=offset)
+
+    def _requirements(self) -> Requirements:
+        if self.offset is not None:
+            yield self.offset == 0, "K must be finite and map zero to zero"
+
+    def _magnitude(self) -> ArrayLike:
+        return 0.0 if self.size is None else divide(self.op._magnitude(), largest(self.size))
+
+    def image_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        x = jax.ShapeDtypeStruct(shape, self.row_sizes.dtype)
+        return jax.eval_shape(lambda K, x: K(x), self.K, x).shape
+
+    def image(self, x: Array) -> Array:
+        return self.K(x) / self.size
+
+    def adjoint(self, y: Array, like: Array) -> Array:
+        return jax.vjp(self.image, jnp.zeros_like(like))[1](y)[0]
+
+    def image_start(self, x: Array) -> PyTree:
+        return self.op._start(self.K(x))
+
+    def image_prox(self, u: Array, step: Array, warm: PyTree) -> tuple[Array, PyTree]:
+        p, warm = self.op._prox_from(u * self.size, step * self.size * self.size, warm)
+        return p / self.size, warm
+
+    def _value(self, x: Array) -> Array:
+        return super()._value(self.K(x))
+
+    def _contains(self, x: Array, tol: Array) -> Array:
+        return self.op._contains(self.K(x), tol * self.size)
+
+
+class Terms(Parts):
+    """`first`(x) plus the `others`. Their images are joined into one vector, written K x."""
+
+    first: Penalty
+    others: tuple[Term, ...]
+    shapes: tuple[tuple[int, ...], ...] = static()  # of the images
+
+    def split(self, joined: Array) -> list[Array]:
+        """The block of each term."""
+        ends = list(itertools.accumulate(map(math.prod, self.shapes)))
+        blocks = jnp.split(joined, ends[:-1])
+        return [block.reshape(shape) for block, shape in zip(blocks, self.shapes, strict=True)]
+
+    def image(self, x: Array) -> Array:
+        """K x. The square of the norm of K is at most the number of `others`, roughly."""
+        return jnp.concatenate([term.image(x).ravel() for term in self.others])
+
+    def adjoint(self, y: Array, like: Array) -> Array:
+        """K'y, in the shape of `like`."""
+        pairs = zip(self.others, self.split(y), strict=True)
+        return functools.reduce(jnp.add, [term.adjoint(block, like) for term, block in pairs])
+
+    def image_prox(self, u: Array, step: Array, warm: PyTree) -> tuple[Array, PyTree]:
+        """The prox of each of the `others` on its own block."""
+        triples = zip(self.others, self.split(u), warm, strict=True)
+        results = [term.image_prox(block, step, own) for term, block, own in triples]
+        return jnp.concatenate([p.ravel() for p, _ in results]), [own for _, own in results]
+
+    def violation(self, residual: Array) -> ArrayLike:
+        """The largest entry of `residual` in the blocks of terms that have a domain."""
+        pairs = zip(self.others, self.split(residual), strict=True)
+        sizes: list[ArrayLike] = [largest(block) for term, block in pairs if restricts(term)]
+        return functools.reduce(jnp.maximum, sizes, 0.0)
+
+    def part_empty(self, inner: PyTree) -> Array:
+        """Whether the warm states of `first` and the `others` prove one of them empty."""
+        ops = [self.first, *(term.op for term in self.others)]
+        pairs = zip(ops, [inner[0], *inner[1]], strict=True)
+        return jnp.any(jnp.stack([op._empty(warm) for op, warm in pairs]))
+
+
+def _into_domain(op: Penalty, x: Array) -> Array:
+    """x less the rounding error that leaves it outside a domain such as that of x log x."""
+    if isinstance(op, Set) or not (op._separable and restricts(op)):
+        return x
+    inside = op._prox_from(x, jnp.zeros((), x.dtype), op._start(x))[0]
+    return x + lax.stop_gradient(inside - x)
+
+
+def _operator_norm(term: Term, zero: Array) -> Array:
+    """The norm of `term.image` by power iteration. The solver is stable up to 13% below it."""
+
+    def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, _, count = carry
+        y = term.image(divide(x, norm(x)))
+        x = term.adjoint(divide(y, norm(y)), zero)
+        return x, norm(x), count + 1
+
+    x = probes(1, zero.size, zero.dtype).reshape(zero.shape)
+    start = (x, jnp.zeros((), zero.dtype), jnp.int32(0))
+    return while_loop(lambda carry: carry[2] < POWER_STEPS, iterate, start)[1]

@@ -1,0 +1,26 @@
+import cvxpy as cp
+import numpy as np
+
+from jaxpgd import calculus, penalties, sets
+from tests.operators.table import Row
+
+rng = np.random.default_rng(6)
+c, w, K = 0.1 * rng.normal(size=6), rng.uniform(0.2, 1.5, size=6), rng.normal(size=(8, 6))
+
+ROWS = [
+    Row(
+        "Intersection",
+        sets.Intersection(sets.L2Ball(1.5, c), sets.Box(-0.6, w)),
+        lambda z: [cp.norm(z - c) <= 1.5, z >= -0.6, z <= w],
+    ),
+    Row(
+        "precompose",
+        calculus.precompose(penalties.L1(0.3), K),
+        lambda z: 0.3 * cp.norm1(K @ z),
+    ),
+    Row(
+        "sum",
+        penalties.L1(w / 2) + penalties.L2Norm(0.4) + penalties.SquaredL2(0.3),
+        lambda z: w / 2 @ cp.abs(z) + 0.4 * cp.norm(z) + 0.15 * cp.sum_squares(z),
+    ),
+]

@@ -1,8 +1,32 @@
 """Methods for `jaxpgd.minimize`."""
 
 from jaxpgd._core.problem import Problem
+from jaxpgd.methods.backtracking import Backtracking
 from jaxpgd.methods.base import Iterate, Method
+from jaxpgd.methods.entropy import Entropy
 from jaxpgd.methods.fista import FISTA
+from jaxpgd.methods.mirror_descent import MirrorDescent
+from jaxpgd.methods.mirror_maps import Euclidean, MirrorMap
 from jaxpgd.methods.newton import Newton
+from jaxpgd.methods.optimizer import Optax
+from jaxpgd.methods.proximal_gradient import ProjectedGradient, ProximalGradient
+from jaxpgd.methods.proximal_point import ProximalPoint
+from jaxpgd.methods.subgradient import Subgradient
 
-__all__ = ["FISTA", "Iterate", "Method", "Newton", "Problem"]
+__all__ = [
+    "FISTA",
+    "Backtracking",
+    "Entropy",
+    "Euclidean",
+    "Iterate",
+    "Method",
+    "MirrorDescent",
+    "MirrorMap",
+    "Newton",
+    "Optax",
+    "Problem",
+    "ProjectedGradient",
+    "ProximalGradient",
+    "ProximalPoint",
+    "Subgradient",
+]

@@ -1,0 +1,71 @@
+"""The backtracking line search on the gradient mapping."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpgd._core.module import Module
+from jaxpgd._core.problem import Problem
+from jaxpgd._core.vector import dot, largest, unit
+from jaxpgd.methods.adaptive import Sample, value_noise
+from jaxpgd.methods.steps import check_positive
+
+
+class Backtracking(Module):
+    """A step rule for `ProximalGradient`, in which every step starts from t = `initial`.
+
+    t is multiplied by `beta` until F(x) - F(x+) >= alpha t |G|^2, where G = (x - x+) / t and
+    F = f + h. Where rounding hides that difference of values, it is taken from the two gradients.
+
+    >>> method = methods.ProximalGradient(Backtracking(initial=1.0, alpha=0.5, beta=0.5))
+    >>> fun = lambda x: 3 * (x - 1.0) ** 2
+    >>> print(jaxpgd.minimize(fun, 0.0, method=method, history=True).history.step_size[:3])
+    [0.125 0.125 0.125]
+    """
+
+    initial: ArrayLike = 1.0
+    alpha: ArrayLike = 0.5
+    beta: ArrayLike = 0.5
+
+    def __post_init__(self) -> None:
+        check_positive(self.initial, "Backtracking's initial")
+        check_positive(self.alpha, "Backtracking's alpha", below=1)
+        check_positive(self.beta, "Backtracking's beta", below=1)
+
+    def _numbers(self, like: Array) -> list[Array]:
+        return [jnp.asarray(value, like.dtype) for value in (self.initial, self.alpha, self.beta)]
+
+    def _valid(self, x: Array) -> Array:
+        numbers = jnp.stack(self._numbers(x))
+        return jnp.all((numbers > 0) & (numbers < jnp.array([math.inf, 1, 1], x.dtype)))
+
+    def _judge(
+        self, problem: Problem, old: Sample, new: Sample, step: Array, last: Array
+    ) -> tuple[Array, Array]:
+        """Whether the trial at `step` passes, and the next to try. `last` is the last accepted."""
+        initial, alpha, beta = self._numbers(old.x)
+        move = new.x - old.x
+        scale = unit(move)
+        direction = move / scale
+        square = dot(direction, direction)
+        full = square * (scale / step) * scale  # t |G|^2
+
+        # If h has no value, its subgradient at the new point bounds the change in it.
+        before, after = problem.penalty(old.x), problem.penalty(new.x)
+        saved = jnp.where(jnp.isnan(after), full + dot(old.gradient, move), before - after)
+        margin = (old.value - new.value) + saved - alpha * full
+        noise = value_noise(problem, old, jnp.minimum(step, last))
+        noise += 16 * problem._eps * jnp.nan_to_num(jnp.abs(after))
+
+        # The trapezoid rule for f and that same bound for h: true whenever t <= 2 (1 - alpha) / L.
+        bend = dot(direction, new.gradient - old.gradient) * (step / scale)
+        size = jnp.abs(old.x) + step * jnp.abs(old.gradient)
+        size = size if problem._entrywise else largest(size)
+        at_rest = jnp.all(jnp.abs(move) <= 4 * problem._eps * size)
+        plausible = (bend <= 2 * (1 - alpha) * square) | at_rest
+
+        accept = jnp.where(jnp.abs(margin) > noise, margin > 0, plausible)
+        accept &= problem._usable(new.value, new.gradient)
+        return accept, jnp.where(accept, initial, beta * step)

@@ -1,0 +1,96 @@
+"""The negative entropy as a mirror map."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import kl_div, xlogy
+
+from jaxpgd._core.layout import Layout, is_concrete
+from jaxpgd._core.module import PyTree
+from jaxpgd._core.problem import Problem
+from jaxpgd._core.vector import divide, largest
+from jaxpgd.methods.base import Iterate
+from jaxpgd.methods.mirror_maps import MirrorMap
+
+# Finite, so that the difference of two such logarithms is not NaN.
+_LOG_ZERO = -1e30
+
+
+class Entropy(MirrorMap):
+    """phi(x) = sum(x log x - x), whose divergence is Kullback and Leibler's.
+
+    A step is x exp(-t g), renormalised. It fits a `Simplex`, `NonNegative`, products of these
+    made by `along_axis` or `per_leaf`, and `Transport` and `Birkhoff`. Steps are taken on log x,
+    so an entry that is too small to represent can grow back.
+
+    >>> print(Entropy().project(jnp.array([1.0, 3.0]), sets.Simplex()))
+    [0.25 0.75]
+    """
+
+    def potential(self, x: PyTree) -> Array:
+        packed = Layout.of(x).pack(x)
+        return jnp.sum(xlogy(packed, packed) - packed)
+
+    def from_dual(self, y: PyTree) -> PyTree:
+        return jax.tree.map(jnp.exp, y)
+
+    def _check(self, problem: Problem) -> None:
+        if problem._operator._geometry is None:
+            raise ValueError(
+                "The entropy mirror map does not fit this constraint. It needs a Simplex, "
+                "NonNegative, a product of these, Transport or Birkhoff, and no penalty. Use "
+                "mirror=Euclidean() for any other."
+            )
+
+    def _check_start(self, x: PyTree) -> None:
+        if any(is_concrete(leaf) and np.any(np.asarray(leaf) < 0) for leaf in jax.tree.leaves(x)):
+            raise ValueError(
+                "The entropy mirror map is not defined at a start with a negative entry. Start "
+                "from positive numbers, such as all ones."
+            )
+
+    def _valid(self, x: Array) -> Array:
+        return ~jnp.any(x < 0)
+
+    def _divergence(self, layout: Layout, x: Array, y: Array) -> Array:
+        return jnp.sum(kl_div(x, y))
+
+    def _to_dual(self, problem: Problem, x: Array) -> Array:
+        return _log(x)
+
+    def _land(
+        self, problem: Problem, y: Array, step: Array, near: Array, warm: PyTree
+    ) -> tuple[Array, Array, PyTree]:
+        y = _log_projection(problem, y)
+        # What is positive stays so, because f may well take its logarithm.
+        return jnp.where(y < _LOG_ZERO / 2, 0, jnp.exp(self._recoverable(y))), y, warm
+
+    def _begin(self, problem: Problem, x: Array, warm: PyTree) -> tuple[Array, PyTree]:
+        if problem._operator._geometry == "simplex":
+            x = jnp.where(jnp.all(x == 0), 1, x)
+        return self._land(problem, _log(x), jnp.zeros((), x.dtype), x, warm)[0], warm
+
+    def _revived(self, x: Array) -> Array:
+        size = largest(x)
+        return jnp.where(x == 0, jnp.where(size > 0, size * jnp.finfo(x.dtype).eps ** 2, 1), x)
+
+    def _recoverable(self, y: Array) -> Array:
+        return jnp.maximum(y, math.log(float(jnp.finfo(y.dtype).tiny) * 2**10))
+
+    def _first_step(self, iterate: Iterate, gradient: Array) -> Array:
+        return divide(jnp.ones((), gradient.dtype), largest(gradient), 1.0)
+
+    def _unseen(self, x: Array, dual_move: Array) -> Array:
+        return jnp.where(x > 0, jnp.clip(dual_move, 0, 1), 0) * jnp.mean(x)
+
+
+def _log(x: Array) -> Array:
+    return jnp.where(x == 0, _LOG_ZERO, jnp.log(jnp.where(x == 0, 1, x)))
+
+
+def _log_projection(problem: Problem, y: Array) -> Array:
+    y = problem._operator._entropic(problem._shaped(y)).ravel()
+    return jnp.where(y < _LOG_ZERO, _LOG_ZERO, y)

@@ -2,13 +2,17 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxpgd._core.loops import while_loop
 from jaxpgd._core.module import Module
-from jaxpgd._core.vector import matmul, norm
+from jaxpgd._core.vector import matmul
+
+# Of a dense matrix. The method holds several of that size, at 0.8 GB each in double precision.
+MOST_ENTRIES = 10**8
 
 
 class Rows(Module):
@@ -31,9 +35,9 @@ class Rows(Module):
         """C' y."""
         raise NotImplementedError
 
-    def spread(self) -> Array:
+    def spread(self, dtype: jnp.dtype) -> Array:
         """The sum of the magnitudes in each row."""
-        raise NotImplementedError
+        return jax.tree.map(jnp.abs, self).apply(jnp.ones(self.shape[1], dtype))
 
     def basis(self, priority: Array, free: Array) -> tuple[Array, Array]:
         """Rows of positive priority that are independent on the free columns, and their factor.
@@ -57,30 +61,30 @@ class DenseRows(Rows):
     def combine(self, y: Array) -> Array:
         return matmul(y, self.matrix)
 
-    def spread(self) -> Array:
-        return jnp.sum(jnp.abs(self.matrix), axis=1)
-
     def basis(self, priority: Array, free: Array) -> tuple[Array, Array]:
         (count, _), k, dtype = self.shape, self.capacity, self.matrix.dtype
         # Generous, since a row that is left out wrongly only costs a pivot.
         dependent = jnp.finfo(dtype).eps ** 0.4
-        ranked = jnp.argsort(-priority)[:k].astype(jnp.int32)
+        room = jnp.arange(count) < jnp.minimum(k, jnp.sum(free, dtype=dtype))
 
-        def factor(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            slots, _, _ = carry
-            used = slots < count
-            chosen = jnp.where(used[:, None] & free, self.matrix.at[slots].get(mode="clip"), 0)
-            triangle = jnp.linalg.qr(chosen.T, mode="r")
-            weak = used & (jnp.abs(jnp.diagonal(triangle)) < dependent)
+        def factor(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             # Vacant slots go last, where their zero columns do not disturb the others.
-            kept = used & ~weak
-            sources = jnp.sum(jnp.cumsum(kept) <= jnp.arange(k)[:, None], axis=1)
-            return slots.at[sources].get(mode="fill", fill_value=count), triangle, jnp.any(weak)
+            rank, order = lax.sort(carry[:2], is_stable=False)
+            used = (rank < 0) & room
+            chosen = jnp.where(used[:k, None] & free, take(self.matrix, order[:k]), 0)
+            triangle = jnp.linalg.qr(chosen.T, mode="r")
+            weak = used & jnp.pad(jnp.abs(jnp.diagonal(triangle)) < dependent, (0, count - k))
+            return jnp.where(used & ~weak, rank, 0), order, triangle, jnp.any(weak)
 
-        wanted = (priority[ranked] > 0) & (jnp.arange(k) < jnp.sum(free))
-        start = (jnp.where(wanted, ranked, count), jnp.zeros((k, k), dtype), jnp.array(True))
-        slots, triangle, _ = while_loop(lambda carry: carry[2], factor, start)
-        return slots, inverse_factor(triangle.T, slots < count)
+        order = jnp.arange(count, dtype=jnp.int32)
+        start: tuple[Array, ...] = (-priority, order, jnp.zeros((k, k), dtype), jnp.array(True))
+        rank, order, triangle, _ = while_loop(lambda carry: carry[3], factor, start)
+        return jnp.where(rank < 0, order, count)[:k], inverse_factor(triangle.T, rank[:k] < 0)
+
+
+def take(array: Array, indices: Array) -> Array:
+    """`array[indices]`, where an index out of range stands for the nearest end."""
+    return jnp.take(array, indices, axis=0, mode="clip")
 
 
 def inverse_factor(lower: Array, used: Array) -> Array:
@@ -120,7 +124,20 @@ class Constraints(Module):
         """How far K z is beyond its limits; negative between them."""
         return jnp.maximum(values - self.high, self.low - values)
 
-    def rounding(self, z: Array) -> Array:
-        """The error to expect in an entry of K z."""
-        info = jnp.finfo(z.dtype)
-        return (2 + math.sqrt(z.size) / 2) * float(info.eps) * norm(z) + info.tiny
+    def rounding(self, length: Array) -> Array:
+        """The error to expect in an entry of K z, for a z of at most this Euclidean length."""
+        info = jnp.finfo(length.dtype)
+        return (2 + math.sqrt(self.rows.shape[1]) / 2) * float(info.eps) * length + info.tiny
+
+    def stacked(self, per_variable: Array) -> Array:
+        """Zeros for the rows, then these entries for the bounds."""
+        return jnp.pad(per_variable, (self.rows.shape[0], 0))
+
+    @property
+    def labels(self) -> Array:
+        """The constraints' numbers, from 1. A sign on one says which limit is meant, and 0 none."""
+        return jnp.arange(1, len(self.low) + 1, dtype=jnp.int32)
+
+    def indicator(self, label: Array) -> Array:
+        """The sign of `label` at its constraint, and zero elsewhere."""
+        return jnp.where(self.labels == jnp.abs(label), jnp.sign(label), 0).astype(self.low.dtype)

@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxpgd._core.loops import while_loop
 from jaxpgd._core.vector import norm, probes
 from jaxpgd.sets.polyhedral.constraints import Constraints
+from jaxpgd.sets.polyhedral.kernels import reduce
 from jaxpgd.sets.polyhedral.working_set import WorkingSet
 
 Pair = tuple[Array, Array]
@@ -65,24 +66,25 @@ def _completed(constraints: Constraints, z: Array, working: WorkingSet) -> Worki
     A constraint can hold without having been pushed in: an equation written as two inequalities,
     say, that x satisfies already. It limits the movement of z all the same.
     """
-    values = constraints.apply(z)
-    touched = constraints.excess(values) >= -constraints.rounding(z)
-    nearer = jnp.where(constraints.high - values <= values - constraints.low, 1, -1)
+    values, labels = constraints.apply(z), constraints.labels
+    touched = constraints.excess(values) >= -constraints.rounding(norm(z))
+    labels = jnp.where(constraints.high - values <= values - constraints.low, labels, -labels)
     probe, zeros = probes(1, z.size, z.dtype)[0], jnp.zeros_like(values)
 
     def extend(carry: tuple[WorkingSet, Array, Array]) -> tuple[WorkingSet, Array, Array]:
         # Trips alternate: one finds a constraint that a generic free direction would cross, and
         # the next adds it.
         working, entering, _ = carry
-        adding = jnp.any(entering != 0)
-        f = jnp.where(adding, constraints.combine(entering), probe)
+        adding, normal = entering != 0, jnp.abs(constraints.indicator(entering))
+        f = jnp.where(adding, constraints.combine(normal), probe)
         direction, weights = _solve(working, constraints, f, zeros)
-        side = working.side + entering * nearer
-        crossing = jnp.where(touched & (side == 0), jnp.abs(constraints.apply(direction)), 0)
-        found = (crossing > jnp.finfo(z.dtype).eps ** 0.5) & (jnp.sum(side != 0) < z.size)
-        chosen = ~adding & found & (jnp.arange(len(side)) == jnp.argmax(crossing))
-        working = working.changed(constraints, side, norm(direction), weights)
-        return working, chosen.astype(z.dtype), adding | jnp.any(chosen)
+        slopes = jnp.where(touched & (working.side == 0), jnp.abs(constraints.apply(direction)), 0)
+        square, held, slope, label = reduce(
+            sums=[constraints.stacked(direction**2), jnp.abs(working.side)], best=[slopes, labels]
+        )
+        found = ~adding & (slope > jnp.finfo(z.dtype).eps ** 0.5) & (held < z.size)
+        working = working.changed(constraints, entering, adding, jnp.sqrt(square), weights)
+        return working, jnp.where(found, label, 0), adding | found
 
-    start = (working, zeros, jnp.any(touched & (working.side == 0)))
+    start = (working, jnp.int32(0), jnp.sum(jnp.where(touched, 1 - jnp.abs(working.side), 0)) > 0)
     return while_loop(lambda carry: carry[2], extend, start)[0]

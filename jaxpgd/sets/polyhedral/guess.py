@@ -2,13 +2,18 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._core.loops import while_loop
-from jaxpgd._core.vector import all_finite, divide, dot, unit
+from jaxpgd._core.vector import dot, largest, unit
 from jaxpgd.sets.polyhedral.constraints import Constraints
+from jaxpgd.sets.polyhedral.kernels import repeat
 from jaxpgd.sets.polyhedral.working_set import WorkingSet
+
+# Steps between tests for the end. Under `vmap`, each test costs a pass over the whole state.
+_STRETCH = 20
 
 
 class _Ascent(NamedTuple):
@@ -18,7 +23,6 @@ class _Ascent(NamedTuple):
     values: Array  # of the rows, at `behind`
     step: Array
     run: Array  # steps since the momentum was last reset
-    left: Array
 
 
 def guess(
@@ -27,7 +31,7 @@ def guess(
     """A point, multipliers of the right signs and their working set, from earlier multipliers."""
     (low, lower), (high, upper) = map(constraints.split, (constraints.low, constraints.high))
     y = _ascend(constraints, x, constraints.split(multipliers)[0], steps)
-    y = jnp.where(all_finite(y), y, 0)
+    y = jnp.where(jnp.isfinite(y), y, 0)
     unclipped = x - constraints.rows.combine(y)
     z = jnp.clip(unclipped, lower, upper)
     multipliers = jnp.concatenate([y, unclipped - z])
@@ -39,27 +43,34 @@ def guess(
 def _ascend(constraints: Constraints, x: Array, y: Array, steps: Array) -> Array:
     """FISTA on the rows' multipliers, with restarts and a step from the local curvature.
 
-    The bounds need no multipliers here: for a given y the best point is clip(x - C'y).
+    The bounds need no multipliers here: for a given y the best point is clip(x - C'y). Single
+    precision is enough for a guess.
     """
-    rows, scale = constraints.rows, unit(x)
-    low, lower = constraints.split(constraints.low / scale)
-    high, upper = constraints.split(constraints.high / scale)
-    x, y = x / scale, y / scale
+    scale = unit(x)
+    single = lambda v: v.astype(jnp.float32)
+    rows = jax.tree.map(single, constraints.rows)
+    low, lower = constraints.split(single(constraints.low / scale))
+    high, upper = constraints.split(single(constraints.high / scale))
+    point, begin = single(x / scale), single(y / scale)
 
     def ascend(a: _Ascent) -> _Ascent:
-        z = jnp.clip(x - rows.combine(a.ahead), lower, upper)
-        values = rows.apply(z)
+        values = rows.apply(jnp.clip(point - rows.combine(a.ahead), lower, upper))
+        trial = a.ahead + a.step * values
+        y = trial - jnp.clip(trial, a.step * low, a.step * high)
         moved, turned = a.ahead - a.behind, a.values - values
         curvature = dot(moved, turned)
-        local = jnp.where(curvature > 0, divide(curvature, dot(turned, turned)), jnp.inf)
-        step = jnp.minimum(1.1 * a.step, local)
-        trial = a.ahead + step * values
-        y = trial - jnp.clip(trial, step * low, step * high)
+        local = jnp.where(curvature > 0, curvature / dot(turned, turned), jnp.inf)
         run = jnp.where(dot(y - a.ahead, y - a.y) < 0, 0, a.run + 1)
-        close = dot(y - a.ahead, y - a.ahead) * x.size <= 1e-8 * step**2 * dot(z, z)
         ahead = y + run / (run + 3) * (y - a.y)
-        return _Ascent(y, ahead, a.ahead, values, step, run, jnp.where(close, 0, a.left - 1))
+        return _Ascent(y, ahead, a.ahead, values, jnp.minimum(1.1 * a.step, local), run)
 
-    zero = jnp.zeros((), x.dtype)
-    start = _Ascent(y, y, y, jnp.zeros_like(y), zero + 0.5, zero, steps)
-    return scale * while_loop(lambda a: a.left > 0, ascend, start).y
+    def stretch(carry: tuple[_Ascent, Array]) -> tuple[_Ascent, Array]:
+        before, left = carry
+        after = repeat(_STRETCH, ascend, before)
+        moving = largest(after.y - before.y) > 1e-5 * largest(after.y)
+        return after, jnp.where(moving, left - _STRETCH, 0)
+
+    zero = jnp.zeros((), jnp.float32)
+    start = _Ascent(begin, begin, begin, jnp.zeros_like(begin), zero + 0.2, zero)
+    end = while_loop(lambda carry: carry[1] > 0, stretch, (start, steps))[0]
+    return jnp.where(steps > 0, scale * end.y, y)

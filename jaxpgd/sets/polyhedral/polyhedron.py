@@ -15,12 +15,10 @@ from jaxpgd._core.module import PyTree
 from jaxpgd._core.operator import Penalty, Requirements, Set
 from jaxpgd._core.parameters import entrywise
 from jaxpgd._core.vector import norm
-from jaxpgd.sets.box import Box, bound_requirements
+from jaxpgd.sets.box import bound_requirements
 from jaxpgd.sets.polyhedral.active_set import cold
-from jaxpgd.sets.polyhedral.constraints import Constraints, DenseRows
-from jaxpgd.sets.polyhedral.prepared import Prepared, project
-
-MOST_ENTRIES = 10**8
+from jaxpgd.sets.polyhedral.constraints import MOST_ENTRIES, Constraints, DenseRows
+from jaxpgd.sets.polyhedral.prepared import Prepared, box_if, project
 
 
 class Multipliers(NamedTuple):
@@ -115,9 +113,7 @@ class Polyhedron(Set, kw_only=True):
         if x.size and (self.A is not None or self.G is not None):
             return self._scaled(x)[0]
         b, h = (0 if vector is None else vector for vector in (self.b, self.h))
-        lower, upper = (jnp.asarray(bound, x.dtype) for bound in self._bounds())
-        possible = self._valid() & jnp.all(b == 0) & jnp.all(h >= 0)
-        return Box()._replace(lower=jnp.where(possible, lower, jnp.nan), upper=upper)
+        return box_if(self._valid() & jnp.all(b == 0) & jnp.all(h >= 0), x, *self._bounds())
 
     def _scaled(self, x: Array) -> tuple[Prepared, Array]:
         """The prepared set, whose rows have length 1, and the lengths that they had."""

@@ -3,8 +3,10 @@
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxpgd._core.operator import Requirements, Set
+from jaxpgd.sets.box import Box
 from jaxpgd.sets.polyhedral.active_set import EMPTY, SOLVED, Search, cold, nearest
 from jaxpgd.sets.polyhedral.constraints import Constraints
 from jaxpgd.sets.polyhedral.derivative import differentiable
@@ -35,15 +37,21 @@ class Prepared(Set):
     def _contains(self, x: Array, tol: Array) -> Array:
         """No constraint is violated by more than moving each entry by `tol` could mend."""
         constraints, x = self.constraints, x.ravel()
-        spread = jnp.concatenate([constraints.rows.spread(), jnp.ones_like(x)])
+        spread = jnp.concatenate([constraints.rows.spread(x.dtype), jnp.ones_like(x)])
         return jnp.all(constraints.excess(constraints.apply(x)) <= jnp.max(tol) * spread)
+
+
+def box_if(possible: Array, x: Array, lower: ArrayLike, upper: ArrayLike) -> Box:
+    """What is left without rows or without variables: a box, which is invalid unless `possible`."""
+    lower, upper = jnp.asarray(lower, x.dtype), jnp.asarray(upper, x.dtype)
+    return Box()._replace(lower=jnp.where(possible, lower, jnp.nan), upper=upper)
 
 
 @jax.jit
 def project(constraints: Constraints, x: Array, warm: Search) -> tuple[Array, Array, Search]:
     """The projection and its multipliers, which are NaN on failure, and the next warm state."""
     # An infinite entry is a mask: it pins its variable to the bound on that side.
-    pull = jnp.pad(jnp.where(jnp.isinf(x), x, 0), (constraints.rows.shape[0], 0))
+    pull = constraints.stacked(jnp.where(jnp.isinf(x), x, 0))
     bound = constraints.limit(pull)
     pinned = (pull != 0) & jnp.isfinite(bound)
     low, high = (jnp.where(pinned, bound, v) for v in (constraints.low, constraints.high))

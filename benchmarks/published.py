@@ -1,0 +1,73 @@
+"""Published optima with default options: five efficient frontiers and 33 quadratic programs."""
+
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxpgd
+from benchmarks import data, timing
+from jaxpgd import sets
+
+ACCURACY = 1e-5
+
+
+def least_variances(mean, cov, returns):
+    """The long-only portfolios of least variance for these returns, in one call."""
+    A = jnp.stack([mean, jnp.ones_like(mean)])
+
+    def solve(target):
+        portfolios = sets.Polyhedron(A=A, b=jnp.stack([target, 1.0]), lower=0.0)
+        return jaxpgd.minimize(lambda w: w @ cov @ w, jnp.zeros_like(mean), constraint=portfolios)
+
+    return jax.vmap(solve)(returns)
+
+
+def quadratic_program(P, q, r, constraints):
+    objective = lambda x: x @ P @ x / 2 + q @ x + r
+    return jaxpgd.minimize(objective, jnp.zeros_like(q), constraint=sets.Polyhedron(**constraints))
+
+
+def objective_error(value, optimal):
+    """Relative, or absolute below 1."""
+    return abs(value - optimal) / max(abs(optimal), 1)
+
+
+def _run(name, error, fun, *args):
+    program, compile_seconds = timing.compiled(fun, *args)
+    start = time.perf_counter()
+    solution = jax.block_until_ready(program(*args))
+    seconds, worst = time.perf_counter() - start, error(np.asarray(solution.value))
+    statuses = "/".join(jaxpgd.Status(s).name for s in np.unique(solution.status))
+    print(
+        f"  {name:10}{statuses:12} error {worst:7.1e}  steps {np.max(solution.steps):5}"
+        f"{seconds:8.3f} s   compile {compile_seconds:4.1f} s",
+        flush=True,
+    )
+    jax.clear_caches()
+    return bool(np.all(solution.success) and worst <= ACCURACY)
+
+
+def run(name):
+    """Solve `port1` to `port5` or a Maros-Meszaros problem, and say whether it went well."""
+    if name.startswith("port"):
+        returns, variances = data.frontier(int(name[4:]))
+        error = lambda values: np.max(np.abs(values / variances - 1))
+        return _run(name, error, least_variances, *data.portfolio(int(name[4:])), returns)
+    *problem, optimal = data.maros_meszaros(name)
+    return _run(name, lambda value: objective_error(value, optimal), quadratic_program, *problem)
+
+
+def main(names=()):
+    jax.config.update("jax_enable_x64", True)
+    if not data.AVAILABLE:
+        print(f"Skipped: {data.WHY_MISSING}.")
+        return
+    names = names or [*(f"port{k}" for k in range(1, 6)), *data.maros_meszaros_optima()]
+    print(f"{sum(map(run, names))} of {len(names)} converged to within {ACCURACY:g}.")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

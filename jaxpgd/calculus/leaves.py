@@ -72,6 +72,11 @@ class _Blocks(Penalty):
     def _separable(self) -> bool:
         return all(op._separable for op in self.ops)
 
+    @property
+    def _geometry(self) -> str | None:
+        kinds = {op._geometry for op in self.ops}
+        return None if None in kinds else "orthant" if "orthant" in kinds else "simplex"
+
     def _split(self, value: Array, shared: bool = False) -> list[Array]:
         if shared and jnp.ndim(value) == 0:
             return [value] * len(self.ops)
@@ -90,8 +95,10 @@ class _Blocks(Penalty):
 
     def _prox_from(self, x: Array, step: Array, warm: PyTree) -> tuple[Array, PyTree]:
         results = self._each("_prox_from", self._split(x), self._split(step, shared=True), warm)
-        joined = jnp.concatenate([block.ravel() for block, _ in results]).reshape(x.shape)
-        return joined, [state for _, state in results]
+        return _join([block for block, _ in results], x), [state for _, state in results]
+
+    def _entropic(self, log_x: Array) -> Array:
+        return _join(self._each("_entropic", self._split(log_x)), log_x)
 
     def _value(self, x: Array) -> Array:
         return functools.reduce(jnp.add, self._each("_value", self._split(x)))
@@ -102,3 +109,7 @@ class _Blocks(Penalty):
 
     def _empty(self, warm: PyTree) -> Array:
         return jnp.any(jnp.stack(self._each("_empty", warm)))
+
+
+def _join(blocks: list[Array], like: Array) -> Array:
+    return jnp.concatenate([block.ravel() for block in blocks]).reshape(like.shape)

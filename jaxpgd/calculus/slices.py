@@ -121,6 +121,10 @@ class _Sliced(Penalty):
     def _separable(self) -> bool:
         return self.op._separable
 
+    @property
+    def _geometry(self) -> str | None:
+        return self.op._geometry
+
     def _each(self, fun: Callable[..., PyTree], *args: PyTree) -> PyTree:
         """`fun(op, *args)` for each slice. Arrays of no dimensions are shared."""
         axes = jax.tree.map(lambda leaf: 0 if jnp.ndim(leaf) else None, args)
@@ -143,6 +147,9 @@ class _Sliced(Penalty):
         prox = lambda op, *args: op._prox_from(*args)
         stack, warm = self._each(prox, self.slices.split(x), self._split(step), warm)
         return self.slices.join(stack), warm
+
+    def _entropic(self, log_x: Array) -> Array:
+        return self.slices.join(self._each(lambda op, y: op._entropic(y), self.slices.split(log_x)))
 
     def _value(self, x: Array) -> Array:
         return jnp.sum(self._each(lambda op, x: op._value(x), self.slices.split(x)))

@@ -38,9 +38,13 @@ class NonNegative(Set):
     """
 
     _separable = True
+    _geometry = "orthant"
 
     def _project(self, x: Array) -> Array:
         return jnp.where(x <= 0, 0, x)
+
+    def _entropic(self, log_x: Array) -> Array:
+        return log_x
 
 
 def bound_requirements(lower: Array, upper: Array) -> Requirements:

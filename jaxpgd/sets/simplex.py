@@ -23,6 +23,8 @@ class Simplex(Set):
 
     radius: PyTree = scalar(default=1.0)
 
+    _geometry = "simplex"
+
     def _requirements(self) -> Requirements:
         return radius_requirements(self.radius)
 
@@ -35,14 +37,22 @@ class Simplex(Set):
     def _project(self, x: Array) -> Array:
         return project_simplex(x, self.radius)
 
+    def _entropic(self, log_x: Array) -> Array:
+        return jax.nn.log_softmax(log_x, axis=None) + jnp.log(self.radius)
+
 
 class _NoEntries(Set):
     """The simplex of an array of size 0, which has nothing to constrain."""
 
     radius: PyTree = scalar()
 
+    _geometry = "orthant"
+
     def _project(self, x: Array) -> Array:
         return x
+
+    def _entropic(self, log_x: Array) -> Array:
+        return log_x
 
 
 def radius_requirements(radius: Array, name: str = "radius") -> Requirements:

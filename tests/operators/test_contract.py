@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-import itertools
+import math
 
 import cvxpy as cp
 import jax
@@ -11,7 +11,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxpgd import penalties, sets
+from jaxpgd import calculus, penalties, sets
+from jaxpgd._core.layout import Layout
+from jaxpgd._core.operator import cold_prox
 from tests.operators.table import rows
 
 ROWS = rows()
@@ -26,13 +28,32 @@ def row(request):
 
 
 @jax.jit
-def prox_all(op, points):
-    return jax.vmap(lambda x: op.prox(x, STEP))(points)
+def _prox_all(op, points, step):
+    return jax.vmap(lambda x: op.prox(x, step))(points)
 
 
 @jax.jit
-def value_all(op, points):
+def _value_all(op, points):
     return jax.vmap(op.value)(points)
+
+
+def prox_all(op, points, step=STEP):
+    """Each row compiles this once per dtype, for all the tests: keep to COUNT points."""
+    return np.asarray(_prox_all(op, points, step))
+
+
+def value_all(op, points):
+    return np.asarray(_value_all(op, points))
+
+
+def tied_points(row):
+    """Zeros, equal entries, equal magnitudes; for a matrix, repeated and zero spectra."""
+    size, ones = math.prod(row.shape), np.ones(row.shape)
+    alternating = np.resize([1.0, -1.0], size).reshape(row.shape)
+    diagonal = np.eye(*row.shape) if len(row.shape) == 2 else np.eye(1, size).reshape(row.shape)
+    return np.stack(
+        [0 * ones, ones, -3 * ones, 2 * alternating, diagonal, 3 * diagonal, -diagonal, ones / 8]
+    )
 
 
 def inner(a, b):
@@ -47,6 +68,11 @@ def test_every_public_operator_has_a_row():
     public = [getattr(module, name) for module in (sets, penalties) for name in module.__all__]
     classes = {c for c in public if inspect.isclass(c) and issubclass(c, penalties.Penalty)}
     assert classes - {type(row.op) for row in ROWS} == {sets.Set, penalties.Penalty}
+    assert set(calculus.__all__) <= {row.name.split("-")[0] for row in ROWS}
+
+
+def test_declares_whether_it_is_convex(row):
+    assert row.op._bind(Layout.of(row.points(1)[0]))._convex == row.convex
 
 
 def test_agrees_with_its_twin(row):
@@ -56,16 +82,20 @@ def test_agrees_with_its_twin(row):
         assert_allclose(result, row.expected(x, STEP), atol=1e-7 if row.reference else 2e-5)
 
 
-def test_no_other_point_does_better(row):
+@pytest.mark.parametrize("step", [STEP, 3.0, 50.0])
+@pytest.mark.parametrize("ties", [False, True])
+def test_no_other_point_does_better(row, step, ties):
     """Prox optimality. On a convex set it is the obtuse angle, <z - Px, x - Px> <= 0."""
-    x = row.points(COUNT)
-    p = np.asarray(prox_all(row.op, x))
-    h = np.asarray(value_all(row.op, p))
+    x = tied_points(row) if ties else row.points(COUNT)
+    p = prox_all(row.op, x, step)
+    h = value_all(row.op, p)
     assert np.all(np.isfinite(h))
     for shift in range(1, COUNT):
         z, hz = np.roll(p, shift, axis=0), np.roll(h, shift)
         slack = 0 if row.convex else inner(z - p, z - p) / 2
-        assert np.all(inner(z - p, x - p) <= STEP * (hz - h) + slack + 100 * row.accuracy)
+        assert np.all(
+            inner(z - p, x - p) <= step * (hz - h) + slack + 100 * max(step, 1) * row.accuracy
+        )
 
 
 def test_firmly_nonexpansive_if_convex_and_monotone_otherwise(row):
@@ -76,7 +106,7 @@ def test_firmly_nonexpansive_if_convex_and_monotone_otherwise(row):
 
 def test_sets_are_idempotent_and_penalties_have_the_twins_value(row):
     x = row.points(COUNT)
-    p = np.asarray(prox_all(row.op, x))
+    p = prox_all(row.op, x)
     if isinstance(row.op, sets.Set):
         assert_allclose(prox_all(row.op, p), p, atol=row.accuracy)
         moved = inner(x - p, x - p) > 1e-8
@@ -89,11 +119,37 @@ def test_sets_are_idempotent_and_penalties_have_the_twins_value(row):
 
 def test_float32_stays_float32(row):
     x = row.points(COUNT)
-    single = jax.jit(lambda x: (p := prox_all(row.op, x), value_all(row.op, p)))
-    p, value = single(x.astype(np.float32))
+    p = prox_all(row.op, x.astype(np.float32))
+    value = value_all(row.op, p)
     assert p.dtype == value.dtype == jnp.float32
     assert np.all(np.isfinite(value))
     assert_allclose(p, prox_all(row.op, x), atol=1e-4)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+def test_float32_neither_overflows_nor_underflows(row, scale):
+    x = (scale * row.points(COUNT)).astype(np.float32)
+    for single, double in zip(prox_all(row.op, x), prox_all(row.op, x.astype(float)), strict=True):
+        assert np.all(np.isfinite(single))
+        assert_allclose(single, double, atol=1e-4 * max(np.abs(double).max(), 1))
+
+
+def test_a_step_of_zero_moves_only_what_is_outside_the_domain(row):
+    x = row.points(COUNT)
+    p, inside = prox_all(row.op, x, 0.0), np.isfinite(value_all(row.op, x))
+    assert_allclose(p[inside], x[inside], atol=row.accuracy)
+    assert_allclose(p, prox_all(row.op, x, 1e-16), atol=1e-7, equal_nan=False)
+
+
+def test_a_separable_operator_takes_one_step_per_entry(row):
+    x = row.points(COUNT)
+    bound = row.op._bind(Layout.of(x[0]))
+    if bound._separable:
+        steps = np.resize([0.0, STEP, 5.0], row.shape)
+        result = jax.jit(lambda op, x: cold_prox(op._prepare(x), x, steps))(bound, x[0])
+        for step in (0.0, STEP, 5.0):
+            expected = prox_all(row.op, x, step)[0]
+            assert_allclose(np.asarray(result)[steps == step], expected[steps == step], atol=1e-12)
 
 
 def test_nan_is_not_hidden_and_does_not_spread(row):
@@ -112,9 +168,9 @@ def test_a_nan_parameter_gives_nan(row):
         assert np.isnan(prox_all(broken, row.points(COUNT))).all()
 
 
-def test_derivatives_in_the_point_the_step_and_every_parameter(row):
-    """jit(vmap(jvp)), its transpose and forward-over-reverse, against central differences."""
-    rng = np.random.default_rng(2)
+@pytest.fixture(scope="module")
+def differentiated(row):
+    """jit(vmap(jvp)), its transpose and forward-over-reverse; and the parameters that they take."""
     keyed, treedef = jax.tree.flatten_with_path(row.op)
     leaves = [leaf for _, leaf in keyed]
     free = [i for i, (k, v) in enumerate(keyed) if is_float(v) and k[-1].name not in row.frozen]
@@ -132,28 +188,51 @@ def test_derivatives_in_the_point_the_step_and_every_parameter(row):
             return first, (gradient(args), None)
         return first, jax.jvp(gradient, (args,), (direction,))
 
+    return derivatives, [np.asarray(leaves[i], float) for i in free]
+
+
+def test_derivatives_in_the_point_the_step_and_every_parameter(row, differentiated):
+    derivatives, parameters = differentiated
+    rng = np.random.default_rng(2)
     weights = rng.normal(size=row.shape)
+    slope = lambda f: (8 * (f[1] - f[2]) - (f[3] - f[4])) / 12e-5
     for x in row.points(4):
-        args = (x, np.array(STEP), *(np.asarray(leaves[i], float) for i in free))
+        args = (x, np.array(STEP), *parameters)
         for moving in range(len(args)):
             direction = tuple(rng.normal(size=a.shape) * (i == moving) for i, a in enumerate(args))
-            h = np.array([0, 1e-5, -1e-5])
+            h = 1e-5 * np.array([0, 1, -1, 2, -2])
             shifted = tuple(
                 a + np.multiply.outer(h, d) for a, d in zip(args, direction, strict=True)
             )
-            repeated = tuple(np.stack([d] * 3) for d in direction)
+            repeated = tuple(np.stack([d] * 5) for d in direction)
             (p, dp), (gradient, dgradient) = jax.tree.map(
                 np.asarray, derivatives(shifted, repeated, weights)
             )
             atol = 1e-6 + 1e5 * row.accuracy
-            assert_allclose(dp[0], (p[1] - p[2]) / 2e-5, atol=atol)
+            assert_allclose(dp[0], slope(p), atol=atol)
             reverse = np.vdot(gradient[moving][0], direction[moving])
             assert_allclose(reverse, np.vdot(weights, dp[0]), atol=1e3 * row.accuracy)
             for g, dg in zip(gradient, dgradient or (), strict=False):
-                assert_allclose(dg[0], (g[1] - g[2]) / 2e-5, atol=10 * atol, rtol=1e-5)
+                assert_allclose(dg[0], slope(g), atol=10 * atol, rtol=1e-5)
+
+
+@pytest.mark.parametrize("step", [0.0, STEP])
+def test_at_ties_the_jacobian_is_finite_symmetric_and_within_its_bounds(row, differentiated, step):
+    """What Newton steps and implicit derivatives assume: 0 <= J, and J <= 1 if convex."""
+    derivatives, parameters = differentiated
+    directions = np.random.default_rng(3).normal(size=(5, *row.shape))
+    for x in tied_points(row):
+        args = tuple(np.stack([a] * 5) for a in (x, np.array(step), *parameters))
+        moving = (directions, *map(np.zeros_like, args[1:]))
+        (_, dp), (gradient, _) = jax.tree.map(np.asarray, derivatives(args, moving, directions[0]))
+        assert all(np.all(np.isfinite(g)) for g in gradient)
+        tol = 1e3 * row.accuracy * max(np.abs(dp).max(), 1)
+        assert_allclose(gradient[0][0], dp[0], atol=tol, equal_nan=False)
+        assert np.all(row.convex * inner(dp, dp) <= inner(dp, directions) + tol)
 
 
 def test_every_nesting_of_transformations_traces(row):
+    """Each ordered pair of the four is adjacent in a tower below or in `differentiated`."""
     x = row.points(2)
     wrappers = {
         "jit": jax.jit,
@@ -161,7 +240,11 @@ def test_every_nesting_of_transformations_traces(row):
         "jvp": lambda f: lambda x: jax.jvp(f, (x,), (x,))[1],
         "vjp": lambda f: lambda x: jax.vjp(f, x)[1](x)[0],
     }
-    for first, second in itertools.product(wrappers, repeat=2):
-        if row.order >= 2 or {first, second} & {"jit", "vmap"}:
-            nested = wrappers[first](wrappers[second](lambda x: row.op.prox(x, STEP)))
-            assert jax.eval_shape(nested, x[0]).shape == row.shape
+    towers = ["jit jvp jvp vmap vmap jit jit", "jit vjp vjp vmap", "vjp jvp jit", "vjp jit"]
+    if row.order < 2:
+        towers = ["jit jvp vmap vmap jit jit", "jit vjp vmap", "jvp jit", "vjp jit"]
+    for tower in towers:
+        nested = lambda x: row.op.prox(x, STEP)
+        for name in reversed(tower.split()):
+            nested = wrappers[name](nested)
+        assert jax.eval_shape(nested, x[0]).shape == row.shape

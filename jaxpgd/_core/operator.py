@@ -117,6 +117,11 @@ class Penalty(Module):
         """The logarithm of the Kullback-Leibler projection of exp(log_x)."""
         raise NotImplementedError
 
+    @property
+    def _iterative(self) -> bool:
+        """Whether a product with the prox's Jacobian is itself an iteration: costly and inexact."""
+        return any(part._iterative for part in self._parts())
+
     # The stages.
 
     def _bind(self, layout: Layout) -> "Penalty":

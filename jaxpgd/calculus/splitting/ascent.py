@@ -59,7 +59,7 @@ def ascend(
     """Iterate from the multipliers and warm states in `start`, until solved or past a limit."""
     eps = float(jnp.finfo(v.dtype).eps)
     count = len(terms.others)  # bounds the square of the norm of K
-    source, magnitude = unmasked(v), terms._magnitude()
+    source, magnitude = unmasked(v), jnp.asarray(terms._magnitude(), v.dtype)
 
     def advance(s: Iterate, one: Array) -> Iterate:
         y = s.y + (s.velocity + s.residual / count)

@@ -43,7 +43,7 @@ def proved_empty(terms: Terms, like: Array, inner: PyTree) -> Array:
         descent = terms.adjoint(image - p, like) / len(terms.others)
         x, first = terms.first._prox_from(s.ahead - descent, zero, s.inner[0])
         gap, move = norm(image - p), norm(x - s.ahead)
-        size = jnp.maximum(jnp.maximum(norm(x), norm(p)), terms._magnitude())
+        size = jnp.maximum(jnp.maximum(norm(x), norm(p)), jnp.asarray(terms._magnitude(), x.dtype))
         empty = move + eps * size < eps**0.5 * gap
         hopeless = ~(gap + move > eps**0.5 * size)
         one = unit(size)

@@ -41,7 +41,7 @@ def intersect(ops: list[Penalty], layout: Layout) -> Penalty | None:
     # The parameters are set after construction, so that an empty result is a status, not an error.
     if not blocks:
         return sets.Box()._replace(**bounds)._bind(layout)
-    if count == len(blocks) == 1 and blocks[0].equal and hasattr(sets, "BoxSection"):
+    if count == len(blocks) == 1 and blocks[0].equal:
         plane = {"normal": blocks[0].matrix.reshape(layout.shape), "offset": blocks[0].right[0]}
         return sets.BoxSection(0.0, 1.0, 1.0, 0.0)._replace(**bounds, **plane)._bind(layout)
     rows = {}

@@ -30,6 +30,8 @@ class Splitting(Terms):
     Both methods are jitted because a solver calls them at several places, and so traces them once.
     """
 
+    _iterative = True
+
     @jax.jit
     def _start(self, x: Array) -> Warm:
         terms, x = lax.stop_gradient((self, x))

@@ -14,7 +14,7 @@ but its null space does not reach dx.
 """
 
 import functools
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from jax.flatten_util import ravel_pytree
 from jaxpgd._core.linear import Product
 from jaxpgd._core.loops import while_loop
 from jaxpgd._core.module import PyTree
+from jaxpgd._core.rules import custom_jvp
 from jaxpgd._core.vector import divide, dot, norm, unit
 from jaxpgd.calculus.splitting.terms import Terms
 
@@ -34,7 +35,7 @@ Root: TypeAlias = tuple[Array, Array, Array]
 Data: TypeAlias = tuple[Terms, Array, Array]  # the terms, v and the step
 
 
-@jax.custom_jvp
+@custom_jvp
 def differentiable(data: Data, root: Root, inner: PyTree, solved: Array) -> Root:
     """`root`, with its derivatives in `data`. Unless `solved`, those that are not zero are NaN."""
     return root
@@ -46,6 +47,7 @@ def _differentiable_jvp(primals: PyTree, tangents: PyTree) -> tuple[Root, Root]:
     terms, v, step = data
     root = a, x, y = differentiable(*primals)
 
+    treedef: Any
     leaves, treedef = jax.tree.flatten(data)
     changes = dict(enumerate(jax.tree.leaves(tangents[0])))
     changes = {i: change for i, change in changes.items() if type(change) is not SymbolicZero}

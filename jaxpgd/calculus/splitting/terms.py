@@ -84,16 +84,14 @@ class MappedTerm(Term):
     """h(K x) for a linear function K."""
 
     K: Callable[[Array], Array]
-    row_sizes: Array  # one number, or one per row if h is separable
-    size: Array | None = None  # of K, by row; `_prepare` measures it
-    offset: Array | None = None  # the largest entry of K(0)
+    size: Array  # K over this has norm 1, once prepared; one per row if h is separable
+    offset: Array | None = None  # the size of K(0)
 
     def _prepare(self, x: Array) -> Penalty:
         zero = jnp.zeros(x.shape, x.dtype)
         origin = self.K(zero)
-        rough = lax.stop_gradient(self._replace(size=self.row_sizes))
-        stretch = _operator_norm(rough, zero)
-        size = rough.row_sizes * jnp.where(stretch == 0, 1, stretch)
+        stretch = _operator_norm(lax.stop_gradient(self), zero)
+        size = self.size * jnp.where(stretch == 0, 1, stretch)
         offset = lax.stop_gradient(jnp.sum(jnp.abs(origin)))
         return self._replace(op=self.op._prepare(origin), size=size, offset=offset)
 
@@ -102,10 +100,10 @@ class MappedTerm(Term):
             yield self.offset == 0, "K must be finite and map zero to zero"
 
     def _magnitude(self) -> ArrayLike:
-        return 0.0 if self.size is None else divide(self.op._magnitude(), largest(self.size))
+        return divide(self.op._magnitude(), largest(self.size))
 
     def image_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        x = jax.ShapeDtypeStruct(shape, self.row_sizes.dtype)
+        x = jax.ShapeDtypeStruct(shape, self.size.dtype)
         return jax.eval_shape(lambda K, x: K(x), self.K, x).shape
 
     def image(self, x: Array) -> Array:
@@ -159,8 +157,8 @@ class Terms(Parts):
     def violation(self, residual: Array) -> ArrayLike:
         """The largest entry of `residual` in the blocks of terms that have a domain."""
         pairs = zip(self.others, self.split(residual), strict=True)
-        sizes: list[ArrayLike] = [largest(block) for term, block in pairs if restricts(term)]
-        return functools.reduce(jnp.maximum, sizes, 0.0)
+        sizes = [largest(block) for term, block in pairs if restricts(term)]
+        return functools.reduce(jnp.maximum, sizes, jnp.zeros((), residual.dtype))
 
     def part_empty(self, inner: PyTree) -> Array:
         """Whether the warm states of `first` and the `others` prove one of them empty."""

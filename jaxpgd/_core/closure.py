@@ -1,5 +1,7 @@
 """Python functions as pytrees, so that what they close over can be differentiated and batched."""
 
+import contextlib
+import contextvars
 import math
 import os
 from collections.abc import Callable, Hashable, Iterator
@@ -10,7 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxpgd._core.loops import vary, varying_axes
 from jaxpgd._core.module import Module, PyTree, static
+
+_INPUT_AXES = contextvars.ContextVar("input_axes", default=frozenset[str]())
 
 
 class Program:
@@ -50,8 +55,12 @@ class Closure(Module):
     program: Program = static()
 
     def __call__(self, *args: PyTree) -> PyTree:
-        inputs, split = [*self.data, *jax.tree.leaves(args)], len(self.program.jaxpr.constvars)
-        outputs = jax.core.eval_jaxpr(self.program.jaxpr, inputs[:split], *inputs[split:])
+        jaxpr = self.program.jaxpr
+        pairs = zip(
+            [*self.data, *jax.tree.leaves(args)], [*jaxpr.constvars, *jaxpr.invars], strict=True
+        )
+        inputs, split = [vary(a, varying_axes(var.aval)) for a, var in pairs], len(jaxpr.constvars)
+        outputs = jax.core.eval_jaxpr(jaxpr, inputs[:split], *inputs[split:])
         return self.program.treedef.unflatten(outputs)
 
     def partial(self, *args: PyTree) -> "Closure":
@@ -61,10 +70,22 @@ class Closure(Module):
 
 def hoist(fun: Callable[..., PyTree], *args: PyTree) -> Closure:
     """Trace `fun` once, for arguments shaped like `args`."""
+    if axes := _INPUT_AXES.get():
+        args = jax.tree.map(lambda like: vary(jnp.zeros_like(like), axes), args)
     # A new lambda each time: JAX would reuse its trace of `fun`, though what it reads has changed.
     traced, outputs = jax.make_jaxpr(lambda *a: fun(*a), return_shape=True)(*args)
     data = [jnp.asarray(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
     return Closure(data, Program(_without_data(traced), outputs))
+
+
+@contextlib.contextmanager
+def varying_inputs(axes: frozenset[str]) -> Iterator[None]:
+    """Have `hoist` trace for arguments that vary along these axes of an enclosing `shard_map`."""
+    token = _INPUT_AXES.set(axes)
+    try:
+        yield
+    finally:
+        _INPUT_AXES.reset(token)
 
 
 def _without_data(traced: Any) -> Any:

@@ -44,6 +44,7 @@ def trace_objective(
         x = vary(jnp.zeros(x.shape, x.dtype), axes)
     # Floats are traced, so that a new value needs no new compilation, unless `fun` branches on one.
     floats = {i: leaf for i, leaf in enumerate(leaves) if _is_float(leaf)}
+    floats = {i: vary(leaf, axes) for i, leaf in floats.items()}
     try:
         return hoist(flat, floats, x).partial(floats)
     except _NEEDS_VALUES:

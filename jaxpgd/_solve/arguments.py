@@ -9,14 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpgd._core.closure import Closure, varying_inputs
 from jaxpgd._core.layout import Layout, is_concrete, real
-from jaxpgd._core.loops import varying_axes
+from jaxpgd._core.loops import vary, varying_axes
 from jaxpgd._core.module import PyTree
 from jaxpgd._core.objective import trace_objective
 from jaxpgd._core.operator import Set
 from jaxpgd._core.problem import Problem
 from jaxpgd._solve.loop import Settings
 from jaxpgd.calculus.sums import combine
+from jaxpgd.derivatives.base import Derivative
+from jaxpgd.derivatives.implicit import Implicit
 
 DEFAULT_MAX_STEPS = 10_000
 
@@ -31,17 +34,21 @@ def pose(
     penalty: Any,
     has_aux: bool = False,
     name: str = "x0",
+    options: PyTree = (),
 ) -> Problem:
-    """The problem, with its operator bound to x but not prepared."""
+    """The problem, with its operator bound to x but not prepared. `options` are the solver's."""
     layout = Layout.of(x, name)
-    operator = combine(constraint, penalty, layout)
     # Inside a `shard_map`, x differs between devices wherever anything that it depends on does.
-    axes = varying_axes((x, operator)) if jax.sharding.get_abstract_mesh().manual_axes else None
-    objective = trace_objective(fun, args, layout, has_aux, axes or frozenset())
-    if axes is not None:
-        wider = axes | objective.program.jaxpr.outvars[0].aval.manual_axis_type.varying
-        if wider != axes:
-            objective = trace_objective(fun, args, layout, has_aux, wider)
+    axes, wider = None, varying_axes((x, options))
+    while axes != wider:
+        axes = wider
+        with varying_inputs(axes):
+            operator = combine(constraint, penalty, layout)
+        objective = trace_objective(fun, args, layout, has_aux, axes)
+        wider = axes | varying_axes((operator, objective.program.jaxpr.outvars[0].aval))
+    if axes:
+        cast = lambda leaf: leaf if isinstance(leaf, Closure) else vary(leaf, wider)
+        operator = jax.tree.map(cast, operator, is_leaf=lambda node: isinstance(node, Closure))
     has_set = constraint is not None or isinstance(penalty, Set)
     return Problem(objective, operator, layout, fun is not None, has_set)
 
@@ -63,6 +70,12 @@ def settle(problem: Problem, tol: Any, max_steps: Any, history: Any) -> Settings
     rows = max_steps if history else None
     tol, max_steps = _number(tol, problem._layout.dtype), _number(max_steps, np.int32)
     return Settings(tol, max_steps, rows, history == "iterates")
+
+
+def differentiation(derivative: Any) -> Derivative:
+    """The `derivative` argument, checked, or its default."""
+    derivative = Implicit() if derivative is None else derivative
+    return instance(derivative, Derivative, "derivative", "jaxpgd.derivatives.Implicit()")
 
 
 def instance(value: Any, kind: type[Kind], name: str, example: str) -> Kind:

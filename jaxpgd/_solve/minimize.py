@@ -1,25 +1,17 @@
 """The entry point."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpgd._core.layout import is_concrete
 from jaxpgd._core.module import PyTree
-from jaxpgd._core.problem import Problem
-from jaxpgd._solve import loop
-from jaxpgd._solve.arguments import instance, pose, settle
+from jaxpgd._solve.arguments import DEFAULT_MAX_STEPS, differentiation, instance, pose, settle
 from jaxpgd._solve.report import checked, report
 from jaxpgd._solve.solution import Solution
-from jaxpgd._solve.status import Status
-from jaxpgd.derivatives.base import Derivative, Solved
-from jaxpgd.derivatives.implicit import Implicit
-from jaxpgd.methods.automatic import automatic
+from jaxpgd._solve.solve import solve
+from jaxpgd.derivatives.base import Derivative
 from jaxpgd.methods.base import Method
 
 
@@ -66,41 +58,18 @@ def minimize(
         >>> print(nearest(c), jax.jacobian(nearest)(c)[0])
         [0.65 0.35 0.  ] [ 0.5 -0.5  0. ]
     """
-    problem = pose(fun, x0, args, constraint, penalty, has_aux)
+    problem = pose(fun, x0, args, constraint, penalty, has_aux, options=(method, tol, max_steps))
     settings = settle(problem, tol, max_steps, history)
-    method = automatic(problem) if method is None else method
+    derivative = differentiation(derivative)
+    method = derivative._default_method(problem) if method is None else method
     method = instance(method, Method, "method", "jaxpgd.methods.FISTA()")._bind(problem)
-    derivative = Implicit() if derivative is None else derivative
-    derivative = instance(derivative, Derivative, "derivative", "jaxpgd.derivatives.Implicit()")
+    method._check_start(x0)
+    most = int(settings.max_steps) if is_concrete(settings.max_steps) else DEFAULT_MAX_STEPS
+    derivative = derivative._bind(method, most)
     traced = not is_concrete((problem, method, x0, settings))
-    solution = _solve(problem, method, derivative, x0, settings, throw and traced)
+    solution = solve(
+        problem, method, derivative, x0, settings, checked if throw and traced else None
+    )
     if is_concrete((solution.status, settings.tol)):
         report(solution.status, settings.tol, throw)
     return solution
-
-
-@functools.partial(jax.jit, static_argnums=5)
-def _solve(
-    problem: Problem,
-    method: Method,
-    derivative: Derivative,
-    x0: PyTree,
-    settings: loop.Settings,
-    throw: bool,
-) -> Solution:
-    start = problem._flat(x0)
-    fixed, fixed_method, fixed_start, settings = lax.stop_gradient(
-        (problem, method, start, settings)
-    )
-    end = loop.run(fixed._prepared(fixed_start), fixed_method, fixed_start, settings)
-    status = checked(end.status, settings.tol) if throw else end.status
-    iterate, usable = end.iterate, status <= Status.STALLED.value
-    solved = Solved(iterate.x, iterate.warm, iterate.step_size, usable)
-    x, value, aux = derivative._attach(problem, method, solved)
-
-    history, unpack = end.history, problem._layout.unpack
-    if history is not None and settings.iterates:
-        history = history._replace(x=jax.vmap(unpack)(history.x), x0=unpack(history.x0))
-    residual: Array = jnp.where(usable, end.residual, jnp.nan)
-    counts = iterate.steps, iterate.evaluations
-    return Solution(unpack(x), value, aux, status, *counts, residual, history)

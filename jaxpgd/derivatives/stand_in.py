@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpgd._core.loops import varying_axes
 from jaxpgd._core.module import PyTree
 from jaxpgd._core.vector import with_value
 from jaxpgd.derivatives.base import is_float
@@ -36,5 +37,8 @@ def _borrow_in_batch(size: int, batched: Any, usable: Array, leaves: list[Array]
     if batched[0] and size > 0:
         lender = jnp.where(usable, jnp.arange(size), jnp.argmax(usable))
         take = lambda leaf: leaf.at[lender].get(mode="promise_in_bounds")
-        leaves = [take(a) if own else a for a, own in zip(leaves, batched[1], strict=True)]
+        pairs = zip(leaves, batched[1], strict=True)
+        leaves = [
+            take(a) if own and varying_axes(usable) <= varying_axes(a) else a for a, own in pairs
+        ]
     return _borrow(jnp.any(usable), leaves), (False, batched[1])

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._core.loops import run_if, while_loop
-from jaxpgd._core.vector import largest
+from jaxpgd._core.vector import select
 from jaxpgd.sets.polyhedral.constraints import Constraints
 from jaxpgd.sets.polyhedral.guess import guess
 from jaxpgd.sets.polyhedral.kernels import reduce
@@ -57,43 +57,90 @@ def cold(constraints: Constraints) -> Search:
     return Search(zeros(size), zeros(count + size), working, jnp.int32(COLD))
 
 
+class _Round(NamedTuple):
+    search: Search
+    radius: Array  # to which x is shrunk
+    growth: Array  # of the radius, after the next success
+    failures: Array  # rounds that ran out of pivots
+    repairs: Array  # of a worn factor
+
+
 @jax.jit
 def nearest(constraints: Constraints, x: Array, previous: Search) -> Search:
     """Project x, starting from the result of another call. It has no derivative.
 
-    Each round that runs out of pivots is followed by a new guess and twice as many pivots.
+    Each round that runs out of pivots is followed by a new guess and twice as many pivots. Guesses
+    are poor far from the set, so such an x is then approached in stages, from near the origin.
     """
     first = constraints.rows.capacity + 30
-    most = 10 * len(constraints.low) + 100
-    rounds = math.ceil(math.log2(most / first)) + 4
-    finite = jnp.isfinite(jnp.sum(0 * x))
-
-    def attempt(carry: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
-        search, budget, done = carry
-
-        def restart(search: Search) -> Search:
-            steps = jnp.where(search.status == WORN, 0, 2 * budget)
-            return Search(*guess(constraints, x, search.multipliers, steps), search.status)
-
-        search = _pivot(constraints, x, run_if(search.status < SEARCHING, restart, search), budget)
-        return search, jnp.minimum(2 * budget, most), done + 1
-
-    solved = previous.status == SOLVED
-    start = previous._replace(
-        multipliers=jnp.where(solved, previous.multipliers, 0),
-        status=jnp.where(solved & finite, SEARCHING, COLD).astype(jnp.int32),
+    patience = math.ceil(math.log2(1 + 4 * len(constraints.low) / first)) + 2
+    finite = lambda limit: jnp.where(jnp.isfinite(limit), jnp.abs(limit), 0)
+    poison, reach, extent = reduce(
+        sums=[constraints.stacked(0 * x)],
+        maxima=[
+            constraints.stacked(jnp.abs(x)),
+            jnp.maximum(finite(constraints.low), finite(constraints.high)),
+        ],
     )
-    unfinished = lambda carry: finite & (carry[0].status < SOLVED) & (carry[2] < rounds)
-    end = while_loop(unfinished, attempt, (start, jnp.int32(first), jnp.int32(0)))[0]
+    near = jnp.where((extent > 0) & (reach > 100 * extent), 10 * extent, reach)
+
+    def attempt(r: _Round) -> _Round:
+        point, budget = jnp.where(r.radius < reach, x / reach * r.radius, x), first << r.failures
+
+        restart = lambda search: _restart(constraints, point, search, 2 * budget - 20)
+        search = run_if(r.search.status < SEARCHING, restart, r.search)
+        search = _pivot(constraints, point, r.radius, search, budget)
+        failed = search.status == COLD
+        advance = (search.status == SOLVED) & (r.radius < reach)
+        retreat = failed & (r.failures == 0) & (near < r.radius)
+        radius = jnp.where(advance, jnp.minimum(r.growth * r.radius, reach), r.radius)
+        status = jnp.where(advance, SEARCHING, search.status)
+        multipliers = search.multipliers * jnp.where(advance, radius / r.radius, 1)
+        return _Round(
+            search._replace(multipliers=jnp.where(retreat, 0, multipliers), status=status),
+            jnp.where(retreat, near, radius),
+            jnp.where(advance, 2 * r.growth, r.growth),
+            r.failures + failed,
+            r.repairs + (search.status == WORN),
+        )
+
+    warm = (previous.status == SOLVED) & (poison == 0)
+    search = previous._replace(
+        multipliers=jnp.where(warm, previous.multipliers, 0),
+        status=jnp.where(warm, SEARCHING, COLD).astype(jnp.int32),
+    )
+    start = _Round(search, reach, jnp.full_like(reach, 4), jnp.int32(0), jnp.int32(0))
+
+    def unfinished(r: _Round) -> Array:
+        hopeful = (poison == 0) & (r.failures <= patience) & (r.repairs <= 20)
+        return hopeful & (r.search.status < SOLVED)
+
+    end = while_loop(unfinished, attempt, start).search
     lower, upper = constraints.split(constraints.low)[1], constraints.split(constraints.high)[1]
     return end._replace(z=jnp.clip(end.z, lower, upper))
 
 
-def _pivot(constraints: Constraints, x: Array, search: Search, budget: Array) -> Search:
+def _restart(constraints: Constraints, x: Array, search: Search, steps: Array) -> Search:
+    """A new factor: of a worn working set, or else of a guessed one."""
+    worn, eps = search.status == WORN, float(jnp.finfo(x.dtype).eps)
+    guessed = guess(constraints, x, search.multipliers, jnp.where(worn, 0, steps))
+    z, multipliers = select(worn, (search.z, search.multipliers), guessed)
+    equation = constraints.low == constraints.high
+    side = jnp.where(worn, search.working.side, jnp.where(equation, 1, jnp.sign(multipliers)))
+    priority = jnp.where(side == 0, 0, jnp.where(equation, jnp.inf, jnp.abs(multipliers)))
+    # A guess is pruned generously, since a row that is left out wrongly only costs a pivot.
+    dependent = jnp.where(worn, 4 * eps, eps**0.4).astype(x.dtype)
+    working = WorkingSet.of(constraints, side, constraints.split(priority)[0], dependent)
+    return Search(z, multipliers, working, search.status)
+
+
+def _pivot(
+    constraints: Constraints, x: Array, reach: Array, search: Search, budget: Array
+) -> Search:
     """Move until the optimality conditions hold, or until it is clear that they will not."""
     multipliers = _with_right_signs(constraints, search.multipliers, search.working.side)
     search = search._replace(multipliers=multipliers, status=jnp.int32(SEARCHING))
-    zero, none, no, reach = jnp.zeros((), x.dtype), jnp.int32(0), jnp.array(False), largest(x)
+    zero, none, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.array(False)
     residuals = _residuals(constraints, x, search)
     measures = zero, zero + jnp.inf, zero, zero, no, no
     start = _Pivoting(search, none, *residuals, *measures, none, budget)
@@ -114,7 +161,7 @@ def _move(constraints: Constraints, p: _Pivoting) -> _Pivoting:
 
     square, growth = reduce(sums=[constraints.stacked(dz * dz), du * du])
     length, growth = jnp.sqrt(square), 1 + jnp.sqrt(growth)
-    noise = jnp.where(pushing, 16 * eps * growth, 0)
+    noise = jnp.where(pushing, 2 * eps * growth, 0)
     dependent = pushing & ((length <= noise) | p.vertex)
     full = jnp.where(dependent, jnp.inf, jnp.where(pushing, p.violation / square, 1))
     shrinking = (working.side * du < -noise) & (constraints.low < constraints.high)
@@ -172,7 +219,7 @@ def _examine(constraints: Constraints, x: Array, reach: Array, p: _Pivoting) -> 
     choosing, violated = settled & (p.entering == 0), violation > tolerance
 
     stalls = jnp.where(settled | (gap < p.gap / 2), 0, p.stalls + 1)
-    status = jnp.where(stalls > 3, WORN, jnp.where(p.left > 1, SEARCHING, COLD))
+    status = jnp.where(stalls > 2, WORN, jnp.where(p.left > 1, SEARCHING, COLD))
     status = jnp.where(choosing & ~violated, SOLVED, status)
     status = jnp.where(p.search.status == SEARCHING, status, p.search.status)
     return _Pivoting(

@@ -11,9 +11,6 @@ from jaxpgd._core.loops import while_loop
 from jaxpgd._core.module import Module
 from jaxpgd._core.vector import matmul
 
-# Of a dense matrix. The method holds several of that size, at 0.8 GB each in double precision.
-MOST_ENTRIES = 10**8
-
 
 class Rows(Module):
     """A matrix C whose rows have length 1 or 0, known by what can be done with it."""
@@ -27,6 +24,11 @@ class Rows(Module):
         """A bound on the number of independent rows."""
         return min(self.shape)
 
+    @property
+    def workspace(self) -> int:
+        """The entries of the largest array that one projection needs for itself."""
+        return max(self.capacity**2, self.shape[1])
+
     def apply(self, z: Array) -> Array:
         """C z."""
         raise NotImplementedError
@@ -39,9 +41,10 @@ class Rows(Module):
         """The sum of the magnitudes in each row."""
         return jax.tree.map(jnp.abs, self).apply(jnp.ones(self.shape[1], dtype))
 
-    def basis(self, priority: Array, free: Array) -> tuple[Array, Array]:
+    def basis(self, priority: Array, free: Array, dependent: Array) -> tuple[Array, Array]:
         """Rows of positive priority that are independent on the free columns, and their factor.
 
+        A row is dependent if it is within the distance `dependent` of the span of those before.
         The rows come as `capacity` slots, each an index or, if vacant, the number of rows. The
         factor T makes the rows of `T @ C[slots][:, free]` orthonormal, and is zero where vacant.
         """
@@ -55,16 +58,18 @@ class DenseRows(Rows):
     def shape(self) -> tuple[int, int]:
         return self.matrix.shape[0], self.matrix.shape[1]
 
+    @property
+    def workspace(self) -> int:
+        return self.capacity * self.shape[1]
+
     def apply(self, z: Array) -> Array:
         return matmul(z, self.matrix.T)
 
     def combine(self, y: Array) -> Array:
         return matmul(y, self.matrix)
 
-    def basis(self, priority: Array, free: Array) -> tuple[Array, Array]:
+    def basis(self, priority: Array, free: Array, dependent: Array) -> tuple[Array, Array]:
         (count, _), k, dtype = self.shape, self.capacity, self.matrix.dtype
-        # Generous, since a row that is left out wrongly only costs a pivot.
-        dependent = jnp.finfo(dtype).eps ** 0.4
         room = jnp.arange(count) < jnp.minimum(k, jnp.sum(free, dtype=dtype))
 
         def factor(carry: tuple[Array, ...]) -> tuple[Array, ...]:

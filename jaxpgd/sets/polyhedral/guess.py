@@ -10,7 +10,6 @@ from jaxpgd._core.loops import while_loop
 from jaxpgd._core.vector import dot, largest, unit
 from jaxpgd.sets.polyhedral.constraints import Constraints
 from jaxpgd.sets.polyhedral.kernels import repeat
-from jaxpgd.sets.polyhedral.working_set import WorkingSet
 
 # Steps between tests for the end. Under `vmap`, each test costs a pass over the whole state.
 _STRETCH = 20
@@ -27,17 +26,14 @@ class _Ascent(NamedTuple):
 
 def guess(
     constraints: Constraints, x: Array, multipliers: Array, steps: Array
-) -> tuple[Array, Array, WorkingSet]:
-    """A point, multipliers of the right signs and their working set, from earlier multipliers."""
-    (low, lower), (high, upper) = map(constraints.split, (constraints.low, constraints.high))
+) -> tuple[Array, Array]:
+    """A point and multipliers of the right signs, from earlier multipliers."""
+    lower, upper = constraints.split(constraints.low)[1], constraints.split(constraints.high)[1]
     y = _ascend(constraints, x, constraints.split(multipliers)[0], steps)
     y = jnp.where(jnp.isfinite(y), y, 0)
     unclipped = x - constraints.rows.combine(y)
     z = jnp.clip(unclipped, lower, upper)
-    multipliers = jnp.concatenate([y, unclipped - z])
-    side = jnp.where(constraints.low == constraints.high, 1, jnp.sign(multipliers))
-    working = WorkingSet.of(constraints, side, jnp.where(low == high, jnp.inf, jnp.abs(y)))
-    return z, jnp.where(working.side == 0, 0, multipliers), working
+    return z, jnp.concatenate([y, unclipped - z])
 
 
 def _ascend(constraints: Constraints, x: Array, y: Array, steps: Array) -> Array:
@@ -73,4 +69,4 @@ def _ascend(constraints: Constraints, x: Array, y: Array, steps: Array) -> Array
     zero = jnp.zeros((), jnp.float32)
     start = _Ascent(begin, begin, begin, jnp.zeros_like(begin), zero + 0.2, zero)
     end = while_loop(lambda carry: carry[1] > 0, stretch, (start, steps))[0]
-    return jnp.where(steps > 0, scale * end.y, y)
+    return scale * end.y

@@ -17,7 +17,8 @@ from jaxpgd._core.parameters import entrywise
 from jaxpgd._core.vector import norm
 from jaxpgd.sets.box import bound_requirements
 from jaxpgd.sets.polyhedral.active_set import cold
-from jaxpgd.sets.polyhedral.constraints import MOST_ENTRIES, Constraints, DenseRows
+from jaxpgd.sets.polyhedral.constraints import Constraints, DenseRows
+from jaxpgd.sets.polyhedral.limits import MOST_ENTRIES
 from jaxpgd.sets.polyhedral.prepared import Prepared, box_if, project
 
 

@@ -6,10 +6,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpgd._core.operator import Requirements, Set
+from jaxpgd._core.vector import all_finite, largest
 from jaxpgd.sets.box import Box
 from jaxpgd.sets.polyhedral.active_set import EMPTY, SOLVED, Search, cold, nearest
 from jaxpgd.sets.polyhedral.constraints import Constraints
 from jaxpgd.sets.polyhedral.derivative import differentiable
+from jaxpgd.sets.polyhedral.limits import check_batch
 
 
 class Prepared(Set):
@@ -37,8 +39,11 @@ class Prepared(Set):
     def _contains(self, x: Array, tol: Array) -> Array:
         """No constraint is violated by more than moving each entry by `tol` could mend."""
         constraints, x = self.constraints, x.ravel()
-        spread = jnp.concatenate([constraints.rows.spread(x.dtype), jnp.ones_like(x)])
-        return jnp.all(constraints.excess(constraints.apply(x)) <= jnp.max(tol) * spread)
+        tol = jnp.max(tol)
+        of_rows, of_bounds = constraints.split(constraints.excess(constraints.apply(x)))
+        rounding = constraints.rounding(jnp.sqrt(jnp.sum(jnp.abs(x))) * jnp.sqrt(largest(x)))
+        allowed = tol * constraints.rows.spread(x.dtype) + 2 * rounding
+        return jnp.all(of_rows <= allowed) & jnp.all(of_bounds <= tol) & all_finite(x)
 
 
 def box_if(possible: Array, x: Array, lower: ArrayLike, upper: ArrayLike) -> Box:
@@ -59,7 +64,7 @@ def project(constraints: Constraints, x: Array, warm: Search) -> tuple[Array, Ar
     constraints = constraints._replace(low=low, high=high)
 
     search = nearest(*lax.stop_gradient((constraints, x, warm)))
-    solved = search.status == SOLVED
+    solved = check_batch(search.status == SOLVED, constraints.rows.workspace)
     # A failure is differentiated at harmless values, so that masking it leaves no NaN behind.
     clean = lambda leaf: jnp.where(solved, leaf, 0)
     found = clean(search.z), clean(search.multipliers)

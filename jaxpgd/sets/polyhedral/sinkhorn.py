@@ -34,7 +34,9 @@ def sinkhorn(log_x: Array, supply: Array, demand: Array) -> Array:
 class _Scaling(NamedTuple):
     log_p: Array  # its rows have the right sums
     damping: Array
-    error: Array
+    heat: Array  # by which log_p has been divided
+    waited: Array  # rounds at this heat
+    error: Array  # in units of the tolerance
     rounds: Array
 
 
@@ -60,19 +62,28 @@ def _scale(log_x: Array, supply: Array, demand: Array) -> tuple[Array, Array]:
         far = logsumexp(s.log_p + b, axis=1) - jnp.log(supply)
         growth = jnp.where(supply > 0, jnp.where(jnp.max(jnp.abs(b)) < 1, near, far), 0)
         good = dot(demand, b) - dot(supply, growth) > dot(lack, b) / 10
-        damping = jnp.clip(jnp.where(good, s.damping / 8, s.damping * 8), 0, 1)
-        return s._replace(log_p=s.log_p + jnp.where(good, b, 0)[None], damping=damping)
+        damping = jnp.clip(jnp.where(good, s.damping / 8, s.damping * 8), eps, 1)
+        log_p = jnp.where(good, s.log_p + b - growth[:, None], s.log_p)
+        return s._replace(log_p=log_p, damping=damping)
 
     def round_(s: _Scaling) -> _Scaling:
         s = run_if(s.rounds > 0, newton, s)
-        log_p = repeat(5, lambda log_p: fit(fit(log_p, demand, 0), supply, 1), s.log_p)
+        # Far from the answer, heat the problem and then cool it by halves.
+        rough = s.error * jnp.max(tolerance) > 0.05
+        factor = jnp.where(rough, jnp.where(s.waited > 30, 2.0**-8, 1), jnp.minimum(s.heat, 2))
+        sweep = lambda log_p: fit(fit(log_p, demand, 0), supply, 1)
+        log_p = repeat(5, sweep, factor * s.log_p)
         errors = divide(jnp.abs(jnp.sum(jnp.exp(log_p), axis=0) - demand), tolerance * demand)
-        return _Scaling(log_p, s.damping, jnp.max(errors) + 0 * jnp.sum(errors), s.rounds + 1)
+        error, waited = jnp.max(errors) + 0 * jnp.sum(errors), (factor == 1) * (s.waited + 1)
+        return _Scaling(log_p, s.damping, s.heat / factor, waited, error, s.rounds + 1)
 
     log_p = jnp.where((supply[:, None] > 0) & (demand > 0), log_x, -jnp.inf)
-    start = _Scaling(log_p, jnp.array(1e-2, log_x.dtype), jnp.array(2, log_x.dtype), jnp.int32(0))
-    end = while_loop(lambda s: (s.error > 1) & (s.rounds < _MOST_ROUNDS), round_, start)
-    return end.log_p + jnp.log(total), (end.error <= 1) & (jnp.sum(jnp.exp(log_x)) >= 0)
+    one, none = jnp.ones((), log_x.dtype), jnp.int32(0)
+    start = _Scaling(log_p, one / 100, one, none, 2 * one, none)
+    going = lambda s: ((s.error > 1) | (s.heat > 1)) & (s.rounds < _MOST_ROUNDS)
+    end = while_loop(going, round_, start)
+    met = (end.error <= 1) & (end.heat == 1) & ~jnp.any(jnp.isnan(log_x))
+    return end.log_p + jnp.log(total), met
 
 
 def _solve(p: Array, shares: Array, demand: Array, lack: Array, damping: Array | float) -> Array:

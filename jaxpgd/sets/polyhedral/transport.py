@@ -11,7 +11,8 @@ from jaxpgd._core.loops import while_loop
 from jaxpgd._core.module import PyTree, static
 from jaxpgd._core.operator import Penalty, Requirements, Set
 from jaxpgd._core.vector import divide
-from jaxpgd.sets.polyhedral.constraints import MOST_ENTRIES, Constraints, Rows, inverse_factor
+from jaxpgd.sets.polyhedral.constraints import Constraints, Rows, inverse_factor
+from jaxpgd.sets.polyhedral.limits import MOST_ENTRIES
 from jaxpgd.sets.polyhedral.prepared import Prepared, box_if
 from jaxpgd.sets.polyhedral.sinkhorn import sinkhorn
 
@@ -140,7 +141,7 @@ class _Sums(Rows):
         y = self.scaled(y[: self.height], y[self.height :])
         return (y[: self.height, None] + y[self.height :]).ravel()
 
-    def basis(self, priority: Array, free: Array) -> tuple[Array, Array]:
+    def basis(self, priority: Array, free: Array, dependent: Array) -> tuple[Array, Array]:
         """Free entries join rows to columns. In each connected part, any one sum is redundant."""
         edges, nodes = free.reshape(self.height, self.width), jnp.arange(self.capacity)
         used = _least_connected(edges) != nodes

@@ -19,10 +19,12 @@ class WorkingSet(NamedTuple):
     factor: Array
 
     @classmethod
-    def of(cls, constraints: Constraints, side: Array, priority: Array) -> "WorkingSet":
+    def of(
+        cls, constraints: Constraints, side: Array, priority: Array, dependent: Array
+    ) -> "WorkingSet":
         """The bounds in `side`, with those of its rows that are independent."""
         of_rows, of_bounds = constraints.split(side)
-        slots, factor = constraints.rows.basis(priority, of_bounds == 0)
+        slots, factor = constraints.rows.basis(priority, of_bounds == 0, dependent)
         holds = slots == jnp.arange(len(of_rows))[:, None]
         places = jnp.max(jnp.where(holds, jnp.arange(len(slots), dtype=side.dtype), -1), axis=1)
         side = jnp.concatenate([jnp.where(places < 0, 0, of_rows), of_bounds])

@@ -1,13 +1,17 @@
 """Small numerical devices that several operators share."""
 
+import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpgd._core.loops import Carry, while_loop
-from jaxpgd._core.vector import unit
+from jaxpgd._core.module import PyTree
+from jaxpgd._core.rules import custom_jvp
+from jaxpgd._core.vector import dot, unit
 
 
 def headroom(x: ArrayLike) -> Array:
@@ -17,6 +21,19 @@ def headroom(x: ArrayLike) -> Array:
     """
     size = unit(x)
     return jnp.maximum(size * 2.0 ** (40 - jnp.finfo(size.dtype).maxexp), 1)
+
+
+def rescaled(x: Array) -> tuple[Array, Array, Array]:
+    """y, |y| and a constant `scale`, with x = scale * y: usable even where |x| would overflow."""
+    scale = unit(x)
+    # XLA would merge a division with the caller's next one, and the joint divisor may overflow.
+    y = x * (1 / scale)
+    return y, square_root(dot(y, y)), scale
+
+
+def square_root(x: Array) -> Array:
+    """The square root, with a derivative of zero at zero."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
 def signs(x: Array) -> Array:
@@ -30,7 +47,16 @@ def repeat(count: int, body: Callable[[Carry], Carry], start: Carry) -> Carry:
     return while_loop(lambda carry: carry[0] < count, trip, (jnp.int32(0), start))[1]
 
 
-def implicit_root(equation: Callable[[Array], Array], root: Array) -> Array:
-    """`root`, a known solution of the scalar `equation`, with its derivatives of every order."""
-    solve_linear = lambda linear, b: b / linear(jnp.ones_like(b))
-    return lax.custom_root(equation, lax.stop_gradient(root), lambda _, x: x, solve_linear)
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
+def implicit_root(equation: Callable[..., Array], root: Array, *args: PyTree) -> Array:
+    """`root`, a known solution of the scalar `equation(root, *args) = 0`, with its derivatives."""
+    return root
+
+
+@implicit_root.defjvp
+def _implicit_root_jvp(
+    equation: Callable[..., Array], primals: PyTree, tangents: PyTree
+) -> tuple[Array, Array]:
+    root, args = implicit_root(equation, *primals), primals[1:]
+    slope = jax.jvp(lambda root: equation(root, *args), (root,), (jnp.ones_like(root),))[1]
+    return root, -jax.jvp(functools.partial(equation, root), args, tangents[1:])[1] / slope

@@ -15,7 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpgd._core.module import PyTree
 from jaxpgd._core.numerics import repeat
+from jaxpgd._core.vector import with_value
 
 
 def run_means(x: Array, labels: Array) -> tuple[Array, Array]:
@@ -56,7 +58,7 @@ def isotonic_runs(rises: Array) -> Array:
     n = rises.size + 1
     rises = jnp.append(rises, jnp.inf)
 
-    def trip(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def trip(carry: PyTree) -> PyTree:
         # The open run is first..last. `gap` is its mean less that of the run before it, and `tail`
         # its last entry less its mean.
         gaps, firsts, first, last, gap, tail = carry
@@ -91,7 +93,7 @@ def variation_jumps(x: Array, weight: Array) -> Array:
     n = x.size
     last = 2 * (n - 1)
 
-    def trip(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def trip(carry: PyTree) -> PyTree:
         # Crossing 2k is the lower bound of z[k] and 2k + 1 the upper. `near` is the free place at
         # the end of the queue being trimmed, and `root` the crossing if no further knot is passed.
         knots, bounds, place, knot, crossing, near, far, root, slope = carry
@@ -132,6 +134,12 @@ def variation_jumps(x: Array, weight: Array) -> Array:
     clamp = lambda z, bound: jnp.clip(z, bound[0], bound[1])
     fit = _sweep_back(clamp, (bounds[0:last:2], bounds[1:last:2]), bounds[last])
     return jnp.sign(jnp.diff(fit, append=bounds[last]))
+
+
+def non_decreasing(x: Array) -> Array:
+    """x, with any descent that rounding left between nearly equal runs levelled out."""
+    constant = lax.stop_gradient(x)
+    return with_value(x, _sweep_back(jnp.minimum, constant, constant[-1]))
 
 
 def _sweep_back(combine: Any, items: Any, end: Array) -> Array:

@@ -20,6 +20,7 @@ from jax import Array, lax
 from jaxpgd._core.layout import Layout
 from jaxpgd._core.module import PyTree, static
 from jaxpgd._core.operator import Penalty, Set, cold_prox
+from jaxpgd._core.rules import custom_jvp
 from jaxpgd._core.vector import all_finite, divide, largest, matmul, with_value
 
 
@@ -83,7 +84,7 @@ def _symmetric_part(x: Array) -> Array:
     return x / 2 + x.T / 2
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _matrix_prox(symmetric: bool, op: Penalty, x: Array, step: Array) -> Array:
     left, values, right = _decompose(symmetric, x)
     return _compose(x, left, values, right, cold_prox(op, values, step))
@@ -133,7 +134,7 @@ def _compose(x: Array, left: Array, values: Array, right: Array, new: Array) -> 
     return with_value(result, jnp.where(jnp.all(new == values), x, result))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _spectrum(symmetric: bool, x: Array) -> Array:
     finite = all_finite(x)
     x = jnp.where(finite, x, 0)
@@ -144,10 +145,10 @@ def _spectrum(symmetric: bool, x: Array) -> Array:
 @_spectrum.defjvp
 def _spectrum_jvp(symmetric: bool, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     left, values, right = _decompose(symmetric, *primals)
-    return values, jnp.sum(left * matmul(*tangents, right), axis=0)
+    return values, jnp.sum(left * matmul(tangents[0], right), axis=0)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _decompose(symmetric: bool, x: Array) -> tuple[Array, Array, Array]:
     """U, s and V, with s decreasing. LAPACK may never return from a matrix that is not finite."""
     finite = all_finite(x)

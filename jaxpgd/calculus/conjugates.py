@@ -69,12 +69,12 @@ class Conjugate(Rule):
         info, size = jnp.finfo(y.dtype), unit(y)
         growth = 2.0 ** (info.nmant // 2)
 
-        def keep_going(carry: tuple[Array, ...]) -> Array:
+        def keep_going(carry: PyTree) -> Array:
             _, miss, t, trips = carry
             room = t * growth * jnp.maximum(size, 1) < info.max * info.eps
             return (trips == 0) | ((largest(miss) > 8 * info.eps * size) & (trips < 7) & room)
 
-        def grow(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def grow(carry: PyTree) -> PyTree:
             best, miss, t, trips = carry
             t *= growth
             new = jnp.abs(cold_prox(op, t * y, t)) / t

@@ -9,9 +9,10 @@ from jax.typing import ArrayLike
 
 from jaxpgd._core.functions import as_penalty, as_set
 from jaxpgd._core.module import PyTree
+from jaxpgd._core.numerics import rescaled
 from jaxpgd._core.operator import Penalty, Requirements, cold_prox
 from jaxpgd._core.parameters import scalar
-from jaxpgd._core.vector import dot, norm, unit
+from jaxpgd._core.vector import dot, norm
 from jaxpgd.calculus.rule import Rule, optimum
 from jaxpgd.penalties.norms import shrinkage, weight_requirements
 
@@ -76,8 +77,7 @@ class Distance(_Finite):
     def _prox_from(self, x: Array, step: Array, warm: PyTree) -> tuple[Array, PyTree]:
         nearest, warm = self.op._prox_from(x, jnp.ones_like(step), warm)
         offset = x - nearest
-        scale = unit(offset)
-        return nearest + offset * shrinkage(norm(offset / scale), scale, step * self.weight), warm
+        return nearest + offset * shrinkage(*rescaled(offset)[1:], step * self.weight), warm
 
     def _value(self, x: Array) -> Array:
         return self.weight * optimum(_separation, cold_prox, self.op, x, jnp.ones((), x.dtype))

@@ -11,6 +11,7 @@ from jax import Array
 from jaxpgd._core.functions import as_penalty
 from jaxpgd._core.module import PyTree
 from jaxpgd._core.operator import Penalty, Set, cold_prox
+from jaxpgd._core.rules import custom_jvp
 
 
 class Rule(Penalty):
@@ -58,7 +59,7 @@ def check_uniform(rule: Rule, value: Array, name: str) -> None:
         )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@functools.partial(custom_jvp, nondiff_argnums=(0, 1))
 def optimum(
     cost: Callable[..., Array], solve: Callable[..., Array], op: Penalty, *at: Array
 ) -> Array:

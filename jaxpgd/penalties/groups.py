@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxpgd._core.layout import Layout
 from jaxpgd._core.loops import run_if
 from jaxpgd._core.module import PyTree
+from jaxpgd._core.numerics import square_root
 from jaxpgd._core.operator import Penalty, Requirements
 from jaxpgd._core.parameters import integers
 from jaxpgd.penalties.norms import shrinkage, weight_requirements
@@ -66,7 +67,7 @@ class GroupL2(Penalty):
         sizes = jax.ops.segment_max(jnp.abs(lax.stop_gradient(x)), self.groups, count)
         scales = jnp.clip(jnp.where(sizes > 0, sizes, 1), tiny, 0.5 / tiny)
         squares = jax.ops.segment_sum((x / scales[self.groups]) ** 2, self.groups, count)
-        return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares))), scales
+        return square_root(squares), scales
 
     def _prox(self, x: Array, step: Array) -> Array:
         factors = shrinkage(*self._norms(x.ravel()), step * self.weight)

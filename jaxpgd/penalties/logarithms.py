@@ -1,9 +1,10 @@
 """Penalties on positive entries. At a step or weight of 0 their prox is max(x, 0)."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpgd._core.module import PyTree
+from jaxpgd._core.rules import custom_jvp
 from jaxpgd._core.vector import divide
 from jaxpgd.penalties.norms import Separable
 
@@ -47,7 +48,7 @@ def _log(x: Array) -> Array:
     return jnp.log(jnp.where(x <= 0, 1, x))
 
 
-@jax.custom_jvp
+@custom_jvp
 def _barrier_prox(x: Array, strength: Array) -> Array:
     """The positive root of z^2 - x z = strength, in a form that does not cancel."""
     larger = jnp.hypot(x / 2, jnp.sqrt(strength)) + jnp.abs(x) / 2
@@ -55,14 +56,14 @@ def _barrier_prox(x: Array, strength: Array) -> Array:
 
 
 @_barrier_prox.defjvp
-def _barrier_prox_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, ...]:
+def _barrier_prox_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     (x, _), (dx, dstrength) = primals, tangents
     z = _barrier_prox(*primals)
     spread = z + (z - x)
     return z, divide(z, spread) * dx + divide(1, spread) * dstrength
 
 
-@jax.custom_jvp
+@custom_jvp
 def _entropy_prox(x: Array, strength: Array) -> Array:
     """The root of z + strength * (log z + 1) = x, by Newton's method on log(z / strength)."""
     huge = jnp.finfo(x.dtype).max / 16
@@ -78,7 +79,7 @@ def _entropy_prox(x: Array, strength: Array) -> Array:
 
 
 @_entropy_prox.defjvp
-def _entropy_prox_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, ...]:
+def _entropy_prox_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     (_, strength), (dx, dstrength) = primals, tangents
     z = _entropy_prox(*primals)
     return z, divide(z, z + strength) * (dx - (_log(z) + 1) * dstrength)

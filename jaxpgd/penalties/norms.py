@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._core.module import PyTree
+from jaxpgd._core.numerics import rescaled
 from jaxpgd._core.operator import Penalty, Requirements
 from jaxpgd._core.parameters import entrywise, scalar
-from jaxpgd._core.vector import divide, largest, norm, unit
+from jaxpgd._core.vector import divide, largest, norm
 from jaxpgd.sets.balls import L1Ball
 
 
@@ -88,8 +89,7 @@ class L2Norm(Weighted):
     """
 
     def _prox(self, x: Array, step: Array) -> Array:
-        scale = unit(x)
-        return x * shrinkage(norm(x / scale), scale, step * self.weight)
+        return x * shrinkage(*rescaled(x)[1:], step * self.weight)
 
     def _value(self, x: Array) -> Array:
         return self.weight * norm(x)
@@ -112,7 +112,9 @@ class LinfNorm(Weighted):
 def shrinkage(length: Array, scale: Array, threshold: Array) -> Array:
     """The factor that shortens a vector of length `length * scale` by `threshold`."""
     vanishes = (length * scale <= threshold) & (threshold > 0)
-    return jnp.where(vanishes, 0, 1 - divide(jnp.where(vanishes, 0, threshold) / scale, length))
+    return jnp.where(
+        vanishes, 0, 1 - divide(jnp.where(vanishes, 0, threshold) * (1 / scale), length)
+    )
 
 
 def soft_threshold(x: Array, threshold: Array) -> Array:

@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 
 from jaxpgd._core.layout import Layout
 from jaxpgd._core.module import PyTree
-from jaxpgd._core.numerics import headroom
+from jaxpgd._core.numerics import headroom, rescaled
 from jaxpgd._core.operator import Penalty, Requirements, Set
 from jaxpgd._core.parameters import entrywise, scalar
-from jaxpgd._core.vector import divide, dot, largest, matmul, norm, unit, with_value
+from jaxpgd._core.vector import divide, dot, largest, matmul, with_value
 from jaxpgd.sets.box import bound_requirements
 
 
@@ -137,11 +137,9 @@ class _FactoredAffine(Set):
 
 def _project_between(x: Array, normal: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
     """The projection on {x : lower <= <normal, x> <= upper}."""
-    scale = unit(normal)
-    normal = jnp.broadcast_to(normal / scale, x.shape)
-    length = norm(normal)
+    normal, length, scale = rescaled(jnp.broadcast_to(normal, x.shape))
     normal = divide(normal, length)
-    level = lambda bound: divide(bound / scale, length)
+    level = lambda bound: divide(bound * (1 / scale), length)
     room = headroom(x)
     height = dot(normal, x / room)
     below, above = height < level(lower) / room, height > level(upper) / room
@@ -160,4 +158,4 @@ def _null_component(x: Array, row_component: Callable[[Array], Array]) -> Array:
     scale = headroom(x)
     once = x / scale - row_component(x / scale)
     twice = once - row_component(once)
-    return scale * with_value(twice, jnp.where(largest(twice) < largest(once) / 4, 0, twice))
+    return scale * with_value(twice, jnp.where(largest(twice) <= largest(once) / 4, 0, twice))

@@ -7,10 +7,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpgd._core.module import PyTree
-from jaxpgd._core.numerics import signs
+from jaxpgd._core.numerics import rescaled, signs
 from jaxpgd._core.operator import Requirements, Set
 from jaxpgd._core.parameters import entrywise, scalar
-from jaxpgd._core.vector import clip, divide, largest, norm, unit
+from jaxpgd._core.vector import clip, divide, largest
 from jaxpgd.sets.simplex import project_simplex
 
 
@@ -47,11 +47,9 @@ class L2Ball(_Ball):
     """
 
     def _project(self, x: Array) -> Array:
-        offset = x - self.center
-        scale = unit(offset)
-        length = norm(offset / scale)
+        offset, length, scale = rescaled(x - self.center)
         inside = (length <= self.radius / scale) & (self.radius > 0)
-        edge = jnp.where(inside, 0, self.radius) * divide(offset / scale, length)
+        edge = jnp.where(inside, 0, self.radius) * divide(offset, length)
         return jnp.where(inside, x, self.center + edge)
 
 
@@ -99,10 +97,9 @@ class L2Sphere(_Sphere):
     """
 
     def _project(self, x: Array) -> Array:
-        offset = x - self.center
-        offset /= unit(offset)
+        offset, length, _ = rescaled(x - self.center)
         first_axis = (jnp.arange(x.size) == 0).reshape(x.shape)
-        return self.center + self.radius * divide(offset, norm(offset), first_axis)
+        return self.center + self.radius * divide(offset, length, first_axis)
 
 
 def ball_requirements(radius: Array, center: PyTree = 0.0) -> Requirements:

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpgd._core.layout import Layout
-from jaxpgd._core.numerics import implicit_root, repeat
+from jaxpgd._core.numerics import implicit_root, repeat, square_root
 from jaxpgd._core.operator import Penalty, Set
-from jaxpgd._core.vector import divide, dot, norm, unit
+from jaxpgd._core.vector import divide, dot, unit
 
 
 class SecondOrderCone(Set):
@@ -24,7 +24,7 @@ class SecondOrderCone(Set):
         scale = unit(x)
         first = (jnp.arange(x.size) == 0).reshape(x.shape)
         height, rest = x.ravel()[0] / scale, jnp.where(first, 0, x / scale)
-        length = norm(rest)
+        length = square_root(dot(rest, rest))
         edge = (height + length) / 2 * jnp.where(first, 1, divide(rest, length)) * scale
         return jnp.where(length <= -height, 0, jnp.where(length <= height, x, edge))
 
@@ -60,7 +60,7 @@ class ExponentialCone(Set):
         # Where the curved part is not used, a point with a known ratio keeps derivatives finite.
         unused = inside | polar | flat
         v = jnp.where(unused, jnp.array([1, 2, 0], x.dtype), v)
-        ratio = implicit_root(lambda ratio: _mismatch(ratio, v), jnp.where(unused, 0, ratio))
+        ratio = implicit_root(_mismatch, jnp.where(unused, 0, ratio), v)
         damping = jnp.where(ratio > 0, ratio, 0)
         ray = jnp.stack([ratio * jnp.exp(-damping), jnp.exp(-damping), jnp.exp(ratio - damping)])
         on_ray = jnp.maximum(dot(v, ray), 0) / dot(ray, ray) * ray * scale

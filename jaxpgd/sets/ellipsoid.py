@@ -1,7 +1,5 @@
 """The ball of a quadratic form."""
 
-import math
-
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -62,27 +60,30 @@ class _Diagonalised(Set):
     def _project(self, x: Array) -> Array:
         form, offset = self.form, x - self.center
         scale = unit(offset)
-        y = form.into(offset / scale)
+        y = form.into(offset * (1 / scale))
         length = norm(jnp.sqrt(form.values) * y)
         inside = (length <= self.radius / scale) & (self.radius > 0)
         radius = jnp.where(inside, 0, self.radius)
 
         # From very far away the projection is linear in the radius. Solving for a larger one and
         # shrinking the result keeps the multiplier finite, also at radius 0.
-        floor = math.sqrt(jnp.finfo(x.dtype).tiny) * 2**10
-        far = radius / scale < floor
-        reach = jnp.where(far, floor, radius / scale)
+        floor = float(jnp.finfo(x.dtype).tiny) ** (2 / 3)
+        far = (radius / scale < floor) & ~inside
+        reach = jnp.where(far, floor, jnp.where(inside, length + 1, radius / scale))
         found = _multiplier(*lax.stop_gradient((form.values, y, reach)))
-
-        def excess(change: Array) -> Array:
-            z = form.resolve(found + (1 + found) * change, y / reach)
-            return jnp.where(length > floor, dot(z, form.times(z)) - 1, change)
-
-        multiplier = found + (1 + found) * implicit_root(excess, jnp.zeros_like(found))
-        z = form.resolve(multiplier, y)
+        correction = implicit_root(_excess, 0 * found, found, form, y, reach)
+        z = form.resolve(found + (1 + found) * correction, y)
         shrunk = far & (form.values > 0)
         z = jnp.where(shrunk, jnp.where(shrunk, z, 0) / floor * radius, z * scale)
         return jnp.where(inside, x, self.center + form.back(z).reshape(x.shape))
+
+
+def _excess(correction: Array, found: Array, form: Form, y: Array, radius: Array) -> Array:
+    """The boundary's equation, in a relative change of the multiplier lest its slope underflow."""
+    scale = lax.stop_gradient(radius)
+    z = form.resolve(found + (1 + found) * correction, y / scale)
+    square = dot(z, form.times(z))
+    return jnp.where(square > 0.5, square - (radius / scale) ** 2, correction)
 
 
 def _multiplier(values: Array, y: Array, radius: Array) -> Array:

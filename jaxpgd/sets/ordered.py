@@ -11,7 +11,7 @@ from jaxpgd._core.layout import Layout
 from jaxpgd._core.module import PyTree
 from jaxpgd._core.numerics import headroom
 from jaxpgd._core.operator import Penalty, Requirements, Set
-from jaxpgd._core.runs import isotonic_runs, run_means
+from jaxpgd._core.runs import isotonic_runs, non_decreasing, run_means
 from jaxpgd._core.vector import largest
 
 
@@ -28,7 +28,7 @@ class Monotone(Set):
         scale = headroom(x)
         y = x.ravel() / scale
         rough, correction = run_means(y, isotonic_runs(jnp.diff(y)))
-        return (scale * (rough + correction)).reshape(x.shape)
+        return non_decreasing(scale * (rough + correction)).reshape(x.shape)
 
 
 class Permutahedron(Set):

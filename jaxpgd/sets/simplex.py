@@ -1,17 +1,24 @@
 """The simplex, projected onto without sorting."""
 
+import functools
 import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpgd._core.layout import Layout
 from jaxpgd._core.loops import while_loop
 from jaxpgd._core.module import PyTree
+from jaxpgd._core.numerics import headroom
 from jaxpgd._core.operator import Penalty, Requirements, Set
 from jaxpgd._core.parameters import scalar
+from jaxpgd._core.rules import custom_jvp
+
+_SHORT = 16  # up to this size the threshold has a formula, whose length is quadratic
+_LONG = 512
+_WIDTHS = range(32, 65)  # of a block; one that divides the size saves a padded copy
 
 
 class Simplex(Set):
@@ -60,15 +67,13 @@ def radius_requirements(radius: Array, name: str = "radius") -> Requirements:
     yield (radius >= 0) & (radius < math.inf), f"{name} must be finite and at least 0"
 
 
-@jax.custom_jvp
+@custom_jvp
 def project_simplex(x: Array, radius: Array) -> Array:
     """max(x - threshold, 0), with the threshold at which that sums to `radius`."""
-    top = jnp.max(x)
-    # Only entries within `radius` of the top matter. Far from zero they subtract exactly, which
-    # keeps the radius from vanishing in the rounding of a large threshold.
-    shift = jnp.where(jnp.abs(top) > 2 * radius, top, 0)
-    threshold = _threshold(x, shift, top - shift - radius, radius)
-    return jnp.maximum(x - shift - threshold, 0)
+    find = _by_best_sums if x.size <= _SHORT else _by_newton
+    shift, threshold = find(x.ravel(), jnp.asarray(radius, x.dtype))
+    excess = x - shift - threshold
+    return jnp.where(excess <= 0, 0, excess)
 
 
 @project_simplex.defjvp
@@ -84,18 +89,72 @@ def _project_simplex_jvp(
     return result, jnp.where(support, dx - dthreshold, 0)
 
 
-def _threshold(x: Array, shift: Array, below: Array, radius: Array) -> Array:
-    """Newton's method from the left on sum(max(x - t, 0)) = radius (Michelot's algorithm).
+def _shift(top: Array, radius: Array) -> Array:
+    """What to subtract from x first, so that the radius is not lost beside a large threshold.
+
+    Only entries within `radius` of the top matter, and far from zero they subtract exactly.
+    """
+    return jnp.where(jnp.abs(top) / 2 > radius, top, 0)
+
+
+@jax.jit
+def _by_best_sums(x: Array, radius: Array) -> tuple[Array, Array]:
+    """The threshold as the maximum over k of (the best sum of k entries - radius) / k.
+
+    Written out on scalars, this is one loop-free kernel that a batch runs across its rows.
+    """
+    entries = [lax.index_in_dim(x, i, keepdims=False) for i in range(x.size)]
+    shift, room = _shift(functools.reduce(lax.max, entries), radius), headroom(radius)
+    best: list[Array] = []
+    for entry in entries:
+        entry = (entry - shift) * (1 / room)
+        taking = [entry, *(lax.add(total, entry) for total in best)]
+        best = [*map(lax.max, best, taking), taking[-1]]
+    candidates = ((total - radius * (1 / room)) / k for k, total in enumerate(best, 1))
+    return shift, room * functools.reduce(lax.max, candidates)
+
+
+def _by_newton(x: Array, radius: Array) -> tuple[Array, Array]:
+    """The threshold by Newton's method. A long x starts from that of the maxima of its blocks.
+
+    That of a subset is a lower bound, and exact unless two entries of the support share a block.
+    """
+    leaders = x if x.size < _LONG else _block_maxima(x)
+    top = jnp.max(leaders)
+    shift = _shift(top, radius)
+    threshold, count = _newton(leaders, shift, radius, top - shift - radius, jnp.inf)
+    if x.size >= _LONG:
+        threshold, _ = _newton(x, shift, radius, threshold, count)
+    # Maxima may drop a NaN, and sums keep it.
+    return shift, jnp.where(jnp.isnan(jnp.sum(x * 2.0**-40) + shift * 0), jnp.nan, threshold)
+
+
+def _block_maxima(x: Array) -> Array:
+    width = next((width for width in _WIDTHS if x.size % width == 0), _WIDTHS[0])
+    padded = jnp.pad(x, (0, -x.size % width), constant_values=-jnp.inf)
+    return jnp.max(padded.reshape(-1, width), axis=1)
+
+
+def _newton(
+    x: Array, shift: Array, radius: Array, below: Array, count: ArrayLike
+) -> tuple[Array, Array]:
+    """Solve sum(max(x - t, 0)) = radius from the left (Michelot), and count the entries above t.
 
     The function is convex and piecewise linear, so a pass that drops no entry has the exact root.
+    `below` is the root already if `count` entries are above it.
     """
+    room = headroom(radius)
 
-    def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        threshold, previous, _ = carry
-        excess = jnp.maximum(x - shift - threshold, 0)
-        count = jnp.sum(excess > 0, dtype=x.dtype)
-        threshold += (jnp.sum(excess) - radius) / jnp.maximum(count, 1)
-        return threshold, count, count < previous
+    def step(carry: PyTree) -> PyTree:
+        threshold, previous, first, _ = carry
+        # The zero keeps XLA from hoisting x - shift out of the loop, into an array of its own.
+        excess = jnp.maximum(x - (shift + 0 * threshold) - threshold, 0)
+        # Counting without a comparison lets the CPU back end make each sum one vector pass.
+        count = jnp.sum(jnp.minimum(excess * (1 / jnp.finfo(x.dtype).tiny), 1))
+        surplus = jnp.sum(excess * (1 / room)) - radius * (1 / room)
+        unsettled = (count < previous) | (first & (count > previous))
+        return threshold + surplus / jnp.maximum(count, 1) * room, count, first & False, unsettled
 
-    start = (below, jnp.array(jnp.inf, x.dtype), jnp.array(True))
-    return while_loop(lambda carry: carry[2], newton, start)[0]
+    start = (below, jnp.asarray(count, x.dtype), jnp.array(True), jnp.array(True))
+    threshold, count, *_ = while_loop(lambda carry: carry[3], step, start)
+    return threshold, count

@@ -1,0 +1,47 @@
+"""Boxes, planes, slabs and affine sets."""
+
+import jax
+import numpy as np
+
+from jaxpgd import sets
+from tests.operators.checks import close, f32
+
+inf = np.inf
+
+
+def test_a_box_takes_infinite_bounds_and_infinite_points():
+    box = sets.Box([-inf, 0, 1], [inf, inf, 1])
+    close(box.project(np.array([-inf, -inf, inf])), [-inf, 0, 1])
+    close(jax.jacobian(box.project)(np.ones(3)), np.diag([1, 1, 0]))
+
+
+def test_a_slab_covers_the_plane_the_halfspace_and_the_whole_space():
+    @jax.jit
+    def run(normal, lower, upper):
+        project = lambda x, *parameters: sets.Slab(*parameters).project(x)
+        args = np.array([3.0, 4.0]), normal, lower, upper
+        return project(*args), jax.jacrev(project, (0, 1, 2, 3))(*args)
+
+    for normal, lower, upper, last, slope in [
+        (2.0, 8.0, 8.0, 4, 0),
+        (2.0, -inf, 1.0, 0.5, 0),
+        (2.0, 10.0, inf, 5, 0),
+        (2.0, -inf, inf, 4, 1),
+        (0.0, 0.0, 0.0, 4, 1),
+    ]:
+        result, jacobians = run(np.array([0, normal]), lower, upper)
+        close(result, [3, last])
+        close(jacobians[0], np.diag([1, slope]))
+        assert all(np.isfinite(jacobian).all() for jacobian in jacobians)
+
+
+def test_planes_in_float32_neither_overflow_nor_cancel():
+    close(sets.Hyperplane(f32(1e30, 1e30), 1e30).project(f32(1e8, 1e8)), [0.5, 0.5], atol=1e-6)
+    close(sets.Halfspace(1.0, 1.0).project(f32(3e38, 3e38)), [0.5, 0.5], atol=1e-6)
+
+
+def test_affine_takes_no_rows_or_repeated_rows_and_refuses_contradictions():
+    x = np.array([3.0, 4.0])
+    close(sets.Affine(np.zeros((0, 2)), np.zeros(0)).project(x), x)
+    close(sets.Affine([[1, 0], [1, 0]], [1, 1]).project(x), [1, 4])
+    assert np.isnan(sets.Affine([[1, 0], [1, 0]], [1, 2]).project(x)).all()

@@ -70,6 +70,13 @@ class _Section(Set):
         low, high = jnp.sum(least) - slack(least), jnp.sum(most) + slack(most)
         return (low <= self.offset) & (self.offset <= high)
 
+    def _contains(self, x: Array, tol: Array) -> Array:
+        """No constraint is violated by more than moving each entry by `tol` could mend."""
+        x, tol = x.ravel(), jnp.max(tol)
+        allowed = dot(jnp.abs(self.normal), tol + 2 * _noise(x) * jnp.abs(x))
+        within = jnp.all((self.lower - tol <= x) & (x <= self.upper + tol) & jnp.isfinite(x))
+        return within & (jnp.abs(dot(self.normal, x) - self.offset) <= allowed)
+
     def _project(self, x: Array) -> Array:
         if not x.size:
             return x
@@ -139,6 +146,8 @@ def _root(section: _Section, x: Array) -> Array:
     ends = (x - lower) / normal, (x - upper) / normal
     idle = (normal == 0) | jnp.isinf(x)
     enter, leave = (jnp.where(idle, jnp.inf, end(*ends)) for end in (jnp.minimum, jnp.maximum))
+    first = jnp.where(idle, jnp.clip(x, lower, upper), jnp.where(normal > 0, upper, lower))
+    last = jnp.where(normal > 0, lower, upper)
     finite = lambda v: jnp.where(jnp.isfinite(v), jnp.abs(v), 0)
     (span,) = reduce(maxima=[jnp.maximum(finite(enter), finite(leave))])
     info = jnp.finfo(x.dtype)
@@ -146,9 +155,10 @@ def _root(section: _Section, x: Array) -> Array:
 
     def narrow(b: _Bracket) -> _Bracket:
         before, after = b.t < enter, b.t >= leave
+        # On this piece the function is value - offset - t slope.
         value, slope, left, right = reduce(
             sums=[
-                normal * jnp.clip(x - b.t * normal, lower, upper),
+                normal * jnp.where(before, first, jnp.where(after, last, x)),
                 jnp.where(before | after, 0, normal**2),
             ],
             maxima=[
@@ -157,8 +167,10 @@ def _root(section: _Section, x: Array) -> Array:
             ],
         )
         right, excess = -right, value - section.offset
-        newton = b.t + jnp.where(excess == 0, 0, excess / slope)
-        beyond, short = newton > right, newton < left
+        newton = jnp.where((excess == 0) & (slope == 0), jnp.clip(0, left, right), excess / slope)
+        # Within rounding of an end the root may lie outside, so the next piece gets to decide.
+        doubt = jnp.where(jnp.isfinite(newton) & (slope > 0), 4 * info.eps * jnp.abs(newton), 0)
+        beyond, short = newton + doubt > right, newton - doubt < left
         low, high = jnp.where(beyond, right, b.low), jnp.where(short, left, b.high)
         middle = jnp.maximum(low, -span) / 2 + jnp.minimum(high, span) / 2
         trusted = (low < newton) & (newton < high) & ((b.passes < 12) | (b.passes % 2 == 0))

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxpgd._core.loops import while_loop
+from jaxpgd._core.loops import linear_solve, while_loop
+from jaxpgd._core.rules import custom_jvp
 from jaxpgd._core.vector import norm, probes
 from jaxpgd.sets.polyhedral.constraints import Constraints
 from jaxpgd.sets.polyhedral.kernels import reduce
@@ -16,7 +17,7 @@ from jaxpgd.sets.polyhedral.working_set import WorkingSet
 Pair = tuple[Array, Array]
 
 
-@jax.custom_jvp
+@custom_jvp
 def differentiable(constraints: Constraints, x: Array, found: Pair, working: WorkingSet) -> Pair:
     """`found`, the projection z of x and its multipliers u, as functions of x and the constraints.
 
@@ -51,7 +52,7 @@ def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Pair, Pai
         return jnp.concatenate([dz + force, jnp.where(held, constraints.apply(dz), 0)])
 
     solve = lambda _, joined: jnp.concatenate(_solve(working, constant, *halves(joined)))
-    joined = lax.custom_linear_solve(system, jnp.concatenate([f, g]), solve, symmetric=True)
+    joined = linear_solve(system, jnp.concatenate([f, g]), solve, symmetric=True)
     return (z, u), halves(joined)
 
 

@@ -9,6 +9,7 @@ from jax.nn import logsumexp
 from jax.scipy.linalg import cho_solve
 
 from jaxpgd._core.loops import run_if, while_loop
+from jaxpgd._core.rules import custom_jvp
 from jaxpgd._core.vector import divide, dot, matmul
 from jaxpgd.sets.polyhedral.kernels import repeat
 
@@ -99,7 +100,7 @@ def _solve(p: Array, shares: Array, demand: Array, lack: Array, damping: Array |
     return cho_solve((jnp.linalg.cholesky(hessian), True), lack)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _differentiable(log_x: Array, supply: Array, demand: Array, found: Array) -> Array:
     return found
 

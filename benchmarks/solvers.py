@@ -48,7 +48,13 @@ def with_jaxopt(projection, step=0.0, **options):
 
 
 def with_qpax(A, b, G, h):
-    return lambda tol, Q, q: qpax.solve_qp(Q, q, A, b, G, h, solver_tol=tol, max_iter=100)[0]
+    """qpax's stopping test never passes below 1e-7 here, so `tol` sets its number of iterations."""
+
+    def solve(tol, Q, q):
+        iterations = jnp.round(-2 * jnp.log10(tol)).astype(int)
+        return qpax.solve_qp(Q, q, A, b, G, h, solver_tol=0.0, max_iter=iterations)[0]
+
+    return solve
 
 
 def clip(x, _):

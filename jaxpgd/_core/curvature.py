@@ -32,21 +32,26 @@ class Curvature:
         return Curvature(product, self.matrix + damping * identity, self.step)
 
 
+def is_dense(x: Array, dense: bool | None) -> bool:
+    """Whether to form the Hessian as a matrix. `dense=None` leaves it to the size of x."""
+    return x.size <= DENSE_SIZE if dense is None else dense
+
+
 def measure_curvature(
     problem: Problem, x: Array, gradient: Array, hessian: Product, dense: bool | None
 ) -> Curvature:
-    """The curvature of f at x. `dense=None` forms the matrix if it is small."""
+    """The curvature of f at x."""
 
     def product(v: Array) -> Array:
         # An entry held at a bound where f has infinite curvature gives 0 * inf.
         image = hessian(v)
         return jnp.where((v == 0) & ~jnp.isfinite(image), 0, image)
 
-    if dense or (dense is None and x.size <= DENSE_SIZE):
+    if is_dense(x, dense):
         matrix = _matrix(problem, hessian, x)
         bound = _row_bounds(matrix) if problem._entrywise else _row_sum(matrix)
         step = _step(problem, bound, x, gradient)
-        return Curvature(lambda v: matmul(matrix, v), matrix, step)
+        return Curvature(lambda v: matmul(v, matrix), matrix, step)
     finite = lambda v: jnp.nan_to_num(product(v), nan=0, posinf=0, neginf=0)
     weights = _equilibrate(finite, x) if problem._entrywise else jnp.ones((), x.dtype)
     bound = spectral_radius(lambda v: finite(v / weights) / weights, x) * weights**2
@@ -68,7 +73,10 @@ def spectral_radius(product: Product, like: Array, steps: int = 6) -> Array:
 
 def _matrix(problem: Problem, hessian: Product, x: Array) -> Array:
     """The Hessian from its products, a few at a time if f has large intermediate values."""
-    identity = jnp.eye(x.size, dtype=x.dtype) + jnp.zeros_like(x)
+    # Under `vmap`, this is batched exactly if the Hessian is. Its products then need no transposes.
+    data = [leaf for leaf in jax.tree.leaves(hessian) if isinstance(leaf, Array) and leaf.size]
+    nothing = sum(jnp.minimum(leaf.ravel()[0] != 0, 0).astype(x.dtype) for leaf in data)
+    identity = jnp.eye(x.size, dtype=x.dtype) + jnp.zeros_like(x) + nothing
     at_once = max(1, 2**24 // max(problem._objective.program.widest(), 1))
     if at_once >= x.size:
         matrix = jax.vmap(hessian)(identity)

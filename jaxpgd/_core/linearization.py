@@ -20,6 +20,8 @@ from jax.typing import ArrayLike
 
 from jaxpgd._core.curvature import Curvature
 from jaxpgd._core.linear import Product, conjugate_gradient
+from jaxpgd._core.operator import Penalty
+from jaxpgd._core.residuals import reduce_residual
 from jaxpgd._core.vector import divide, norm
 
 
@@ -36,12 +38,13 @@ class Linearization:
     """Conjugate gradients on M, preconditioned by a Cholesky factor if H is a matrix."""
 
     def __init__(
-        self, jacobian: Product, curvature: Curvature, like: Array, diagonal: bool
+        self, jacobian: Product, curvature: Curvature, like: Array, operator: Penalty
     ) -> None:
         self.hessian, self.root = curvature.product, jnp.sqrt(curvature.step)
         self.eps = float(jnp.finfo(like.dtype).eps)
         self.jacobian, self.slopes = jacobian, None
-        if diagonal:
+        self.iterative = operator._iterative
+        if operator._separable:
             self.slopes = slopes = jacobian(jnp.ones_like(like))
             self.jacobian = lambda v: jnp.where(slopes == 0, 0, slopes * v)
         self.factor, self.definite = None, jnp.array(True)
@@ -63,21 +66,34 @@ class Linearization:
         return w._replace(x=v + w.x / self.root - self.hessian(self.root * w.x))
 
     def _product(self, w: Array) -> Array:
+        return self.jacobian(self._inner_product(w))
+
+    def _inner_product(self, w: Array) -> Array:
+        """T w, where M = J T."""
         moved = self.jacobian(w)
         # w - moved first: on a face it is exactly zero, and leaves a small curvature its digits.
-        return self.jacobian((w - moved) + self.root * self.hessian(self.root * moved))
+        return (w - moved) + self.root * self.hessian(self.root * moved)
 
     def _solve(self, v: Array, noise: ArrayLike, tol: ArrayLike, max_steps: ArrayLike) -> Solved:
         """J w, where M w = J v, and `noise` is the rounding error that v came with."""
+        if self.iterative:
+            tol = jnp.maximum(tol, max(256 * self.eps, 1e-9))  # J is no more accurate than this
         rhs = self.jacobian(v)
         size = norm(rhs)
         goal = tol * size + noise
         if self.slopes is None:
             # If J removes nearly all of v, the rest is rounding error and is not in M's range.
             goal += jnp.clip(0.01 * tol, 4 * self.eps, 1e4 * self.eps) * norm(v)
-        end = conjugate_gradient(
-            self._product, rhs, divide(goal, size), max_steps, self._precondition
-        )
+        if self.iterative and self.factor is None:
+            # T w = v is enough, and small eigenvalues of J, which slow M down, are ones in T.
+            guess, used = reduce_residual(self._inner_product, v, goal, max_steps)
+            left = rhs - self._product(guess)
+            end = conjugate_gradient(self._product, left, divide(2 * goal, norm(left)), max_steps)
+            end = end._replace(x=guess + end.x, steps=used + end.steps)
+        else:
+            end = conjugate_gradient(
+                self._product, rhs, divide(goal, size), max_steps, self._precondition
+            )
         # Rounding alone leaves eps |w|, but a w that large may come from a singular M.
         rounding = jnp.minimum(16 * self.eps * norm(end.x), self.eps**0.25 * size)
         accurate = norm(self._product(end.x) - rhs) <= 4 * goal + rounding

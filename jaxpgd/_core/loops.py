@@ -48,12 +48,14 @@ def settled(
 
 
 def run_if(condition: Array, update: Callable[[Carry], Carry], value: Carry) -> Carry:
-    """`update(value)` if `condition` holds, else `value`. It has no reverse-mode derivative.
+    """`update(value)` if `condition` holds, else `value`.
 
     Under `vmap` a `lax.cond` always runs both sides; this runs only if some problem needs it.
+    A loop of one trip would not do, because XLA hoists its invariant work out of it.
     """
-    body = lambda carry: (jnp.zeros_like(carry[0]), update(carry[1]))
-    return while_loop(lambda carry: carry[0], body, (jnp.asarray(condition), value))[1]
+    choose = lambda new, old: jnp.where(condition, new, old)
+    body, value = settled(lambda value: jax.tree.map(choose, update(value), value), value)
+    return lax.cond(anywhere(jnp.asarray(condition)), body, lambda value: value, value)
 
 
 @jax.custom_batching.custom_vmap

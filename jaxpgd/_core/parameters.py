@@ -39,6 +39,7 @@ def convert(value: PyTree, field: dataclasses.Field[Any], name: str) -> PyTree:
     """A constructor's argument with lists of numbers as arrays, and integers as floats."""
     if value is None and field.default is None:
         return None
+    value = jax.tree.map(lambda v: real(v, name) if _wraps(v) else v, value, is_leaf=_wraps)
 
     def leaf(item: Any) -> Any:
         item = real(_stacked(item, name) if _is_numbers(item) else item, name)
@@ -67,6 +68,11 @@ def fit(value: PyTree, field: dataclasses.Field[Any], name: str, layout: Layout)
             "For a batch of problems use jax.vmap, and for one per row use jaxpgd.along_axis."
         )
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, layout.dtype), value)
+
+
+def _wraps(value: Any) -> bool:
+    """Whether `value` stands for one array, as a Flax variable does."""
+    return hasattr(value, "__jax_array__") and not is_array(value)
 
 
 def _is_numbers(value: Any) -> bool:

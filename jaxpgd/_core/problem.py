@@ -96,8 +96,8 @@ class Problem(Module):
 
         @jax.custom_batching.sequential_vmap
         def difference(objective: Closure, x: Array, gradient: Array, v: Array) -> Array:
-            size = jnp.where(largest(x) > 0, largest(x), 1)
-            length = self._eps**0.5 * divide(size, largest(v), 1.0)
+            sizes = jnp.abs(x) + jnp.where(largest(x) > 0, self._eps**0.25 * largest(x), 1)
+            length = self._eps**0.5 * divide(1.0, largest(v / sizes), 1.0)
             return (_value_and_grad(objective, x + length * v)[1] - gradient) / length
 
         return value, gradient, functools.partial(difference, self._objective, x, gradient)

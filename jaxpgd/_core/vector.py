@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpgd._core.module import PyTree
+from jaxpgd._core.rules import custom_jvp
 
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
@@ -56,7 +57,7 @@ def divide(a: ArrayLike, b: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:
     return jnp.where(zero, otherwise, jnp.divide(a, jnp.where(zero, 1, b)))
 
 
-@jax.custom_jvp
+@custom_jvp
 def clip(x: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
     """`jnp.clip`, but an entry that sits on a bound follows that bound's derivative alone."""
     return jnp.minimum(jnp.maximum(x, lower), upper)
@@ -68,7 +69,7 @@ def _clip_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[
     return clip(x, lower, upper), jnp.where(x <= lower, dlower, jnp.where(x >= upper, dupper, dx))
 
 
-@jax.custom_jvp
+@custom_jvp
 def with_value(x: Array, value: Array) -> Array:
     """`value`, with the derivatives of `x`: for cleaning the rounding error out of a result."""
     return value

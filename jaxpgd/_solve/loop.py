@@ -1,27 +1,31 @@
 """The loop that every method shares. It owns stopping, status and history.
 
 It runs in rounds. A round tests the iterate for stationarity and, if the solve is not over, takes
-steps until the method's cheap estimate suggests another test, or the number of steps has doubled.
+steps until the method's cheap estimate suggests another test, or the method's turn is over.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpgd._core.compaction import run_where
 from jaxpgd._core.loops import while_loop
 from jaxpgd._core.module import Module, PyTree, static
 from jaxpgd._core.problem import Problem
 from jaxpgd._core.vector import largest
 from jaxpgd._solve.solution import History
-from jaxpgd._solve.stationarity import Reference, Stationarity, measure
+from jaxpgd._solve.stationarity import Reference, measure
 from jaxpgd._solve.status import Status
 from jaxpgd.methods.base import Iterate, Method
 
-FIRST_ROUND = 40
 MAX_REJECTIONS = 100
 _RUNNING = -1
+_ANEW = None  # in place of a state that is not kept between turns
+
+_Progress: TypeAlias = tuple[Iterate, PyTree, History | None]
 
 
 class Settings(Module):
@@ -64,7 +68,7 @@ def run(problem: Problem, method: Method, x0: Array, settings: Settings) -> Outc
     floor = problem._default_tol * size
     iterate = Iterate(x, zero + jnp.inf, warm, count, count, count, zero, target, floor)
     phases = method._phases()
-    start = lambda iterate: method.init(problem, iterate) if len(phases) == 1 else ()
+    start = lambda iterate: method.init(problem, iterate) if len(phases) == 1 else _ANEW
 
     def round_(at: Outcome) -> Outcome:
         first = at.record.steps < 0
@@ -74,11 +78,12 @@ def run(problem: Problem, method: Method, x0: Array, settings: Settings) -> Outc
         for turn, phase in enumerate(phases):
             # A later phase is for problems that the earlier ones, or the last round, left open.
             needed = (turn == 0) | ~first | (at.iterate._estimate > at.iterate._target)
-            if len(phases) > 1:
-                iterate = at.iterate._replace(_rejections=jnp.zeros_like(count))
-                at = at._replace(iterate=iterate, state=phase.init(problem, iterate))
-            at = _advance(problem, phase, at, settings, needed & (at.status == _RUNNING))
-        return at._replace(state=()) if len(phases) > 1 else at
+            needed &= at.status == _RUNNING
+            advance = functools.partial(_advance, problem, phase, settings, at.record.start, needed)
+            progress = at.iterate, at.state, at.history
+            progress = run_where(needed, advance, progress) if turn else advance(progress)
+            at = at._replace(iterate=progress[0], state=progress[1], history=progress[2])
+        return at
 
     record = _Record(Reference(size, zero), zero, zero + jnp.inf, zero + jnp.inf, count, count - 1)
     blank = jax.tree.map(jnp.zeros_like, start(iterate))
@@ -91,7 +96,7 @@ def _test(
 ) -> Outcome:
     """Run the stationarity test, and set the status if the solve is over."""
     iterate, old, tol, eps = at.iterate, at.record, settings.tol, problem._eps
-    found = _measure(problem, at, settings)
+    found = measure(problem, iterate, old.start, tol)
     first = old.steps < 0
     objective = found.value + jnp.nan_to_num(problem.penalty(iterate.x), posinf=jnp.inf)
     fell = objective < old.lowest - 16 * eps * jnp.abs(objective)
@@ -132,37 +137,38 @@ def _test(
     iterate = iterate._replace(
         step_size=jnp.where(first, found.step, iterate.step_size),
         _target=jnp.where(estimated & ~first & (tol > 0), target, iterate._target),
-        _rejections=jnp.zeros_like(iterate.steps),
     )
     return at._replace(iterate=iterate, status=status, residual=residual, record=record)
 
 
 def _advance(
-    problem: Problem, method: Method, at: Outcome, settings: Settings, needed: Array
-) -> Outcome:
+    problem: Problem,
+    method: Method,
+    settings: Settings,
+    start: Reference,
+    needed: Array,
+    progress: _Progress,
+) -> _Progress:
     """Take steps until the next test is due."""
-    steps = at.iterate.steps
-    budget = jnp.minimum(jnp.maximum(steps, FIRST_ROUND), settings.max_steps - steps)
-    limit = _limit(at.record.start.size)
+    iterate, kept, history = progress
+    steps, limit = iterate.steps, _limit(start.size)
 
     def trial(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         before, state, history, _ = carry
         iterate, state = method.update(problem, before, state)
         accepted = iterate.steps > before.steps
         if history is not None:
-            history = _note(problem, at._replace(iterate=iterate, history=history), settings)
-        going = (iterate.steps - steps < budget) & (iterate._rejections < MAX_REJECTIONS)
+            history = _note(problem, iterate, history, start, settings)
+        going = method._persists(iterate, iterate.steps - steps)
+        going &= (iterate.steps < settings.max_steps) & (iterate._rejections < MAX_REJECTIONS)
         going &= jnp.sum(jnp.abs(iterate.x)) <= limit
         return iterate, state, history, going & ~(accepted & (iterate._estimate <= iterate._target))
 
-    carry = (at.iterate, at.state, at.history, needed & (budget > 0))
+    iterate = iterate._replace(_rejections=jnp.zeros_like(steps))
+    state = method.init(problem, iterate) if kept is _ANEW else kept
+    carry = (iterate, state, history, needed & (steps < settings.max_steps))
     iterate, state, history, _ = while_loop(lambda carry: carry[-1], trial, carry)
-    return at._replace(iterate=iterate, state=state, history=history)
-
-
-def _measure(problem: Problem, at: Outcome, settings: Settings) -> Stationarity:
-    now = at.iterate
-    return measure(problem, now.x, now.warm, now.step_size, at.record.start, settings.tol)
+    return iterate, _ANEW if kept is _ANEW else state, history
 
 
 def _limit(start: Array) -> Array:
@@ -180,13 +186,13 @@ def _blank(x: Array, settings: Settings) -> History | None:
     return History(column, column, column, jnp.full((settings.rows, x.size), jnp.nan, x.dtype), x)
 
 
-def _note(problem: Problem, at: Outcome, settings: Settings) -> History:
+def _note(
+    problem: Problem, iterate: Iterate, history: History, start: Reference, settings: Settings
+) -> History:
     """The history with the last accepted step written into it."""
-    iterate, history = at.iterate, at.history
-    assert history is not None
     if settings.rows == 0:
         return history
-    found = _measure(problem, at, settings)
+    found = measure(problem, iterate, start, settings.tol)
     row = {"value": found.value + problem.penalty(iterate.x), "residual": found.residual}
     row |= {"step_size": iterate.step_size} | ({"x": iterate.x} if settings.iterates else {})
     index = jnp.where(iterate.steps > 0, iterate.steps - 1, settings.rows or 0)

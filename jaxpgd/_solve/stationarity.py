@@ -14,6 +14,7 @@ from jax import Array
 from jaxpgd._core.module import PyTree
 from jaxpgd._core.problem import Problem
 from jaxpgd._core.vector import all_finite, divide, largest, probes
+from jaxpgd.methods.base import Iterate
 
 
 class Stationarity(NamedTuple):
@@ -38,10 +39,9 @@ class Reference(NamedTuple):
 PROBES = 4
 
 
-def measure(
-    problem: Problem, x: Array, warm: PyTree, step_size: Array, start: Reference, tol: Array
-) -> Stationarity:
-    """The relative residual at x. `step_size` is the method's, which a non-convex h needs."""
+def measure(problem: Problem, iterate: Iterate, start: Reference, tol: Array) -> Stationarity:
+    """The relative residual at the iterate."""
+    x, warm, step_size = iterate.x, iterate.warm, iterate.step_size
     eps = problem._eps
     tol = jnp.clip(jnp.where(tol > 0, tol, 1), 16 * eps, problem._default_tol)
     # The gradient's share of `a`, which gives a linear f a step that rounding can still resolve.
@@ -54,6 +54,8 @@ def measure(
 
     # An entry near zero may be at a minimum or against a barrier. Its gradient tells which.
     vanished = origin | (jnp.abs(gradient) <= tol * start.slope)
+    # With one step for all, a tiny entry of huge curvature would shorten it until nothing moves.
+    vanished &= problem._entrywise | (size <= floor)
     shifts = probes(PROBES, x.size, x.dtype) * jnp.where(vanished, scale, jnp.abs(x))
     response = jnp.mean(jnp.abs(jax.vmap(hessian)(shifts)), axis=0)
     response = jnp.where(jnp.isfinite(response), response, 0) + share * jnp.abs(gradient)

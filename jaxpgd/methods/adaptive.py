@@ -47,7 +47,7 @@ class Adaptive(NamedTuple):
         shrink = jnp.where(xg > 2 * xx, jnp.maximum(xx / xg, 1e-3), 0.125)
         factor = jnp.where(accept, jnp.clip(jnp.nan_to_num(fit), 0.5, growth), shrink)
         size = jnp.minimum(self.size * factor, jnp.finfo(self.size.dtype).max / 8)
-        return accept, Adaptive(size, jnp.where(factor < 1, 1.1, self.growth))
+        return accept, Adaptive(size, jnp.where(factor < 1, 1.2, self.growth))
 
 
 def value_noise(problem: Problem, at: Sample, step: Array) -> Array:

@@ -1,7 +1,11 @@
-"""The default method."""
+"""The default method: first-order steps while they make fast progress, then second-order ones."""
 
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpgd._core.curvature import DENSE_SIZE
 from jaxpgd._core.problem import Problem
-from jaxpgd.methods.base import Method
+from jaxpgd.methods.base import Iterate, Method
 from jaxpgd.methods.fista import FISTA
 from jaxpgd.methods.newton import Newton
 
@@ -17,6 +21,18 @@ class Turns(Method):
         return self.methods
 
 
+class WhileFast(FISTA):
+    """FISTA, for as long as it gains digits faster than Newton steps would for the same work."""
+
+    def _persists(self, iterate: Iterate, taken: Array) -> Array:
+        grace, per_digit = (8, 6) if iterate.x.size <= DENSE_SIZE else (60, 30)
+        estimate = iterate._estimate + jnp.finfo(iterate.x.dtype).eps
+        return taken < grace - per_digit * jnp.minimum(jnp.log10(estimate), 0)
+
+
 def automatic(problem: Problem) -> Method:
-    """FISTA, which ends easy problems and settles the active set, then second-order steps."""
-    return Turns((FISTA(), Newton()))
+    """The method for `method=None`."""
+    if problem._operator._iterative and problem._layout.size > DENSE_SIZE:
+        # A product with the Jacobian costs as much as a prox, so Newton steps do not pay.
+        return FISTA()
+    return Turns((WhileFast(), Newton()))

@@ -112,6 +112,10 @@ class Method(Module):
         """The methods that take turns. If there are several, each turn starts from `init`."""
         return (self,)
 
+    def _persists(self, iterate: Iterate, taken: Array) -> Array:
+        """Whether a turn goes on after `taken` steps. By default, until the steps have doubled."""
+        return taken < jnp.maximum(iterate.steps - taken, 40)
+
     def _fixed_point(self) -> "FixedPoint | None":
         """The equation to differentiate, if it is not the proximal-gradient one."""
         return None

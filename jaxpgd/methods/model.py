@@ -18,6 +18,7 @@ from jaxpgd._core.loops import run_if, while_loop
 from jaxpgd._core.module import PyTree
 from jaxpgd._core.problem import Problem
 from jaxpgd._core.vector import divide, dot, norm, select
+from jaxpgd.methods.base import Iterate
 
 _PATIENCE = 5  # full steps in a row that may fail to lower the envelope
 
@@ -77,18 +78,22 @@ class Model:
         self.curvature = dataclasses.replace(damped, step=self.step)
         self.dense = curvature.matrix is not None
 
-    def minimize(self, warm: PyTree, target: Array, forcing: Array) -> Found:
-        """Cut the residual by the factor `forcing`, or to well below `target` relative to x."""
+    def minimize(self, iterate: Iterate, forcing: Array) -> Found:
+        """Cut the residual by the factor `forcing`, or to well below the loop's target."""
         scale = norm(self.x / self.root)
         pushed = 0 if self.problem._entrywise else norm(self.root * self.gradient)
         noise = 2 * self.problem._eps * (scale + pushed)
         limit = 50 if self.dense else 20
+        # One linear solve may not cost much more than all the work before it.
+        most = jnp.minimum(min(4 * self.x.size + 10, 5000), 50 + iterate.evaluations // 2)
 
         def iteration(p: _Progress) -> _Progress:
             first, careful = p.iterations == 0, p.failures > _PATIENCE
             point = self._search(p.point, p.direction, careful)
             size = norm(self._residual(point) / self.root)
-            enough = jnp.maximum(forcing * size, jnp.minimum(0.01 * size, 0.1 * target * scale))
+            enough = jnp.maximum(
+                forcing * size, jnp.minimum(0.01 * size, 0.1 * iterate._target * scale)
+            )
             goal = jnp.where(first, jnp.maximum(noise, enough), p.goal)
             envelope = self._envelope(point)
             lower = first | careful | (envelope < p.lowest) | (size <= goal)
@@ -113,7 +118,7 @@ class Model:
             )
             direction, products, indefinite = run_if(
                 ~done & ~give_up,
-                lambda _: self._newton(p.point, tol),
+                lambda _: self._newton(p.point, tol, most),
                 (p.direction, jnp.int32(0), jnp.array(False)),
             )
             # A model that is not convex here gets one last step, with a line search.
@@ -127,7 +132,7 @@ class Model:
 
         zero, count, no = jnp.zeros((), self.x.dtype), jnp.int32(0), jnp.array(False)
         still = _Move(jnp.zeros_like(self.x), jnp.zeros_like(self.x))
-        start = _Point(still, self.x, warm)
+        start = _Point(still, self.x, iterate.warm)
         end = while_loop(
             lambda p: ~p.done,
             iteration,
@@ -159,11 +164,11 @@ class Model:
         terms = d * (self.gradient + bent / 2) + r * (self.gradient + bent + r / self.step / 2)
         return jnp.sum(terms) + self.problem.penalty(point.landing)
 
-    def _newton(self, point: _Point, tol: Array) -> tuple[_Move, Array, Array]:
+    def _newton(self, point: _Point, tol: Array, most: Array) -> tuple[_Move, Array, Array]:
         prox = lambda z: self.problem.prox_from(z, self.step, point.warm)[0]
         jacobian = jax.linearize(prox, self._forward(point.offset))[1]
-        system = Linearization(jacobian, self.curvature, self.x, self.problem._operator._separable)
-        solved = system.solve(self._residual(point), tol, min(2 * self.x.size + 10, 1000))
+        system = Linearization(jacobian, self.curvature, self.x, self.problem._operator)
+        solved = system.solve(self._residual(point), tol, most)
         direction = _Move(solved.x, self.curvature.product(solved.x))
         return direction, solved.products + 1, solved.indefinite
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.curvature import measure_curvature
+from jaxpgd._core.curvature import is_dense, measure_curvature
 from jaxpgd._core.module import static
 from jaxpgd._core.problem import Problem
 from jaxpgd._core.vector import divide, dot, norm
@@ -41,7 +41,11 @@ class Newton(Method):
     _unrolls = False
 
     def init(self, problem: Problem, iterate: Iterate) -> _State:
-        return _State(*jnp.zeros(2, iterate.x.dtype))
+        zero = jnp.zeros((), iterate.x.dtype)
+        if is_dense(iterate.x, self.dense):
+            return _State(zero, zero)
+        # Conjugate gradients would run to their limit on a singular Hessian.
+        return _State(jnp.minimum(iterate._estimate, 0.01), zero)
 
     def update(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Iterate, _State]:
         x = iterate.x
@@ -49,7 +53,7 @@ class Newton(Method):
         curvature = measure_curvature(problem, x, gradient, hessian, self.dense)
         step, root = curvature.step, jnp.sqrt(curvature.step)
         model = Model(problem, x, gradient, curvature, state.damping)
-        found = model.minimize(iterate.warm, iterate._target, jnp.minimum(state.mismatch, 0.01))
+        found = model.minimize(iterate, jnp.minimum(state.mismatch, 0.01))
 
         move = found.x - x
         bent = curvature.product(move)

@@ -21,7 +21,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpgd._core import parameters
+from jaxpgd._core.closure import varying_inputs
 from jaxpgd._core.layout import Layout, is_concrete, real
+from jaxpgd._core.loops import varying_axes
 from jaxpgd._core.module import Module, PyTree, fields
 from jaxpgd._core.vector import largest
 
@@ -48,12 +50,12 @@ class Penalty(Module):
         if is_concrete(step) and not np.asarray(step) >= 0:
             raise ValueError(f"step must not be negative, but is {step}.")
         layout = Layout.of(x)
-        return _prox(self._bind(layout), layout, x, step)
+        return _prox(_bound(self, layout, (x, step)), layout, x, step)
 
     def value(self, x: PyTree) -> Array:
         """h(x), which is infinite outside the domain of h."""
         layout = Layout.of(x)
-        return _value(self._bind(layout), layout, x)
+        return _value(_bound(self, layout, x), layout, x)
 
     def __add__(self, other: "Penalty") -> "Penalty":
         """The sum of two penalties. Its prox is a formula where one is known, or else iterative."""
@@ -219,7 +221,7 @@ class Set(Penalty):
         if is_concrete(tol) and tol is not None and not np.asarray(real(tol, "tol")) >= 0:
             raise ValueError(f"tol must not be negative, but is {tol}.")
         layout = Layout.of(x)
-        return _contains(self._bind(layout), layout, x, tol)
+        return _contains(_bound(self, layout, x), layout, x, tol)
 
     def _project(self, x: Array) -> Array:
         """The projection."""
@@ -246,6 +248,14 @@ def is_operator(value: Any) -> bool:
 def cold_prox(prepared: Penalty, x: Array, step: Array) -> Array:
     """The prox of a prepared operator, from no earlier call."""
     return prepared._prox_from(x, step, prepared._start(x))[0]
+
+
+def _bound(operator: Penalty, layout: Layout, inputs: PyTree) -> Penalty:
+    """The bound operator. In a `shard_map`, its functions are traced for all that may vary."""
+    axes = varying_axes(inputs)
+    with varying_inputs(axes):
+        bound = operator._bind(layout)
+    return bound if varying_axes(bound) <= axes else _bound(operator, layout, (inputs, bound))
 
 
 def _operators(value: Any) -> list[Penalty]:

@@ -84,7 +84,8 @@ def ascend(
         # Short of that, a solve ends when its residual is acceptable and no longer falls quickly.
         # What is acceptable grows with the steps, as curved terms can take thousands for a digit.
         relative = jnp.maximum(32 * eps, jnp.clip(1e-13 * steps, 1e-12, 1e-9))
-        scale = jnp.maximum(scale, magnitude / one)
+        # A set's own size may limit the accuracy, but that excuse has to wait.
+        scale = jnp.maximum(scale, jnp.where(s.steps > 200, magnitude / one, 0))
         solved = error <= relative * scale + jnp.minimum(4 * eps * force, eps**0.5 * scale)
         better = error * one < last.record / 2
         record, since = select(better, (error * one, s.steps), (last.record, last.record_step))

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxpgd._core.loops import while_loop
 from jaxpgd._core.module import PyTree
-from jaxpgd._core.vector import divide, largest
+from jaxpgd._core.vector import divide, largest, norm
 from jaxpgd.calculus.splitting.ascent import MAX_STEPS, ascend, unmasked
 from jaxpgd.calculus.splitting.terms import Terms, restricts
 
@@ -68,9 +68,11 @@ def solve(terms: Terms, v: Array, step: Array, y: Array, inner: PyTree, skip: Ar
 
         remote = review.remoteness > limit
         moved = largest(end.x - plan.anchor)
-        settled = (c == 1) | tidying | (moved <= 8 * eps * jnp.maximum(reach, size))
-        found = review.solved & ~remote & settled
         slow = ~remote & (moved > plan.moved / 3)
+        # A pass is accurate relative to the length of its point, so slow may mean finished.
+        extent = jnp.maximum(jnp.maximum(reach, size), jnp.where(slow, norm(unmasked(point)), 0))
+        settled = (c == 1) | tidying | (moved <= 8 * eps * extent)
+        found = review.solved & ~remote & settled
         fraction = jnp.where(slow, jnp.minimum(4 * c, 1), c)
         fraction = jnp.where(remote, c * divide(COMFORTABLE, review.remoteness), fraction)
         # At the tip of a cone every v is remote, however short. So those count for more.

@@ -18,12 +18,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxpgd._core.linear import Product
-from jaxpgd._core.loops import while_loop
+from jaxpgd._core.loops import linear_solve, while_loop
 from jaxpgd._core.module import PyTree
 from jaxpgd._core.rules import custom_jvp
 from jaxpgd._core.vector import divide, dot, norm, unit
@@ -95,7 +95,7 @@ def _differentiable_jvp(primals: PyTree, tangents: PyTree) -> tuple[Root, Root]:
         second = c2 + Kt(A(third))
         return one * join(c1 + G(second), second, third)
 
-    return root, parts(lax.custom_linear_solve(product, joined, solve, transposed_solve))
+    return root, parts(linear_solve(product, joined, solve, transposed_solve))
 
 
 class _Krylov(NamedTuple):

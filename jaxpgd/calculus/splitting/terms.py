@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpgd._core.loops import while_loop
+from jaxpgd._core.loops import vary, varying_axes, while_loop
 from jaxpgd._core.module import PyTree, static
 from jaxpgd._core.operator import Penalty, Requirements, Set
 from jaxpgd._core.unconstrained import Everywhere
@@ -98,6 +98,9 @@ class MappedTerm(Term):
     def _requirements(self) -> Requirements:
         if self.offset is not None:
             yield self.offset == 0, "K must be finite and map zero to zero"
+            if not isinstance(self.op, Set):  # whose step is multiplied by this
+                square = self.size * self.size
+                yield (square > 0) & (square < math.inf), "the square of K's size must be in range"
 
     def _magnitude(self) -> ArrayLike:
         return divide(self.op._magnitude(), largest(self.size))
@@ -110,7 +113,9 @@ class MappedTerm(Term):
         return self.K(x) / self.size
 
     def adjoint(self, y: Array, like: Array) -> Array:
-        return jax.vjp(self.image, jnp.zeros_like(like))[1](y)[0]
+        axes = varying_axes((self, y))
+        transpose = jax.vjp(self.image, vary(jnp.zeros(like.shape, like.dtype), axes))[1]
+        return transpose(vary(y, axes))[0].astype(like.dtype)
 
     def image_start(self, x: Array) -> PyTree:
         return self.op._start(self.K(x))

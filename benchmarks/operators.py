@@ -11,17 +11,16 @@ import argparse
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxopt import isotonic, projection, prox
+from jaxopt import projection, prox
 from optax import projections
 
-from benchmarks.timing import compiled, measure, stopwatch
+from benchmarks.timing import compiled, stopwatch
 from jaxpgd import along_axis, penalties, sets
 
 VECTORS = [(10**3,), (10**4,), (10**5,)]
 MATRICES = [(32, 32), (100, 100), (320, 320)]
-BUDGET = 0.02
+BUDGET = 0.01
 
 
 def ramp(n):
@@ -42,7 +41,8 @@ def both(name, *fields):
     ]
 
 
-# For each name: the operator for n entries (or n rows), its shapes, and its peers.
+# For each name, the operator for n entries and its peers. The isotonic regression of jaxopt 0.8.5
+# is left out: its Numba callback raises on JAX arrays.
 ON_VECTORS = {
     "NonNegative": (lambda n: sets.NonNegative(), both("projection_non_negative")),
     "Box": (lambda n: sets.Box(-1.0, 1.0), both("projection_box", "lower", "upper")),
@@ -67,7 +67,7 @@ ON_VECTORS = {
     ),
     "Ellipsoid": (lambda n: sets.Ellipsoid(ramp(n)), []),
     "SecondOrderCone": (lambda n: sets.SecondOrderCone(), []),
-    "Monotone": (lambda n: sets.Monotone(), [lambda op, x: isotonic.isotonic_l2_pav(x)]),
+    "Monotone": (lambda n: sets.Monotone(), []),
     "Permutahedron": (lambda n: sets.Permutahedron(ramp(n)), []),
     "Sparse": (lambda n: sets.Sparse(100), []),
     "SparseSimplex": (
@@ -106,27 +106,26 @@ def ours(op, x):
     return op.prox(x)
 
 
-def with_pullback(fun, op, x):
+def with_pullback(fun, op, x, cotangent):
     result, pull = jax.vjp(functools.partial(fun, op), x)
-    return result, pull(jnp.flip(x))
+    return result, pull(cotangent)
 
 
-def seconds(fun, op, x):
-    """Forward and backward. A peer whose pullback would need over a gigabyte is not run."""
-    forward = measure(fun, op, x, budget=BUDGET).seconds
-    args = jax.device_put((op, x))
-    program = compiled(functools.partial(with_pullback, fun), *args)[0]
-    if program.memory_analysis().temp_size_in_bytes > 2**30:
-        return forward, np.inf
-    return forward, stopwatch(lambda: program(*args), BUDGET)[0]
+def fastest(calls):
+    """The best of three timings of each call, taken in turns so that all meet the same noise."""
+    return np.min([[stopwatch(call, BUDGET)[0] for call in calls] for _ in range(3)], axis=0)
 
 
 def typical(op, shape, peers):
-    x = np.random.default_rng(0).normal(size=shape).astype(np.float32)
-    own = np.array(seconds(ours, op, x))
-    cell = "{:8.3f} /{:8.3f}".format(*1e3 * own)
+    x, cotangent = np.random.default_rng(0).normal(size=(2, *shape)).astype(np.float32)
+    op, x, cotangent = jax.device_put((op, x, cotangent))
+    call = lambda fun, *args: functools.partial(compiled(fun, *args)[0], *args)
+    forward = fastest([call(fun, op, x) for fun in (ours, *peers)])
+    pullbacks = [functools.partial(with_pullback, fun) for fun in (ours, *peers)]
+    backward = fastest([call(fun, op, x, cotangent) for fun in pullbacks])
+    cell = f"{1e3 * forward[0]:8.3f} /{1e3 * backward[0]:8.3f}"
     if peers:
-        cell += " ({:.2f}x /{:.2f}x)".format(*np.min([seconds(f, op, x) for f in peers], 0) / own)
+        cell += f" ({min(forward[1:]) / forward[0]:.2f}x /{min(backward[1:]) / backward[0]:.2f}x)"
     return cell
 
 
@@ -135,8 +134,8 @@ def adversarial(op, shape, peers):
     zigzag = 100 * line * (-1) ** np.arange(line.size)
     inputs = [line, -line, 1e-30**line, 1 + 0 * line, zigzag, np.append(line[1:], -line.size)]
     op, *inputs = jax.device_put([op, *(x.astype(np.float32) for x in inputs)])
-    program = compiled(functools.partial(with_pullback, ours), op, inputs[0])[0]
-    worst = max(stopwatch(functools.partial(program, op, x), BUDGET)[0] for x in inputs)
+    program = compiled(functools.partial(with_pullback, ours), op, *inputs[:2])[0]
+    worst = max(fastest([functools.partial(program, op, x, x) for x in inputs]))
     memory = program.memory_analysis().temp_size_in_bytes / inputs[0].nbytes
     return f"{1e3 * worst:8.3f} (memory {memory:.0f}x)"
 
@@ -149,6 +148,8 @@ def main():
     options = parser.parse_args()
     if unknown := set(options.names) - set(TABLE):
         parser.error(f"unknown operators: {', '.join(sorted(unknown))}")
+    # Handing a call to another thread takes longer than the cheap operators themselves.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
     cost = adversarial if options.adversarial else typical
     for name in options.names or (ON_VECTORS if options.adversarial else TABLE):

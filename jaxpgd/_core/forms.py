@@ -78,8 +78,6 @@ class Form(Module):
 
     def resolve(self, t: Array, y: Array) -> Array:
         """The solution of (I + t Q) z = y, in coordinates."""
-        if self.change is None:
-            return y / (1 + t * self.values)
         solve = lambda _, y: y / (1 + t * self.values)
         return lax.custom_linear_solve(lambda z: z + t * self.times(z), y, solve, symmetric=True)
 

@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpgd._core.loops import Carry, while_loop
+from jaxpgd._core.loops import Carry, run_if, while_loop
 from jaxpgd._core.module import PyTree
 from jaxpgd._core.rules import custom_jvp
-from jaxpgd._core.vector import dot, unit
+from jaxpgd._core.vector import divide, dot, unit
 
 
 def headroom(x: ArrayLike) -> Array:
@@ -25,10 +25,34 @@ def headroom(x: ArrayLike) -> Array:
 
 def rescaled(x: Array) -> tuple[Array, Array, Array]:
     """y, |y| and a constant `scale`, with x = scale * y: usable even where |x| would overflow."""
-    scale = unit(x)
+    length, scale = _scaled_length(x)
+    scale = lax.stop_gradient(scale)
     # XLA would merge a division with the caller's next one, and the joint divisor may overflow.
-    y = x * (1 / scale)
-    return y, square_root(dot(y, y)), scale
+    return x * (1 / scale), length, scale
+
+
+@custom_jvp
+def _scaled_length(x: Array) -> tuple[Array, Array]:
+    def careful(_: PyTree) -> tuple[Array, Array]:
+        scale = unit(x)
+        return dot(x / scale, x / scale), scale
+
+    if x.size < 256:
+        square, scale = careful(None)
+    else:  # One pass is usually enough, and at this size worth the loop that decides it.
+        square = dot(x, x)
+        extreme = (square < 2.0**-40) | (square > 2.0**40)
+        square, scale = run_if(extreme, careful, (square, jnp.ones_like(square)))
+    return jnp.sqrt(square), scale
+
+
+@_scaled_length.defjvp
+def _scaled_length_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+    y, length, scale = rescaled(*primals)
+    return (length, scale), (
+        dot(y, tangents[0] * (1 / scale)) * divide(1, length),
+        jnp.zeros_like(scale),
+    )
 
 
 def square_root(x: Array) -> Array:

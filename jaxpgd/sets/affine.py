@@ -138,15 +138,17 @@ class _FactoredAffine(Set):
 def _project_between(x: Array, normal: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
     """The projection on {x : lower <= <normal, x> <= upper}."""
     normal, length, scale = rescaled(jnp.broadcast_to(normal, x.shape))
-    normal = divide(normal, length)
+    normal *= divide(1, length)
     level = lambda bound: divide(bound * (1 / scale), length)
     room = headroom(x)
-    height = dot(normal, x / room)
+    height = dot(normal, x * (1 / room))
     below, above = height < level(lower) / room, height > level(upper) / room
     outside = below | above | (lower == upper) | jnp.isnan(height)
-    bound = jnp.where(outside, jnp.where(below, lower, upper), 0)
-    on_plane = level(bound) * normal + _null_component(x, lambda v: dot(normal, v) * normal)
-    return jnp.where(outside, on_plane, x)
+    target = level(jnp.where(outside, jnp.where(below, lower, upper), 0))
+    # The short formula has the derivatives, and the long one the accuracy.
+    short = x + jnp.where(outside, target / room - height, 0) * normal * room
+    long = target * normal + _null_component(x, lambda v: dot(normal, v) * normal)
+    return with_value(short, jnp.where(outside, long, x))
 
 
 def _null_component(x: Array, row_component: Callable[[Array], Array]) -> Array:

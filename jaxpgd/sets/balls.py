@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxpgd._core.module import PyTree
 from jaxpgd._core.numerics import rescaled, signs
-from jaxpgd._core.operator import Requirements, Set
+from jaxpgd._core.operator import Requirements, Set, cold_prox
 from jaxpgd._core.parameters import entrywise, scalar
 from jaxpgd._core.vector import clip, divide, largest
 from jaxpgd.sets.simplex import project_simplex
@@ -33,10 +33,16 @@ class L1Ball(_Ball):
     """
 
     def _project(self, x: Array) -> Array:
+        return cold_prox(self, x, jnp.ones((), x.dtype))
+
+    def _start(self, x: Array) -> PyTree:
+        return jnp.zeros((), x.dtype)
+
+    def _prox_from(self, x: Array, step: Array, warm: PyTree) -> tuple[Array, PyTree]:
         offset = x - self.center
         inside = (jnp.sum(jnp.abs(offset)) <= self.radius) & (self.radius > 0)
-        edge = _project_l1_sphere(offset, jnp.where(inside, 0, self.radius))
-        return jnp.where(inside, x, self.center + edge)
+        edge, warm = _project_l1_sphere(offset, jnp.where(inside, 0, self.radius), warm)
+        return jnp.where(inside, x, self.center + edge), warm
 
 
 class L2Ball(_Ball):
@@ -49,7 +55,7 @@ class L2Ball(_Ball):
     def _project(self, x: Array) -> Array:
         offset, length, scale = rescaled(x - self.center)
         inside = (length <= self.radius / scale) & (self.radius > 0)
-        edge = jnp.where(inside, 0, self.radius) * divide(offset, length)
+        edge = offset * divide(1, length) * jnp.where(inside, 0, self.radius)
         return jnp.where(inside, x, self.center + edge)
 
 
@@ -86,7 +92,7 @@ class L1Sphere(_Sphere):
     """
 
     def _project(self, x: Array) -> Array:
-        return self.center + _project_l1_sphere(x - self.center, self.radius)
+        return self.center + _project_l1_sphere(x - self.center, self.radius, 0.0)[0]
 
 
 class L2Sphere(_Sphere):
@@ -99,7 +105,9 @@ class L2Sphere(_Sphere):
     def _project(self, x: Array) -> Array:
         offset, length, _ = rescaled(x - self.center)
         first_axis = (jnp.arange(x.size) == 0).reshape(x.shape)
-        return self.center + self.radius * divide(offset, length, first_axis)
+        return self.center + self.radius * jnp.where(
+            length == 0, first_axis, offset * divide(1, length)
+        )
 
 
 def ball_requirements(radius: Array, center: PyTree = 0.0) -> Requirements:
@@ -108,5 +116,8 @@ def ball_requirements(radius: Array, center: PyTree = 0.0) -> Requirements:
     yield abs(center) < math.inf, "center must be finite"
 
 
-def _project_l1_sphere(x: Array, radius: Array) -> Array:
-    return signs(x) * project_simplex(signs(x) * x, radius) if x.size else x
+def _project_l1_sphere(x: Array, radius: Array, warm: PyTree) -> tuple[Array, PyTree]:
+    if x.size == 0:
+        return x, warm
+    sizes, warm = project_simplex(signs(x) * x, radius, warm)
+    return signs(x) * sizes, warm

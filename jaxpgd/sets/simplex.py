@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +43,13 @@ class Simplex(Set):
         return self.radius
 
     def _project(self, x: Array) -> Array:
-        return project_simplex(x, self.radius)
+        return project_simplex(x, self.radius, 0.0)[0]
+
+    def _start(self, x: Array) -> PyTree:
+        return jnp.zeros((), x.dtype)
+
+    def _prox_from(self, x: Array, step: Array, warm: PyTree) -> tuple[Array, PyTree]:
+        return project_simplex(x, self.radius, warm)
 
     def _entropic(self, log_x: Array) -> Array:
         return jax.nn.log_softmax(log_x, axis=None) + jnp.log(self.radius)
@@ -68,25 +75,30 @@ def radius_requirements(radius: Array, name: str = "radius") -> Requirements:
 
 
 @custom_jvp
-def project_simplex(x: Array, radius: Array) -> Array:
-    """max(x - threshold, 0), with the threshold at which that sums to `radius`."""
-    find = _by_best_sums if x.size <= _SHORT else _by_newton
-    shift, threshold = find(x.ravel(), jnp.asarray(radius, x.dtype))
+def project_simplex(x: Array, radius: Array, peak: ArrayLike) -> tuple[Array, Array]:
+    """max(x - threshold, 0), with the threshold at which that sums to `radius`, and its peak.
+
+    The peak is the largest entry, and a guess of it is the warm start (0 for none). Unlike the
+    threshold, it settles along with a solver's iterates, whatever the step size does.
+    """
+    flat, radius = x.ravel(), jnp.asarray(radius, x.dtype)
+    if x.size <= _SHORT:
+        (shift, threshold), peak = _by_best_sums(flat, radius), jnp.zeros((), x.dtype)
+    else:
+        shift, threshold, peak = _by_newton(flat, radius, peak)
     excess = x - shift - threshold
-    return jnp.where(excess <= 0, 0, excess)
+    return jnp.where(excess <= 0, 0, excess), peak
 
 
 @project_simplex.defjvp
-def _project_simplex_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    (x, radius), (dx, dradius) = primals, tangents
-    result = project_simplex(x, radius)
+def _project_simplex_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+    (x, radius, _), (dx, dradius, _) = primals, tangents
+    result, peak = project_simplex(*primals)
     # A simplex of radius 0 is one point, from which it grows along the largest entries.
     support = (result > 0) | (x == jnp.max(x))
     dx = jnp.where(support & (radius > 0), dx, 0)
     dthreshold = (jnp.sum(dx) - dradius) / jnp.maximum(jnp.sum(support, dtype=x.dtype), 1)
-    return result, jnp.where(support, dx - dthreshold, 0)
+    return (result, peak), (jnp.where(support, dx - dthreshold, 0), jnp.zeros_like(peak))
 
 
 def _shift(top: Array, radius: Array) -> Array:
@@ -114,7 +126,7 @@ def _by_best_sums(x: Array, radius: Array) -> tuple[Array, Array]:
     return shift, room * functools.reduce(lax.max, candidates)
 
 
-def _by_newton(x: Array, radius: Array) -> tuple[Array, Array]:
+def _by_newton(x: Array, radius: Array, peak: Any) -> tuple[Array, Array, Array]:
     """The threshold by Newton's method. A long x starts from that of the maxima of its blocks.
 
     That of a subset is a lower bound, and exact unless two entries of the support share a block.
@@ -122,11 +134,15 @@ def _by_newton(x: Array, radius: Array) -> tuple[Array, Array]:
     leaders = x if x.size < _LONG else _block_maxima(x)
     top = jnp.max(leaders)
     shift = _shift(top, radius)
-    threshold, count = _newton(leaders, shift, radius, top - shift - radius, jnp.inf)
+    start = top - shift - jnp.where(peak > 0, jnp.minimum(peak, radius), radius)
+    count: ArrayLike = jnp.inf
     if x.size >= _LONG:
-        threshold, _ = _newton(x, shift, radius, threshold, count)
+        bound, above = _newton(leaders, shift, radius, start, count)
+        start, count = jnp.maximum(start, bound), jnp.where(start > bound, count, above)
+    threshold, _ = _newton(x, shift, radius, start, count)
     # Maxima may drop a NaN, and sums keep it.
-    return shift, jnp.where(jnp.isnan(jnp.sum(x * 2.0**-40) + shift * 0), jnp.nan, threshold)
+    threshold = jnp.where(jnp.isnan(jnp.sum(x * 2.0**-40) + shift * 0), jnp.nan, threshold)
+    return shift, threshold, top - shift - threshold
 
 
 def _block_maxima(x: Array) -> Array:
@@ -136,25 +152,25 @@ def _block_maxima(x: Array) -> Array:
 
 
 def _newton(
-    x: Array, shift: Array, radius: Array, below: Array, count: ArrayLike
+    x: Array, shift: Array, radius: Array, start: Array, count: ArrayLike
 ) -> tuple[Array, Array]:
-    """Solve sum(max(x - t, 0)) = radius from the left (Michelot), and count the entries above t.
+    """Solve sum(max(x - t, 0)) = radius by Michelot's method, and count the entries above t.
 
-    The function is convex and piecewise linear, so a pass that drops no entry has the exact root.
-    `below` is the root already if `count` entries are above it.
+    The function is convex and piecewise linear, so one step lands left of the root, and from there
+    a pass that drops no entry has it exactly. `start` is the root if `count` entries are above it.
     """
     room = headroom(radius)
 
     def step(carry: PyTree) -> PyTree:
-        threshold, previous, first, _ = carry
+        threshold, previous, trips, _ = carry
         # The zero keeps XLA from hoisting x - shift out of the loop, into an array of its own.
         excess = jnp.maximum(x - (shift + 0 * threshold) - threshold, 0)
         # Counting without a comparison lets the CPU back end make each sum one vector pass.
         count = jnp.sum(jnp.minimum(excess * (1 / jnp.finfo(x.dtype).tiny), 1))
         surplus = jnp.sum(excess * (1 / room)) - radius * (1 / room)
-        unsettled = (count < previous) | (first & (count > previous))
-        return threshold + surplus / jnp.maximum(count, 1) * room, count, first & False, unsettled
+        unsettled = (count < previous) | ((trips < 2) & (count > previous))
+        return threshold + surplus / jnp.maximum(count, 1) * room, count, trips + 1, unsettled
 
-    start = (below, jnp.asarray(count, x.dtype), jnp.array(True), jnp.array(True))
-    threshold, count, *_ = while_loop(lambda carry: carry[3], step, start)
+    carry = (start, jnp.asarray(count, x.dtype), jnp.int32(0), jnp.array(True))
+    threshold, count, *_ = while_loop(lambda carry: carry[3], step, carry)
     return threshold, count

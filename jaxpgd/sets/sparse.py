@@ -55,7 +55,7 @@ class SparseSimplex(Set):
         if x.size == 0:
             return x
         kept = _among_largest(x, self.k) | jnp.isnan(x)
-        return project_simplex(jnp.where(kept, x, -jnp.inf), self.radius)
+        return project_simplex(jnp.where(kept, x, -jnp.inf), self.radius, 0.0)[0]
 
 
 def count_requirements(k: Array, least: int) -> Requirements:

@@ -35,6 +35,18 @@ def test_agrees_with_sorting(size, dtype):
     assert np.isfinite(result[3:]).all()
 
 
+@pytest.mark.parametrize("size", [40, 640])
+def test_any_warm_start_gives_the_same_projection(size):
+    run = jax.jit(sets.Simplex(2.0)._prox_from)
+    for spread in (1e-3, 0.1, 1.0, 100.0):
+        x = spread * np.random.default_rng(0).normal(size=size)
+        expected = by_sorting(x, 2.0)
+        for warm in (np.nan, 0.0, 1e-300, 1e-3, np.inf, *expected.max() * np.array([0.9, 1, 1.1])):
+            result, peak = run(x, 1.0, np.float64(warm))
+            close(result, expected, atol=1e-15)
+            close(peak, expected.max())
+
+
 def test_a_masked_entry_has_no_derivative_and_spoils_none():
     jacobian = jax.jacobian(sets.Simplex().project)(f32(0.6, 0.3, -np.inf))
     close(jacobian, [[0.5, -0.5, 0], [-0.5, 0.5, 0], [0, 0, 0]])

@@ -87,7 +87,7 @@ def nearest(constraints: Constraints, x: Array, previous: Search) -> Search:
     def attempt(r: _Round) -> _Round:
         point, budget = jnp.where(r.radius < reach, x / reach * r.radius, x), first << r.failures
 
-        restart = lambda search: _restart(constraints, point, search, 2 * budget - 20)
+        restart = lambda search: _restart(constraints, point, search, 2 * budget)
         search = run_if(r.search.status < SEARCHING, restart, r.search)
         search = _pivot(constraints, point, r.radius, search, budget)
         failed = search.status == COLD

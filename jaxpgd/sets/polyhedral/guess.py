@@ -7,21 +7,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._core.loops import while_loop
-from jaxpgd._core.vector import dot, largest, unit
+from jaxpgd._core.vector import dot, unit
 from jaxpgd.sets.polyhedral.constraints import Constraints
-from jaxpgd.sets.polyhedral.kernels import repeat
-
-# Steps between tests for the end. Under `vmap`, each test costs a pass over the whole state.
-_STRETCH = 20
+from jaxpgd.sets.polyhedral.kernels import reduce, repeat
 
 
 class _Ascent(NamedTuple):
     y: Array
     ahead: Array  # y plus momentum
-    behind: Array  # the previous `ahead`
-    values: Array  # of the rows, at `behind`
+    probed: Array  # the previous `ahead`
+    values: Array  # of the rows, at `probed`
     step: Array
-    run: Array  # steps since the momentum was last reset
+    count: Array
 
 
 def guess(
@@ -37,7 +34,7 @@ def guess(
 
 
 def _ascend(constraints: Constraints, x: Array, y: Array, steps: Array) -> Array:
-    """FISTA on the rows' multipliers, with restarts and a step from the local curvature.
+    """FISTA on the rows' multipliers, with a step from the local curvature.
 
     The bounds need no multipliers here: for a given y the best point is clip(x - C'y). Single
     precision is enough for a guess.
@@ -53,20 +50,23 @@ def _ascend(constraints: Constraints, x: Array, y: Array, steps: Array) -> Array
         values = rows.apply(jnp.clip(point - rows.combine(a.ahead), lower, upper))
         trial = a.ahead + a.step * values
         y = trial - jnp.clip(trial, a.step * low, a.step * high)
-        moved, turned = a.ahead - a.behind, a.values - values
+        ahead = y + a.count / (a.count + 3) * (y - a.y)
+        return _Ascent(y, ahead, a.ahead, values, a.step, a.count + 1)
+
+    # Adapting the step costs as much as taking one, and so does a test for the end under `vmap`.
+    def adapt(old: _Ascent) -> _Ascent:
+        new = repeat(2, ascend, old)
+        moved, turned = new.probed - old.probed, old.values - new.values
         curvature = dot(moved, turned)
         local = jnp.where(curvature > 0, curvature / dot(turned, turned), jnp.inf)
-        run = jnp.where(dot(y - a.ahead, y - a.y) < 0, 0, a.run + 1)
-        ahead = y + run / (run + 3) * (y - a.y)
-        return _Ascent(y, ahead, a.ahead, values, jnp.minimum(1.1 * a.step, local), run)
+        return new._replace(step=jnp.minimum(1.2 * new.step, local))
 
     def stretch(carry: tuple[_Ascent, Array]) -> tuple[_Ascent, Array]:
-        before, left = carry
-        after = repeat(_STRETCH, ascend, before)
-        moving = largest(after.y - before.y) > 1e-5 * largest(after.y)
-        return after, jnp.where(moving, left - _STRETCH, 0)
+        old, left = carry
+        new = repeat(10, adapt, old)
+        change, size = reduce(maxima=[jnp.abs(new.y - old.y), jnp.abs(new.y)])
+        return new, jnp.where(change > 1e-5 * size, left - 20, 0)
 
     zero = jnp.zeros((), jnp.float32)
     start = _Ascent(begin, begin, begin, jnp.zeros_like(begin), zero + 0.2, zero)
-    end = while_loop(lambda carry: carry[1] > 0, stretch, (start, steps))[0]
-    return scale * end.y
+    return scale * while_loop(lambda carry: carry[1] > 0, stretch, (start, steps))[0].y

@@ -25,10 +25,10 @@ class WorkingSet(NamedTuple):
         """The bounds in `side`, with those of its rows that are independent."""
         of_rows, of_bounds = constraints.split(side)
         slots, factor = constraints.rows.basis(priority, of_bounds == 0, dependent)
-        holds = slots == jnp.arange(len(of_rows))[:, None]
-        places = jnp.max(jnp.where(holds, jnp.arange(len(slots), dtype=side.dtype), -1), axis=1)
+        vacant = jnp.full(of_rows.shape, -1, jnp.int32)
+        places = vacant.at[slots].set(jnp.arange(len(slots), dtype=jnp.int32), mode="drop")
         side = jnp.concatenate([jnp.where(places < 0, 0, of_rows), of_bounds])
-        return cls(side, slots, places.astype(jnp.int32), factor)
+        return cls(side, slots, places, factor)
 
     def solve(self, constraints: Constraints, f: Array, g: Array) -> tuple[Array, Array]:
         """z and u with z + K'u = f and K z = g on the held constraints; u is 0 on the others.

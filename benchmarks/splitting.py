@@ -1,13 +1,11 @@
 """Total-variation denoising of a 64 x 64 image by splitting, beside an interior-point solver."""
 
-import time
-
 import cvxpy as cp
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxpgd
+from benchmarks.timing import measure
 from examples.denoise import gradients
 from jaxpgd import calculus, penalties
 
@@ -41,13 +39,10 @@ def main():
     }
     for name, (order, penalty) in kinds.items():
         expected, peer = clarabel(noisy, order)
-        denoise = jax.jit(calculus.precompose(penalty, gradients).prox)
+        denoise = calculus.precompose(penalty, gradients).prox
         for dtype in ("float32", "float64"):
-            x = jnp.asarray(noisy, dtype)
-            compiled = denoise.lower(x).compile()
-            start = time.perf_counter()
-            result = compiled(x).block_until_ready()
-            seconds = time.perf_counter() - start
+            timing = measure(denoise, noisy.astype(dtype))
+            seconds, result = timing.seconds, timing.result
             print(
                 f"{name} {dtype}: {seconds:.3f} s, {seconds / peer:.2f} of Clarabel's time, "
                 f"largest difference {np.abs(result - expected).max():.0e}"

@@ -104,7 +104,7 @@ def path(
         raise ValueError(f"limits must be ((left, right), (bottom, top)), but is {limits}.")
 
     ax = _axes(ax)
-    grid = np.meshgrid(*(np.linspace(*ends, _GRID) for ends in window))
+    grid = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in window))
     points = jnp.asarray(np.stack(grid, -1).reshape(-1, 2), objective._layout.dtype)
     if feasible is not None:
         _shade(ax, feasible, grid, points, np.diff(window).ravel() / (_GRID - 1))
@@ -115,8 +115,8 @@ def path(
         ax.contour(*grid, values, levels, colors="0.6", linewidths=0.6, linestyles="solid")
     for (name, _), track in zip(named, tracks, strict=True):
         (line,) = ax.plot(*track.T, ".-", lw=1.2, ms=4, label=name)
-        ax.scatter(*track[:1].T, s=30, marker="s", color=line.get_color(), zorder=3)
-        ax.scatter(*track[-1:].T, s=120, marker="*", color=line.get_color(), zorder=3)
+        ax.scatter(track[0, 0], track[0, 1], s=30, marker="s", color=line.get_color(), zorder=3)
+        ax.scatter(track[-1, 0], track[-1, 1], s=120, marker="*", color=line.get_color(), zorder=3)
     ax.set(xlim=window[0], ylim=window[1], xlabel="$x_1$", ylabel="$x_2$")
     # Right angles look right, unless the two variables differ too much in scale to show both.
     if np.diff(window).max() <= 4 * np.diff(window).min():
@@ -200,7 +200,7 @@ def _limit(bound: Any, quantity: str, steps: np.ndarray) -> np.ndarray:
         if not callable(bound):
             raise TypeError(f"bound must be a rates.Rate or a function of K, but is {bound!r}.")
         return np.broadcast_to(bound(steps), steps.shape)
-    powers = {
+    powers: dict[str, dict[str, float]] = {
         "value": {"F(x_K) - F*": 1, "f(mean) - f*": 1},
         "distance": {"|x_K - x*|": 1, "|x_K - x*|^2": 0.5},
     }

@@ -101,7 +101,7 @@ def _lanczos(product: Product, like: Array, steps: int) -> tuple[Array, Array]:
     probe = probes(1, like.size, like.dtype)[0] + jnp.zeros_like(like)
     eps = jnp.finfo(like.dtype).eps
 
-    def extend(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def extend(carry: tuple) -> tuple:
         basis, projected, image, k = carry
         outside = lambda v: v - matmul(matmul(basis, v), basis)
         v = outside(image / unit(image))

@@ -1,6 +1,5 @@
 """Derivatives by the implicit function theorem."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -12,13 +11,14 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
-from jaxpgd._core.curvature import Curvature, measure_curvature
 from jaxpgd._core.fixed_point import FixedPoint
 from jaxpgd._core.layout import is_concrete, real
 from jaxpgd._core.linear import Product
 from jaxpgd._core.linearization import Linearization
+from jaxpgd._core.loops import linear_solve
 from jaxpgd._core.module import PyTree, static
 from jaxpgd._core.problem import Problem
+from jaxpgd._core.rules import custom_jvp
 from jaxpgd.derivatives.base import Derivative, Solved, masked, outputs
 from jaxpgd.derivatives.stand_in import stand_in
 from jaxpgd.methods.base import Method
@@ -75,36 +75,41 @@ class Implicit(Derivative):
                 "fun. Write the derivative rule of its custom_vjp or custom_jvp in JAX."
             )
         x, warm = solved.x, solved.warm
-        _, gradient, hessian = problem._second_order(x)
-        at = lax.stop_gradient((problem, x, gradient, hessian))
-        curvature = measure_curvature(*at, self.dense)
-        step = fixed_point.step(at[0], at[1], curvature, lax.stop_gradient(solved.step_size))
-        damping = jnp.asarray(self.damping, x.dtype)
-        curvature = dataclasses.replace(curvature.damped(damping), step=step)
+        jacobian, hessian, curvature, scale, inverse = fixed_point.linearize(
+            problem, x, warm, solved.step_size, self.dense
+        )
+        step, damping = curvature.step, jnp.asarray(self.damping, x.dtype) * jnp.square(scale)
+        b = push(lambda problem: fixed_point.apply(problem, x, step, warm))
+        product = lambda u: u - jacobian(u - step * (hessian(u) + damping * u))
+        fixed = lax.stop_gradient((jacobian, damping, x))
+        system = Linearization(fixed[0], curvature.damped(fixed[1]), fixed[2], problem._operator)
+        solver = functools.partial(self._solve, problem._eps, fixed_point, solved.usable)
+        solvers = [functools.partial(solver, s) for s in (system.solve, system.solve_transposed)]
+        return scale * linear_solve(product, inverse * b, *solvers), b
 
-        land = lambda problem, z: fixed_point.land(problem, z, step, warm)
-        jacobian = jax.linearize(functools.partial(land, problem), x - step * gradient)[1]
-        b = push(lambda problem: land(problem, x - step * problem.grad(x)))
-        product = lambda d: d - jacobian(d - step * (hessian(d) + damping * d))
-        solvers = self._solvers(problem, lax.stop_gradient(jacobian), curvature, at[1], solved)
-        return lax.custom_linear_solve(product, b, *solvers), b
+    def _solve(
+        self,
+        eps: float,
+        fixed_point: FixedPoint,
+        usable: Array,
+        solve: Callable[..., Any],
+        product: Product,
+        b: Array,
+    ) -> Array:
+        default = 1e-11 if eps < 1e-10 else 1e-6
+        tol = jnp.asarray(default if self.tol is None else self.tol, b.dtype)
+        max_steps = 10 * b.size + 100 if self.max_steps is None else self.max_steps
 
-    def _solvers(
-        self, problem: Problem, jacobian: Product, curvature: Curvature, x: Array, solved: Solved
-    ) -> list[Callable[[Any, Array], Array]]:
-        system = Linearization(jacobian, curvature, x, problem._operator._separable)
-        tol = (1e-11 if problem._eps < 1e-10 else 1e-6) if self.tol is None else self.tol
-        max_steps = 10 * x.size + 100 if self.max_steps is None else self.max_steps
+        def once(b: Array) -> tuple[Array, Array]:
+            result = solve(b, tol, max_steps)
+            return result.x, result.accurate
 
-        def solver(solve: Callable[..., Any], _: Any, b: Array) -> Array:
-            result = solve(jnp.where(solved.usable, b, 0), jnp.asarray(tol, x.dtype), max_steps)
-            answer = jnp.where(result.accurate & (self.damping >= 0), result.x, jnp.nan)
-            return jnp.where(solved.usable & jnp.any(b != 0), answer, 0)
-
-        return [functools.partial(solver, s) for s in (system.solve, system.solve_transposed)]
+        answer, accurate = fixed_point.solve(once, product, jnp.where(usable, b, 0), tol)
+        answer = jnp.where(accurate & jnp.greater_equal(self.damping, 0), answer, jnp.nan)
+        return jnp.where(usable & jnp.any(b != 0), answer, 0)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _attach(
     problem: Problem, solved: Solved, settings: Implicit, fixed_point: FixedPoint
 ) -> tuple[Array, Array, PyTree]:

@@ -9,12 +9,14 @@ from jaxpgd.methods.mirror_descent import MirrorDescent
 from jaxpgd.methods.mirror_maps import Euclidean, MirrorMap
 from jaxpgd.methods.newton import Newton
 from jaxpgd.methods.optimizer import Optax
+from jaxpgd.methods.panoc import PANOC
 from jaxpgd.methods.proximal_gradient import ProjectedGradient, ProximalGradient
 from jaxpgd.methods.proximal_point import ProximalPoint
 from jaxpgd.methods.subgradient import Subgradient
 
 __all__ = [
     "FISTA",
+    "PANOC",
     "Backtracking",
     "Entropy",
     "Euclidean",

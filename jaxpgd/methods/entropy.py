@@ -8,15 +8,14 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import kl_div, xlogy
 
+from jaxpgd._core.fixed_point import FixedPoint
 from jaxpgd._core.layout import Layout, is_concrete
 from jaxpgd._core.module import PyTree
 from jaxpgd._core.problem import Problem
 from jaxpgd._core.vector import divide, largest
 from jaxpgd.methods.base import Iterate
+from jaxpgd.methods.entropic_point import LOG_ZERO, EntropicPoint, log_projection
 from jaxpgd.methods.mirror_maps import MirrorMap
-
-# Finite, so that the difference of two such logarithms is not NaN.
-_LOG_ZERO = -1e30
 
 
 class Entropy(MirrorMap):
@@ -29,6 +28,8 @@ class Entropy(MirrorMap):
     >>> print(Entropy().project(jnp.array([1.0, 3.0]), sets.Simplex()))
     [0.25 0.75]
     """
+
+    _sees_relative_errors = True
 
     def potential(self, x: PyTree) -> Array:
         packed = Layout.of(x).pack(x)
@@ -64,9 +65,9 @@ class Entropy(MirrorMap):
     def _land(
         self, problem: Problem, y: Array, step: Array, near: Array, warm: PyTree
     ) -> tuple[Array, Array, PyTree]:
-        y = _log_projection(problem, y)
+        y = log_projection(problem, y)
         # What is positive stays so, because f may well take its logarithm.
-        return jnp.where(y < _LOG_ZERO / 2, 0, jnp.exp(self._recoverable(y))), y, warm
+        return jnp.where(y < LOG_ZERO / 2, 0, jnp.exp(self._recoverable(y))), y, warm
 
     def _begin(self, problem: Problem, x: Array, warm: PyTree) -> tuple[Array, PyTree]:
         if problem._operator._geometry == "simplex":
@@ -83,14 +84,13 @@ class Entropy(MirrorMap):
     def _first_step(self, iterate: Iterate, gradient: Array) -> Array:
         return divide(jnp.ones((), gradient.dtype), largest(gradient), 1.0)
 
-    def _unseen(self, x: Array, dual_move: Array) -> Array:
-        return jnp.where(x > 0, jnp.clip(dual_move, 0, 1), 0) * jnp.mean(x)
+    def _unseen(self, x: Array, dual_move: Array, turn: Array) -> Array:
+        # An entry that shrinks at a steady rate is on its way to the boundary, and has arrived.
+        return jnp.where(x > 0, jnp.clip(jnp.maximum(dual_move, turn), 0, 1), 0) * jnp.mean(x)
+
+    def _fixed_point(self) -> FixedPoint:
+        return EntropicPoint()
 
 
 def _log(x: Array) -> Array:
-    return jnp.where(x == 0, _LOG_ZERO, jnp.log(jnp.where(x == 0, 1, x)))
-
-
-def _log_projection(problem: Problem, y: Array) -> Array:
-    y = problem._operator._entropic(problem._shaped(y)).ravel()
-    return jnp.where(y < _LOG_ZERO, _LOG_ZERO, y)
+    return jnp.where(x == 0, LOG_ZERO, jnp.log(jnp.where(x == 0, 1, x)))

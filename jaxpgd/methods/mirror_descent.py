@@ -80,6 +80,10 @@ class MirrorDescent(Stepped):
     def _fixed_point(self) -> FixedPoint | None:
         return self.mirror._fixed_point()
 
+    @property
+    def _estimates_error(self) -> bool:
+        return self.mirror._sees_relative_errors and not self.average
+
     def init(self, problem: Problem, iterate: Iterate) -> _State:
         at, rule = Sample(iterate.x, *problem.value_and_grad(iterate.x)), None
         if self.step is None:
@@ -98,11 +102,12 @@ class MirrorDescent(Stepped):
         if rule is not None:
             dual = self.mirror._recoverable(dual)
             accept, rule = _judge(problem, rule, old, new, dual - state.dual)
-            following = _State(*select(accept, (new, dual), (old, state.dual)), rule)
+            following = select(accept, _State(new, dual, rule), state._replace(rule=rule))
 
         result = mean_with(old.x, iterate, self.average) if self.average else x
         change = jnp.abs(x - old.x) + jnp.abs(x - result)
-        change += self.mirror._unseen(x, dual - state.dual)
+        turn = step * jnp.abs(new.gradient - old.gradient)
+        change += self.mirror._unseen(x, dual - state.dual, turn)
         evaluations = 1 + (iterate.evaluations == 0)
         iterate = iterate.advance(
             result, step, warm, accept=accept, evaluations=evaluations, change=change

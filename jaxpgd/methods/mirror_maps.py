@@ -63,6 +63,8 @@ class MirrorMap(Module):
 
     # What `MirrorDescent` asks. Vectors are flat.
 
+    _sees_relative_errors = False  # whether `_unseen` tells more than the stationarity test can
+
     def _check(self, problem: Problem) -> None:
         """Raise if this map does not fit the problem's operator."""
 
@@ -116,8 +118,8 @@ class MirrorMap(Module):
     def _first_step(self, iterate: Iterate, gradient: Array) -> Array:
         return iterate.step_size
 
-    def _unseen(self, x: Array, dual_move: Array) -> Array:
-        """Progress that the move in x does not show, in the units of x."""
+    def _unseen(self, x: Array, dual_move: Array, turn: Array) -> Array:
+        """Progress that the move in x hides, in its units. `turn` is t |change of gradient|."""
         return jnp.zeros_like(x)
 
     def _fixed_point(self) -> FixedPoint | None:

@@ -66,7 +66,9 @@ class Subgradient(Stepped):
         if self.step is None:
             # Too short a first move costs a number of steps that is only logarithmic in it.
             slope = norm(gradient)
-            reach = jnp.where(norm(x) > 0, norm(x), iterate.step_size * slope)
+            to_zero = jnp.where(value == 0, jnp.inf, divide(jnp.abs(value), slope))
+            guess = jnp.minimum(iterate.step_size * slope, to_zero) / 100
+            reach = jnp.where(norm(x) > 0, norm(x), guess)
             travel = _Travel(x, 1e-3 * reach, slope)
         return _State(x, gradient, value + problem.penalty(x), travel)
 

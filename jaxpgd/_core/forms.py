@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpgd._core.layout import Layout, is_concrete
+from jaxpgd._core.loops import linear_solve
 from jaxpgd._core.module import Module
 from jaxpgd._core.operator import Requirements
 from jaxpgd._core.vector import all_finite, largest, matmul
@@ -79,7 +80,7 @@ class Form(Module):
     def resolve(self, t: Array, y: Array) -> Array:
         """The solution of (I + t Q) z = y, in coordinates."""
         solve = lambda _, y: y / (1 + t * self.values)
-        return lax.custom_linear_solve(lambda z: z + t * self.times(z), y, solve, symmetric=True)
+        return linear_solve(lambda z: z + t * self.times(z), y, solve, symmetric=True)
 
 
 def _semidefinite(values: Array) -> Array:

@@ -100,7 +100,7 @@ def _matrix_prox_jvp(symmetric: bool, primals: PyTree, tangents: PyTree) -> tupl
 
     # At a tie a symmetric function's Jacobian J has (J v)[i] - (J v)[j] = limit * (v[i] - v[j]) for
     # any v, so one product with distinct positive entries gives the limits of all the quotients.
-    ramp = jnp.arange(1, values.size + 1, dtype=x.dtype)
+    ramp = jnp.ones_like(values) + jnp.arange(values.size, dtype=x.dtype)
     image = jax.jvp(lambda values: cold_prox(op, values, step), (values,), (ramp,))[1]
     quotient = functools.partial(_quotient, jnp.stack([values, new, ramp, image]), op._convex)
 
@@ -113,7 +113,9 @@ def _matrix_prox_jvp(symmetric: bool, primals: PyTree, tangents: PyTree) -> tupl
     else:
         ratio = quotient(0)[:, 0]
         tangent = matmul(left, inner - change * ratio) + turned * ratio
-    return _compose(x, left, values, right, new), matmul(tangent, right.T)
+    # An outer derivative of the result itself is a first derivative, so it comes back here.
+    result = with_value(_matrix_prox(symmetric, *primals), _compose(x, left, values, right, new))
+    return result, matmul(tangent, right.T)
 
 
 def _quotient(rows: Array, convex: bool, sign: int) -> Array:
@@ -130,8 +132,7 @@ def _quotient(rows: Array, convex: bool, sign: int) -> Array:
 
 def _compose(x: Array, left: Array, values: Array, right: Array, new: Array) -> Array:
     """left diag(new) right', which is x to the last bit if the spectrum has not changed."""
-    result = matmul(left * new, right.T)
-    return with_value(result, jnp.where(jnp.all(new == values), x, result))
+    return jnp.where(jnp.all(new == values), x, matmul(left * new, right.T))
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(0,))
@@ -145,7 +146,9 @@ def _spectrum(symmetric: bool, x: Array) -> Array:
 @_spectrum.defjvp
 def _spectrum_jvp(symmetric: bool, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     left, values, right = _decompose(symmetric, *primals)
-    return values, jnp.sum(left * matmul(tangents[0], right), axis=0)
+    return with_value(_spectrum(symmetric, *primals), values), jnp.sum(
+        left * matmul(tangents[0], right), axis=0
+    )
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(0,))

@@ -5,8 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jaxpgd._core.functions import as_penalty
 from jaxpgd._core.module import PyTree
@@ -71,14 +73,20 @@ def optimum(
     return cost(op, solve(op, *at), *at)
 
 
-@optimum.defjvp
+@functools.partial(optimum.defjvp, symbolic_zeros=True)
 def _optimum_jvp(cost: Any, solve: Any, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    (op, *at), (dop, *dat) = primals, tangents
+    op, *at = primals
+    moves = any(type(t) is not SymbolicZero for t in jax.tree.leaves(tangents[0]))
+    dop, *dat = jax.tree.map(_dense, primals, tangents)
+    change = jax.jvp(functools.partial(cost, op, solve(op, *at)), at, dat)[1]
+    # Without this term, the Hessian in `at` needs only the first derivative of the prox.
+    if moves:
+        change += jax.jvp(lambda op: cost(op, solve(op, *at), *at), (op,), (dop,))[1]
+    return optimum(cost, solve, op, *at), change
 
-    def through_op(op: Penalty) -> tuple[Array, Array]:
-        z = solve(op, *at)
-        return cost(op, z, *at), z
 
-    _, from_op, z = jax.jvp(through_op, (op,), (dop,), has_aux=True)
-    from_point = jax.jvp(functools.partial(cost, op, z), at, dat)[1]
-    return optimum(cost, solve, op, *at), from_op + from_point
+def _dense(primal: Array, tangent: Any) -> Any:
+    if type(tangent) is not SymbolicZero:
+        return tangent
+    floating = tangent.dtype != jax.dtypes.float0
+    return jnp.zeros_like(primal) if floating else np.zeros(tangent.shape, tangent.dtype)

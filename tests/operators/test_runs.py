@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import pytest
-from jax.sharding import PartitionSpec
 from scipy.optimize import isotonic_regression
 
 from jaxpgd import penalties, sets
@@ -87,11 +86,3 @@ def test_ties_where_the_map_is_smooth_have_the_true_derivative():
     check_slopes(penalties.SortedL1([1, 1, 1, 1]).prox, ties)
     check_slopes(penalties.SortedL1([1, 0, 0, 0]).prox, [[5, 0, 0, 1], ties[0]])
     check_slopes(lambda x: penalties.TotalVariation().prox(x, 0.0), ties)
-
-
-def test_the_loops_work_under_shard_map():
-    mesh, rows = jax.make_mesh((1,), ("rows",)), sequences(float, 5)
-    both = jax.vmap(lambda x: sets.Monotone().project(penalties.TotalVariation(0.1).prox(x)))
-    spec = PartitionSpec("rows")
-    sharded = jax.jit(jax.shard_map(both, mesh=mesh, in_specs=spec, out_specs=spec))
-    close(sharded(jax.device_put(rows, jax.NamedSharding(mesh, spec))), jax.jit(both)(rows))

@@ -70,6 +70,11 @@ def test_a_second_derivative_at_a_repeated_spectrum_is_nan_rather_than_wrong():
         assert np.isnan(hessian(x)).all()
 
 
+def test_the_hessian_of_an_envelope_needs_only_a_first_derivative():
+    envelope = calculus.moreau_envelope(penalties.Nuclear())
+    check_slopes(jax.grad(envelope.value), matrices([[0, 0], [3, 3], [3, 0]], (3, 2)))
+
+
 def test_the_results_are_exactly_symmetric_and_points_inside_do_not_move():
     x = np.random.default_rng(0).normal(size=(5, 5))
     p = np.asarray(sets.PSDCone().project(x))

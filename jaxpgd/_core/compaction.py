@@ -1,5 +1,6 @@
 """Expensive work under `vmap`, done only for the problems that need it."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -31,6 +32,7 @@ def _whole(condition: Array, update: Closure, value: Any) -> Any:
     return run_if(condition, update, value)
 
 
+_call = jax.jit(Closure.__call__)
 _run_where = jax.custom_batching.custom_vmap(lambda *args: _whole(*args))
 
 
@@ -45,16 +47,37 @@ def _in_chunks(size: int, batched: Any, condition: Array, update: Closure, value
         return jax.vmap(_whole, (0, axes, 0))(condition, update, value), everywhere
 
     # The padding points past the end: it reads the last problem, and writes nothing.
-    (order,) = jnp.nonzero(condition, size=size + chunk, fill_value=size)
+    rank = jnp.where(condition, jnp.cumsum(condition) - 1, size + chunk)
+    order = jnp.full(size + chunk, size).at[rank].set(jnp.arange(size), mode="drop")
+    tables, unpack = _tables(value)
 
     def run_chunk(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        first, value = carry
+        first, tables = carry
         rows = lax.dynamic_slice_in_dim(order, first, chunk)
         take = lambda leaf, own=True: leaf.at[rows].get(mode="clip") if own else leaf
-        part = jax.tree.map(take, update, batched[1]), jax.tree.map(take, value)
-        new = jax.vmap(Closure.__call__, (axes, 0))(*part)
-        return first + chunk, jax.tree.map(lambda a, b: a.at[rows].set(b, mode="drop"), value, new)
+        part = jax.tree.map(take, update, batched[1]), unpack(jax.tree.map(take, tables))
+        new = _tables(jax.vmap(_call, (axes, 0))(*part))[0]
+        return first + chunk, jax.tree.map(lambda a, b: a.at[rows].set(b, mode="drop"), tables, new)
 
     pending = lambda carry: order[carry[0]] < size
-    run = lambda value: lax.while_loop(pending, run_chunk, (jnp.int32(0), value))[1]
-    return lax.cond(anywhere(jnp.any(condition)), run, lambda value: value, value), everywhere
+    run = lambda tables: lax.while_loop(pending, run_chunk, (jnp.int32(0), tables))[1]
+    tables = lax.cond(anywhere(jnp.any(condition)), run, lambda tables: tables, tables)
+    return unpack(tables), everywhere
+
+
+def _tables(tree: Any) -> tuple[dict[str, Array], Callable[[dict[str, Array]], Any]]:
+    """A batched pytree as one matrix per dtype, which is far less to compile, and the way back."""
+    leaves, treedef = jax.tree.flatten(tree)
+    columns: dict[str, list[Array]] = {}
+    places = []
+    for leaf in leaves:
+        before = columns.setdefault(leaf.dtype.name, [])
+        start, width = sum(a.shape[1] for a in before), math.prod(leaf.shape[1:])
+        places.append((leaf.dtype.name, slice(start, start + width), leaf.shape[1:]))
+        before.append(leaf.reshape(len(leaf), width))
+
+    def unpack(tables: dict[str, Array]) -> Any:
+        parts = [tables[key][:, at].reshape(len(tables[key]), *shape) for key, at, shape in places]
+        return jax.tree.unflatten(treedef, parts)
+
+    return {key: jnp.concatenate(parts, axis=1) for key, parts in columns.items()}, unpack

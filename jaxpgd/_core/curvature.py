@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxpgd._core.linear import Product
 from jaxpgd._core.loops import while_loop
 from jaxpgd._core.problem import Problem
+from jaxpgd._core.totals import peaks
 from jaxpgd._core.vector import divide, largest, matmul, norm, probes
 
 # Up to this many variables, factorising beats iterating, and a batch of matrices stays small.
@@ -92,8 +93,9 @@ def _row_sum(matrix: Array) -> Array:
 def _row_bounds(matrix: Array) -> Array:
     """A diagonal that dominates `matrix` whatever the units of each variable (Gershgorin)."""
     size = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
-    size = jnp.where(size > 0, size, jnp.where(largest(size) > 0, largest(size), 1))
-    return size * jnp.sum(jnp.abs(matrix) / size, axis=1)
+    (top,) = peaks(size)
+    size = jnp.where(size > 0, size, jnp.where(top > 0, top, 1))
+    return size * matmul(1 / size, jnp.abs(matrix))
 
 
 def _equilibrate(product: Product, x: Array) -> Array:
@@ -115,7 +117,8 @@ def _equilibrate(product: Product, x: Array) -> Array:
 
 def _step(problem: Problem, bound: Array, x: Array, gradient: Array) -> Array:
     """1 / bound, but not so long that x is lost in the rounding of x - step * gradient."""
-    slope = jnp.abs(gradient) if problem._entrywise else largest(gradient)
-    bound = jnp.maximum(bound, divide(4 * problem._eps**0.25 * slope, largest(x), 0.0))
-    flat = jnp.where(largest(bound) > 0, largest(bound), largest(gradient))
+    size, steepest, stiffest = peaks(x, gradient, jnp.broadcast_to(bound, x.shape))
+    slope = jnp.abs(gradient) if problem._entrywise else steepest
+    bound = jnp.maximum(bound, 4 * problem._eps**0.25 * slope * divide(1.0, size))
+    flat = jnp.where(stiffest > 0, stiffest, steepest * divide(1.0, size, 1.0))
     return divide(jnp.ones_like(bound), jnp.where(bound > 0, bound, flat), 1.0)

@@ -8,7 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpgd._core.loops import while_loop
-from jaxpgd._core.vector import divide, dot, unit
+from jaxpgd._core.totals import totals
+from jaxpgd._core.vector import divide
 
 Product: TypeAlias = Callable[[Array], Array]
 
@@ -37,24 +38,26 @@ def conjugate_gradient(
     stops where that fails, counts its steps, and squares nothing that could under- or overflow.
     The residual is the recurrence's: a caller that must be sure computes the true one.
     """
-    scale = unit(b)
+    (scale,) = totals(jnp.abs(b))
+    scale = jnp.where(scale > 0, scale, 1)
     b = b / scale
-    target = jnp.square(tol) * dot(b, b)
+    (length,) = totals(b * b)
 
-    def keep_going(k: Krylov) -> Array:
-        return (dot(k.residual, k.residual) > target) & (k.steps < max_steps) & ~k.broken
-
-    def step(k: Krylov) -> Krylov:
+    def step(carry: tuple[Krylov, Array]) -> tuple[Krylov, Array]:
+        k, _ = carry
         z = precondition(k.residual)
-        alignment = dot(k.residual, z)
+        (alignment,) = totals(k.residual * z)
         direction = z + divide(alignment, k.alignment) * k.direction
         image = product(direction)
-        curvature = dot(direction, image)
-        length = jnp.where(curvature > 0, divide(alignment, curvature), 0)
-        x, residual = k.x + length * direction, k.residual - length * image
-        return Krylov(x, residual, direction, alignment, k.steps + 1, ~(curvature > 0))
+        (curvature,) = totals(direction * image)
+        share = jnp.where(curvature > 0, alignment / curvature, 0)
+        x, residual = k.x + share * direction, k.residual - share * image
+        going = (totals(residual**2)[0] > tol**2 * length) & (k.steps + 1 < max_steps)
+        k = Krylov(x, residual, direction, alignment, k.steps + 1, ~(curvature > 0))
+        return k, going & ~k.broken
 
     zero = jnp.zeros_like(b)
     start = Krylov(zero, b, zero, jnp.zeros((), b.dtype), jnp.int32(0), jnp.array(False))
-    end = while_loop(keep_going, step, start)
+    going = (length > tol**2 * length) & (max_steps > 0)
+    end = while_loop(lambda carry: carry[1], step, (start, going))[0]
     return end._replace(x=scale * end.x, residual=scale * end.residual)

@@ -22,6 +22,7 @@ from jaxpgd._core.curvature import Curvature
 from jaxpgd._core.linear import Product, conjugate_gradient
 from jaxpgd._core.operator import Penalty
 from jaxpgd._core.residuals import reduce_residual
+from jaxpgd._core.totals import totals
 from jaxpgd._core.vector import divide, norm
 
 
@@ -56,13 +57,12 @@ class Linearization:
     def solve(self, b: Array, tol: ArrayLike, max_steps: ArrayLike) -> Solved:
         """d, to a relative residual of `tol`."""
         scaled = b / self.root
-        noise = 4 * self.eps * norm(self.jacobian(scaled) if self.slopes is not None else scaled)
-        w = self._solve(scaled - self.root * self.hessian(b), noise, tol, max_steps)
+        w = self._solve(scaled - self.root * self.hessian(b), scaled, tol, max_steps)
         return w._replace(x=b + self.root * w.x)
 
     def solve_transposed(self, v: Array, tol: ArrayLike, max_steps: ArrayLike) -> Solved:
         """The same for the transposed system."""
-        w = self._solve(self.root * v, 0.0, tol, max_steps)
+        w = self._solve(self.root * v, jnp.zeros_like(v), tol, max_steps)
         return w._replace(x=v + w.x / self.root - self.hessian(self.root * w.x))
 
     def _product(self, w: Array) -> Array:
@@ -74,16 +74,17 @@ class Linearization:
         # w - moved first: on a face it is exactly zero, and leaves a small curvature its digits.
         return (w - moved) + self.root * self.hessian(self.root * moved)
 
-    def _solve(self, v: Array, noise: ArrayLike, tol: ArrayLike, max_steps: ArrayLike) -> Solved:
-        """J w, where M w = J v, and `noise` is the rounding error that v came with."""
+    def _solve(self, v: Array, source: Array, tol: ArrayLike, max_steps: ArrayLike) -> Solved:
+        """J w, where M w = J v, and v has the rounding error of a difference from `source`."""
         if self.iterative:
             tol = jnp.maximum(tol, max(256 * self.eps, 1e-9))  # J is no more accurate than this
         rhs = self.jacobian(v)
-        size = norm(rhs)
-        goal = tol * size + noise
+        source = source if self.slopes is None else self.jacobian(source)
+        size, whole, noise = _norms(rhs, v if self.slopes is None else rhs, source)
+        goal = tol * size + 4 * self.eps * noise
         if self.slopes is None:
             # If J removes nearly all of v, the rest is rounding error and is not in M's range.
-            goal += jnp.clip(0.01 * tol, 4 * self.eps, 1e4 * self.eps) * norm(v)
+            goal += jnp.clip(0.01 * tol, 4 * self.eps, 1e4 * self.eps) * whole
         if self.iterative and self.factor is None:
             # T w = v is enough, and small eigenvalues of J, which slow M down, are ones in T.
             guess, used = reduce_residual(self._inner_product, v, goal, max_steps)
@@ -95,8 +96,8 @@ class Linearization:
                 self._product, rhs, divide(goal, size), max_steps, self._precondition
             )
         # Rounding alone leaves eps |w|, but a w that large may come from a singular M.
-        rounding = jnp.minimum(16 * self.eps * norm(end.x), self.eps**0.25 * size)
-        accurate = norm(self._product(end.x) - rhs) <= 4 * goal + rounding
+        length, error = _norms(end.x, self._product(end.x) - rhs)
+        accurate = error <= 4 * goal + jnp.minimum(16 * self.eps * length, self.eps**0.25 * size)
         return Solved(self.jacobian(end.x), end.steps + 1, end.broken | ~self.definite, accurate)
 
     def _preconditioner(self, hessian: Array) -> Array:
@@ -114,3 +115,10 @@ class Linearization:
         if self.factor is None:
             return r
         return jnp.where(self.definite, jax.scipy.linalg.cho_solve((self.factor, True), r), r)
+
+
+def _norms(*vectors: Array) -> list[Array]:
+    """Euclidean norms, safe from overflow. One that is negligible beside the rest may underflow."""
+    (scale,) = totals(sum(map(jnp.abs, vectors), jnp.zeros_like(vectors[0])))
+    inverse = divide(1.0, scale)
+    return [scale * jnp.sqrt(square) for square in totals(*((v * inverse) ** 2 for v in vectors))]

@@ -66,7 +66,9 @@ def run(problem: Problem, method: Method, x0: Array, settings: Settings) -> Outc
     zero, count, size = jnp.zeros((), x.dtype), jnp.int32(0), largest(x)
     target = jnp.where(settings.tol > 0, settings.tol / 8, -1)
     floor = problem._default_tol * size
-    iterate = Iterate(x, zero + jnp.inf, warm, count, count, count, zero, target, floor)
+    iterate = Iterate(
+        x, zero + jnp.inf, warm, count, count, count, zero, target, floor, _limit(size)
+    )
     phases = method._phases()
     start = lambda iterate: method.init(problem, iterate) if len(phases) == 1 else _ANEW
 
@@ -77,7 +79,8 @@ def run(problem: Problem, method: Method, x0: Array, settings: Settings) -> Outc
         at = at._replace(state=state)
         for turn, phase in enumerate(phases):
             # A later phase is for problems that the earlier ones, or the last round, left open.
-            needed = (turn == 0) | ~first | (at.iterate._estimate > at.iterate._target)
+            estimate = at.iterate._estimate
+            needed = (estimate > at.iterate._target) | ((~first | (turn == 0)) & (estimate >= 0))
             needed &= at.status == _RUNNING
             advance = functools.partial(_advance, problem, phase, settings, at.record.start, needed)
             progress = at.iterate, at.state, at.history
@@ -116,7 +119,7 @@ def _test(
     residual = jnp.where(stuck & (found.residual > tol) & (tol > 0), found.lenient, found.residual)
     finished = first | estimated | stuck | spent | (not method._estimates_error)
     motionless = (record.idle >= 3) & (iterate._estimate <= 100 * eps) & (tol > 0)
-    far = ~(jnp.sum(jnp.abs(iterate.x)) <= _limit(old.start.size))
+    far = jnp.isnan(iterate._estimate)
     deep = -objective > _limit(jnp.abs(record.first))
     operator = problem._operator
     verdicts = {
@@ -151,7 +154,7 @@ def _advance(
 ) -> _Progress:
     """Take steps until the next test is due."""
     iterate, kept, history = progress
-    steps, limit = iterate.steps, _limit(start.size)
+    steps = iterate.steps
 
     def trial(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         before, state, history, _ = carry
@@ -161,8 +164,7 @@ def _advance(
             history = _note(problem, iterate, history, start, settings)
         going = method._persists(iterate, iterate.steps - steps)
         going &= (iterate.steps < settings.max_steps) & (iterate._rejections < MAX_REJECTIONS)
-        going &= jnp.sum(jnp.abs(iterate.x)) <= limit
-        return iterate, state, history, going & ~(accepted & (iterate._estimate <= iterate._target))
+        return iterate, state, history, going & (~accepted | (iterate._estimate > iterate._target))
 
     iterate = iterate._replace(_rejections=jnp.zeros_like(steps))
     state = method.init(problem, iterate) if kept is _ANEW else kept

@@ -13,7 +13,8 @@ from jax import Array
 
 from jaxpgd._core.module import PyTree
 from jaxpgd._core.problem import Problem
-from jaxpgd._core.vector import all_finite, divide, largest, probes
+from jaxpgd._core.totals import peaks
+from jaxpgd._core.vector import divide, probes
 from jaxpgd.methods.base import Iterate
 
 
@@ -47,7 +48,7 @@ def measure(problem: Problem, iterate: Iterate, start: Reference, tol: Array) ->
     # The gradient's share of `a`, which gives a linear f a step that rounding can still resolve.
     share = jnp.sqrt(16 * eps / tol)
     value, gradient, hessian = problem._second_order(x)
-    size, slope = largest(x), largest(gradient)
+    size, slope = peaks(x, gradient)
     origin = (size == 0) & (start.size == 0)
     floor = jnp.where(origin, 1, tol * jnp.maximum(size, start.size))
     scale = jnp.abs(x) + floor
@@ -60,25 +61,30 @@ def measure(problem: Problem, iterate: Iterate, start: Reference, tol: Array) ->
     response = jnp.mean(jnp.abs(jax.vmap(hessian)(shifts)), axis=0)
     response = jnp.where(jnp.isfinite(response), response, 0) + share * jnp.abs(gradient)
 
+    # Where f is flat, only h can say how long a step is.
+    top, (stiffest,), h = size + floor, peaks(response), jnp.abs(problem.penalty(x))
+    flat = jnp.where((h > 0) & (h < jnp.inf), top * (top / h), 1)
     longest = jnp.finfo(x.dtype).max / 8
-    reach = lambda scale, response: jnp.fmin(
-        scale, longest * jnp.where(response > 0, response, scale)
-    )
-    common = jnp.minimum(divide(largest(scale), largest(response), 1.0), longest)
+    common = jnp.minimum(divide(top, stiffest, flat), longest)
+    reach = lambda scale, a: jnp.where(a > 0, jnp.minimum(scale, longest * a), scale)
     if problem._entrywise:
         step = jnp.minimum(divide(scale, response, common), longest)
         allowed = jnp.where(origin, 0, reach(scale, response))
     else:
         # A fixed point of a non-convex prox is one for shorter steps only.
         step = common if problem._operator._convex else jnp.clip(step_size, common / 8, common)
-        allowed = jnp.maximum(common * response, share * reach(largest(scale), largest(response)))
+        allowed = jnp.maximum(common * response, share * reach(top, stiffest))
         allowed = jnp.where(origin, share * share * step * slope, allowed)
-    landing, new_warm = problem.prox_from(x - step * gradient, step, warm)
-    gap = jnp.abs(landing - x)
-    relative = lambda allowed: largest(jnp.where(gap < allowed, gap / allowed, gap != 0))
+    forward = x - step * gradient
+    landing, new_warm = problem.prox_from(forward, step, warm)
+    # At the longest step, the move of a free entry can be lost in the rounding of x.
+    lost = (step == longest) & (landing == forward)
+    gap = jnp.abs(jnp.where(lost, step * gradient, landing - x))
+    relative = lambda allowed: jnp.where(gap < allowed, gap / allowed, gap != 0)
 
     noise = 32 * eps / tol
-    shrunk = jnp.maximum(divide(noise * start.size, largest(scale)), 1)
-    lenient = relative(4 * allowed * shrunk + noise * jnp.sqrt(jnp.abs(value)) * jnp.sqrt(step))
-    finite = jnp.isfinite(value) & all_finite(gradient) & all_finite(x)
-    return Stationarity(relative(allowed), lenient, value, slope, finite, common, new_warm)
+    shrunk = jnp.maximum(noise * start.size / top, 1)
+    lenient = 4 * allowed * shrunk + noise * jnp.sqrt(jnp.abs(value)) * jnp.sqrt(step)
+    residuals = peaks(relative(allowed), relative(lenient))
+    finite = jnp.isfinite(value) & jnp.isfinite(slope) & jnp.isfinite(size)
+    return Stationarity(residuals[0], residuals[1], value, slope, finite, common, new_warm)

@@ -27,7 +27,10 @@ class WhileFast(FISTA):
     def _persists(self, iterate: Iterate, taken: Array) -> Array:
         grace, per_digit = (8, 6) if iterate.x.size <= DENSE_SIZE else (60, 30)
         estimate = iterate._estimate + jnp.finfo(iterate.x.dtype).eps
-        return taken < grace - per_digit * jnp.minimum(jnp.log10(estimate), 0)
+        fast = grace - per_digit * jnp.minimum(jnp.log10(estimate), 0)
+        # Later turns grow with the solve, for problems on which Newton steps are of no use.
+        before = iterate.steps - taken
+        return taken < jnp.where(before == 0, fast, jnp.maximum(grace, before // 2))
 
 
 def automatic(problem: Problem) -> Method:

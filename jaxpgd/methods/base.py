@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxpgd._core.module import Module, PyTree
 from jaxpgd._core.problem import Problem
+from jaxpgd._core.totals import totals
 from jaxpgd._core.vector import divide, select
 
 if TYPE_CHECKING:
@@ -31,6 +32,7 @@ class Iterate(Module):
     _estimate: Array  # of the relative residual
     _target: Array  # the estimate at which the loop runs the stationarity test
     _floor: Array  # a size below which x counts as zero
+    _limit: Array  # a size above which it has run to infinity, and the estimate is NaN
 
     def advance(
         self,
@@ -47,8 +49,10 @@ class Iterate(Module):
         The loop tests for stationarity when `change`, by default the move, is small beside x.
         """
         change = x - self.x if change is None else change
-        estimate = divide(jnp.sum(jnp.abs(change)), jnp.sum(jnp.abs(x)) + self._floor, 0.0)
-        estimate = jnp.where((estimate == 0) & jnp.any(change != 0), 1, estimate)
+        moved, size = totals(jnp.abs(change), jnp.abs(x))
+        estimate = jnp.where(
+            size <= self._limit, divide(moved, size + self._floor, moved > 0), jnp.nan
+        )
         new: dict[str, Any] = {"x": x.astype(self.x.dtype)}
         new["_estimate"] = estimate.astype(self.x.dtype)
         if step_size is not None:

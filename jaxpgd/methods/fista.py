@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxpgd._core.module import static
 from jaxpgd._core.problem import Problem
-from jaxpgd._core.vector import divide, dot, select
+from jaxpgd._core.totals import totals
+from jaxpgd._core.vector import select
 from jaxpgd.methods.adaptive import Adaptive, Sample
 from jaxpgd.methods.base import Iterate
 from jaxpgd.methods.steps import Stepped
@@ -45,12 +46,15 @@ class FISTA(Stepped):
             return self._adapt(problem, iterate, state)
         (y, t), step = state, self._step_at(iterate)
         x, warm = problem.prox_from(y - step * problem.grad(y), step, iterate.warm)
-        return iterate.advance(x, step, warm, change=x - y), self._extrapolate(iterate.x, x, y, t)
+        state = self._extrapolate(iterate.x, x, y, t, step)
+        return iterate.advance(x, step, warm, change=x - y), state
 
-    def _extrapolate(self, previous: Array, x: Array, y: Array, t: Array) -> tuple[Array, Array]:
+    def _extrapolate(
+        self, previous: Array, x: Array, y: Array, t: Array, step: Array
+    ) -> tuple[Array, Array]:
         move = x - previous
         if self.restart:
-            t = jnp.where(dot(y - x, move * divide(1.0, jnp.sum(jnp.abs(move)))) > 0, 1, t)
+            t = jnp.where(totals((y - x) / step * move)[0] > 0, 1, t)
         following = (1 + jnp.sqrt(1 + 4 * t * t)) / 2
         return x + (t - 1) / following * move, following
 
@@ -58,7 +62,7 @@ class FISTA(Stepped):
         base, size, reset = state.base, state.step.size, state.reset
         forward = jnp.where(reset, iterate.x, base.x - size * base.gradient)
         x, warm = problem.prox_from(forward, size, iterate.warm)
-        y, t = self._extrapolate(iterate.x, x, base.x, state.t)
+        y, t = self._extrapolate(iterate.x, x, base.x, state.t, size)
         y = jnp.where(reset, iterate.x, y)
         trial = Sample(y, *problem.value_and_grad(y))
         accept, step = state.step.judge(problem, base, trial)

@@ -17,7 +17,8 @@ from jaxpgd._core.linearization import Linearization
 from jaxpgd._core.loops import run_if, while_loop
 from jaxpgd._core.module import PyTree
 from jaxpgd._core.problem import Problem
-from jaxpgd._core.vector import divide, dot, norm, select
+from jaxpgd._core.totals import totals
+from jaxpgd._core.vector import divide, select
 from jaxpgd.methods.base import Iterate
 
 _PATIENCE = 5  # full steps in a row that may fail to lower the envelope
@@ -80,8 +81,8 @@ class Model:
 
     def minimize(self, iterate: Iterate, forcing: Array) -> Found:
         """Cut the residual by the factor `forcing`, or to well below the loop's target."""
-        scale = norm(self.x / self.root)
-        pushed = 0 if self.problem._entrywise else norm(self.root * self.gradient)
+        scale, pushed = totals(jnp.abs(self.x / self.root), jnp.abs(self.root * self.gradient))
+        pushed = 0 * pushed if self.problem._entrywise else pushed
         noise = 2 * self.problem._eps * (scale + pushed)
         limit = 50 if self.dense else 20
         # One linear solve may not cost much more than all the work before it.
@@ -90,12 +91,11 @@ class Model:
         def iteration(p: _Progress) -> _Progress:
             first, careful = p.iterations == 0, p.failures > _PATIENCE
             point = self._search(p.point, p.direction, careful)
-            size = norm(self._residual(point) / self.root)
+            size, envelope = self._measure(point)
             enough = jnp.maximum(
-                forcing * size, jnp.minimum(0.01 * size, 0.1 * iterate._target * scale)
+                forcing * size, jnp.minimum(0.01 * size, 0.02 * iterate._target * scale)
             )
             goal = jnp.where(first, jnp.maximum(noise, enough), p.goal)
-            envelope = self._envelope(point)
             lower = first | careful | (envelope < p.lowest) | (size <= goal)
             failures = jnp.where(careful, p.failures, jnp.where(lower, 0, p.failures + 1))
             last = p.iterations >= limit
@@ -159,10 +159,12 @@ class Model:
     def _residual(self, point: _Point) -> Array:
         return (point.landing - self.x) - point.offset.d
 
-    def _envelope(self, point: _Point) -> Array:
+    def _measure(self, point: _Point) -> tuple[Array, Array]:
+        """The size of the residual, and the envelope."""
         (d, bent), r = point.offset, self._residual(point)
         terms = d * (self.gradient + bent / 2) + r * (self.gradient + bent + r / self.step / 2)
-        return jnp.sum(terms) + self.problem.penalty(point.landing)
+        size, smooth = totals(jnp.abs(r) / self.root, terms)
+        return size, smooth + self.problem.penalty(point.landing)
 
     def _newton(self, point: _Point, tol: Array, most: Array) -> tuple[_Move, Array, Array]:
         prox = lambda z: self.problem.prox_from(z, self.step, point.warm)[0]
@@ -178,7 +180,7 @@ class Model:
         Slopes keep their digits where values do not, and cost no Hessian product.
         """
         weights = direction.bent - direction.d / self.step
-        slope = lambda point: dot(self._residual(point), weights)
+        slope = lambda point: totals(self._residual(point) * weights)[0]
         initial = slope(start)
 
         def trial(carry: tuple) -> tuple:

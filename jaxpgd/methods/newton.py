@@ -8,8 +8,9 @@ from jax import Array
 from jaxpgd._core.curvature import is_dense, measure_curvature
 from jaxpgd._core.module import static
 from jaxpgd._core.problem import Problem
-from jaxpgd._core.vector import divide, dot, norm
-from jaxpgd.methods.adaptive import Sample, value_noise
+from jaxpgd._core.totals import peaks, totals
+from jaxpgd._core.vector import divide
+from jaxpgd.methods.adaptive import Sample, noise_terms
 from jaxpgd.methods.base import Iterate, Method
 from jaxpgd.methods.model import Model
 
@@ -60,37 +61,46 @@ class Newton(Method):
         new_value, new_gradient = problem.value_and_grad(found.x)
         surprise = new_gradient - gradient - bent
 
-        # Each difference of values that rounding would swamp is taken from gradients instead.
-        noise = value_noise(problem, Sample(x, value, gradient), step)
-        before, after = problem.penalty(x), problem.penalty(found.x)
-        linear = dot(gradient, move) + after - before
-        resolved = jnp.abs(linear) > noise + 16 * problem._eps * jnp.abs(after)
-        linear = jnp.where(resolved, linear, dot(gradient + found.subgradient, move))
-        promised = -linear - dot(move, bent) / 2
-        error = new_value - value - dot(gradient + bent / 2, move)
-        error = jnp.where(jnp.abs(error) > noise, error, dot(surprise, move) / 2)
+        missed = root * surprise - state.damping * move / root
+        slope, bound, bend, trapezoid, length, noise, size, missed, foreseen = totals(
+            gradient * move,
+            (gradient + found.subgradient) * move,
+            bent * move / 2,
+            surprise * move / 2,
+            move * (move / step),
+            noise_terms(problem, Sample(x, value, gradient), step),
+            jnp.abs(new_gradient),
+            jnp.abs(missed),
+            jnp.abs(root * bent),
+        )
 
-        usable = problem._usable(new_value, new_gradient)
+        # Each difference of values that rounding would swamp is taken from gradients instead.
+        before, after = problem.penalty(x), problem.penalty(found.x)
+        linear = slope + after - before
+        resolved = jnp.abs(linear) > noise + 16 * problem._eps * jnp.abs(after)
+        promised = -jnp.where(resolved, linear, bound) - bend
+        error = new_value - value - slope - bend
+        error = jnp.where(jnp.abs(error) > noise, error, trapezoid)
+
+        usable = problem._usable(new_value, size)
         accept = usable & (found.at_rest | ((promised > 0) & (error <= 0.9 * promised)))
         good = accept & (error <= 0.25 * promised)
 
         # The damping that would have foreseen the error, within limits.
-        excess = jnp.where(usable, jnp.nan_to_num(divide(2 * error, promised)), 16)
-        length = norm(move / root)
-        needed = jnp.clip(excess, 1, 16) * divide(divide(jnp.abs(promised), length), length)
-        damping = jnp.where(accept, state.damping, 2 * state.damping + jnp.nan_to_num(needed))
-        damping = jnp.where(good & found.converged, damping / 10, damping)
+        excess = jnp.clip(jnp.where(usable, 2 * error, jnp.inf), promised, 16 * promised)
+        raised = 2 * state.damping + jnp.nan_to_num(excess / length, posinf=0)
+        damping = jnp.where(good & found.converged, 0.1, 1) * state.damping
+        damping = jnp.where(accept, damping, raised)
         failed = found.indefinite | (~accept & ~(promised > 0))
         damping = jnp.where(failed, jnp.maximum(10 * state.damping, problem._eps**0.5), damping)
 
         # The share of this move that the next one is likely to have.
-        missed = root * surprise - state.damping * move / root
-        mismatch = jnp.nan_to_num(divide(norm(missed), norm(root * bent), 1.0), nan=1)
-        left = jnp.where(found.converged, jnp.minimum(mismatch, 1), 1) * jnp.abs(move)
+        mismatch = jnp.where(missed < foreseen, missed / foreseen, 1)
+        left = jnp.where(found.converged, mismatch, 1) * jnp.abs(move)
         change = jnp.where(found.at_rest, 0, left + jnp.abs(found.residual))
         iterate = iterate.advance(
             found.x,
-            jnp.min(step, initial=jnp.inf) / (1 + state.damping),
+            divide(1.0, peaks((1 + state.damping) / step)[0], 1.0),
             found.warm,
             accept=accept,
             evaluations=2 + (found.products if curvature.matrix is None else x.size),

@@ -198,3 +198,9 @@ def test_one_bad_problem_leaves_the_others_alone():
         "CONVERGED INVALID NONFINITE INVALID CONVERGED"
     )
     assert_allclose(x, [1.5, np.nan, np.nan, np.nan, 1])
+
+
+def test_a_faint_penalty_alone_still_moves_x():
+    solution = jaxpgd.minimize(None, C, penalty=penalties.L1(1e-14))
+    assert solution.success
+    assert_array_equal(solution.x, 0)

@@ -85,8 +85,9 @@ class Entropy(MirrorMap):
         return divide(jnp.ones((), gradient.dtype), largest(gradient), 1.0)
 
     def _unseen(self, x: Array, dual_move: Array, turn: Array) -> Array:
-        # An entry that shrinks at a steady rate is on its way to the boundary, and has arrived.
-        return jnp.where(x > 0, jnp.clip(jnp.maximum(dual_move, turn), 0, 1), 0) * jnp.mean(x)
+        # An entry that shrinks while its gradient stays put is as good as on the boundary.
+        relative = jnp.where(dual_move > 0, dual_move, jnp.minimum(-dual_move, 30 * turn))
+        return jnp.where(x > 0, jnp.minimum(relative, 1), 0) * jnp.mean(x)
 
     def _fixed_point(self) -> FixedPoint:
         return EntropicPoint()

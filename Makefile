@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench docs notebooks package
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/quickstart.py
@@ -16,7 +16,16 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 
 bench: $(VENV)/.bench
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks $(ONLY)
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+notebooks: $(VENV)/.docs
+	$(BIN)/python notebooks/run.py
+
+package: $(VENV)/.docs
+	.ci/package $(BIN)/python
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

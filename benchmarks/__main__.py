@@ -1,0 +1,16 @@
+"""`python -m benchmarks` runs the races A to H. `python -m benchmarks NAME ...` runs those named."""
+
+import importlib
+import os
+import platform
+import sys
+
+import jax
+
+RACES = ["simplex", "solvers", "polyhedron", "batches"]
+
+print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores, ", end="")
+print(f"Python {platform.python_version()}. A ratio above 1 means that jaxpgd is faster.")
+for name in sys.argv[1:] or RACES:
+    importlib.import_module(f"benchmarks.{name}").main()
+    jax.clear_caches()

@@ -1,0 +1,86 @@
+"""Compile times, growth with the dimension and the batch, and a plot of error against time."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+
+import jaxpgd
+from benchmarks import solvers, workloads
+from benchmarks.timing import TOLERANCES, compiled, stopwatch, worst_relative_error
+from jaxpgd import methods, sets
+
+PICTURE = "docs/images/error-against-time.png"
+
+
+def solve(Q, q, method=None):
+    return jaxpgd.minimize(
+        solvers.quadratic, 0 * q, (Q, q), constraint=sets.Box(-1, 1), method=method
+    )
+
+
+def compile_times():
+    print("\nSeconds to trace and compile, from empty caches")
+    Q, q = workloads.box_qps(256, 64, 1e3)
+    jnp.linalg.cholesky(Q[0])  # loads LAPACK
+    for name, method in {"default": None, "FISTA": methods.FISTA()}.items():
+        total = lambda Q, q, method=method: solve(Q, q, method).x.sum()
+        gradient, times = jax.value_and_grad(total, 1), []
+        for fun, *args in [
+            (total, Q[0], q[0]),
+            (gradient, Q[0], q[0]),
+            (jax.vmap(total), Q, q),
+            (jax.vmap(gradient), Q, q),
+        ]:
+            jax.clear_caches()
+            times.append(compiled(fun, *args)[1])
+        print(
+            f"  {name:8}"
+            + "one {:.1f}, with gradient {:.1f}; batch {:.1f}, with gradient {:.1f}".format(*times)
+        )
+
+
+def growth():
+    print("\nBox QPs of condition 1e3, at the default tolerance")
+    for count, size in [(32, 64), (320, 64), (32, 640)]:
+        args = jax.device_put(workloads.box_qps(count, size, 1e3))
+        program, _ = compiled(jax.vmap(solve), *args)
+        seconds, solutions = stopwatch(functools.partial(program, *args))
+        memory = program.memory_analysis()
+        print(
+            f"  {count:4} of size {size:4}: {seconds * 1e3:7.1f} ms, "
+            f"{memory.temp_size_in_bytes / 1e6:6.1f} MB of working memory beside "
+            f"{memory.argument_size_in_bytes / 1e6:.1f} MB of data, {solutions.success.sum()} converged"
+        )
+
+
+def error_against_time(patience=4.0):
+    Q, q = workloads.box_qps(256, 64, 1e3)
+    exact, args = solvers.box_solutions(Q, q), jax.device_put((Q, q))
+    figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
+    for name, entry in solvers.box_entries(64).items():
+        program, _ = compiled(jax.vmap(entry, (None, 0, 0)), 0.1, *args)
+        points = []
+        for tol in TOLERANCES[:18:2]:
+            seconds, x = stopwatch(functools.partial(program, tol, *args), 0.3)
+            points.append((seconds, max(worst_relative_error(x, exact), 1e-12)))
+            if seconds > patience:
+                break
+        ax.loglog(*zip(*points, strict=True), "o-", label=name, markersize=4)
+    ax.axhline(solvers.ACCURACY, color="gray", linestyle=":")
+    ax.set(xlabel="seconds", ylabel="worst relative error", title="B: 256 box QPs")
+    ax.legend()
+    figure.savefig(PICTURE, dpi=100)
+    print(f"\nSaved {PICTURE}")
+
+
+def main():
+    with jax.enable_x64():
+        compile_times()
+        growth()
+        error_against_time()
+
+
+if __name__ == "__main__":
+    main()

@@ -7,7 +7,7 @@ So the body here is the same `custom_jvp` again, inside a checkpoint, which is n
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 
@@ -24,7 +24,4 @@ class _Doubled(jax.custom_jvp):
         return super().defjvp(jvp, symbolic_zeros)
 
 
-if TYPE_CHECKING or jax.__version_info__ >= (0, 12):
-    custom_jvp = jax.custom_jvp
-else:
-    custom_jvp = _Doubled
+custom_jvp = jax.custom_jvp if jax.__version_info__ >= (0, 12) else _Doubled

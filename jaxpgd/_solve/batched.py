@@ -61,7 +61,9 @@ def batched(
 
         def solve_one(shared_values: list[Array], own: list[Array]) -> PyTree:
             given = dict(zip([*shared, *mapped], [*shared_values, *own], strict=True))
-            args, kwargs = treedef.unflatten(given.get(i, a) for i, a in enumerate(leaves))
+            args, kwargs = jax.tree.unflatten(
+                treedef, [given.get(*pair) for pair in enumerate(leaves)]
+            )
             return solve(*args, **kwargs)
 
         if count == 0:

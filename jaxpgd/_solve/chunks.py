@@ -13,13 +13,13 @@ from jaxpgd._core.closure import Closure, hoist
 from jaxpgd._core.loops import vary, varying_axes
 from jaxpgd._core.module import PyTree
 from jaxpgd._core.vector import with_value
-from jaxpgd._solve.solve import SOLUTION
 from jaxpgd._solve.progress import Progress
+from jaxpgd._solve.solve import SOLUTION
 from jaxpgd.derivatives.base import is_float
 
 # The bytes of mapped arguments in a chunk, and the fewest and most problems. A CPU wants its chunk
 # in cache and small enough that few problems wait for a hard one; an accelerator wants to be full.
-_CPU = (2**18, 4, 256)
+_CPU = (2**17, 4, 64)
 _ACCELERATOR = (2**28, 1, 2**15)
 
 
@@ -66,18 +66,19 @@ def _scan(solve: Closure, batch: list[Array], size: int, bar: Progress | None) -
         pairs = zip(carriers, chunk, strict=True)
         return jax.tree.leaves(solve([a if c is None else with_value(c, a) for c, a in pairs]))
 
-    def step(results: list[Array], inputs: tuple[Array, list[Any]]) -> tuple[list[Array], None]:
-        index, carriers = inputs
+    def step(carry: tuple[Array, list[Array]], carriers: list[Any]) -> tuple[Any, None]:
+        index, results = carry
         start = jnp.minimum(index * size, count - size)
         pairs = zip(results, solve_chunk(start, carriers), strict=True)
+        results = [lax.dynamic_update_slice_in_dim(old, new, start, 0) for old, new in pairs]
         if bar is not None:
             bar.note(index, chunks)
-        return [lax.dynamic_update_slice_in_dim(old, new, start, 0) for old, new in pairs], None
+        return (index + 1, results), None
 
     def blank(like: Any) -> Array:
         return vary(jnp.zeros((count, *like.shape[1:]), like.dtype), varying_axes(like))
 
     blanks = [blank(var.aval) for var in solve.program.jaxpr.outvars]
     carriers = [stacked(leaf) if is_float(leaf) else None for leaf in batch]
-    results, _ = lax.scan(step, blanks, (jnp.arange(chunks, dtype=jnp.int32), carriers))
+    (_, results), _ = lax.scan(step, (jnp.int32(0), blanks), carriers, length=chunks)
     return solve.program.treedef.unflatten(results)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpgd._core.loops import anywhere, settled, varying_axes
-from jaxpgd._core.module import PyTree, fields, static
+from jaxpgd._core.module import PyTree, static
 from jaxpgd._core.problem import Problem
 from jaxpgd._core.vector import all_finite, select
 from jaxpgd.derivatives.base import Derivative, Path, Solved
@@ -62,7 +62,7 @@ class _Replay(Derivative):
     def _reach(self, problem: Problem, solved: Solved, inputs: PyTree) -> Array:
         method, x0, first, steps = inputs
         steps = jnp.where(solved.usable, steps, 0)
-        problem = _Guarded(*(getattr(problem, f.name) for f in fields(problem)), solved.x)
+        problem = _Guarded(**vars(problem), _safe=solved.x)
         x, warm = method._begin(problem, x0, problem._operator._start(problem._shaped(x0)))
         first = first._replace(x=x, warm=warm)
         going = lambda carry: carry[0].steps < steps
@@ -75,7 +75,7 @@ class _Replay(Derivative):
         return end[0].x * jnp.where(going(end), jnp.nan, 1).astype(x.dtype)
 
 
-class _Guarded(Problem):
+class _Guarded(Problem, kw_only=True):
     """A problem whose f has no derivative where it is not finite.
 
     A method rejects such a trial, but the zero cotangent that results would be multiplied by NaN.

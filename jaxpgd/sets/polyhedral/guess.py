@@ -18,7 +18,7 @@ class _Ascent(NamedTuple):
     probed: Array  # the previous `ahead`
     values: Array  # of the rows, at `probed`
     step: Array
-    count: Array
+    taken: Array
 
 
 def guess(
@@ -50,8 +50,8 @@ def _ascend(constraints: Constraints, x: Array, y: Array, steps: Array) -> Array
         values = rows.apply(jnp.clip(point - rows.combine(a.ahead), lower, upper))
         trial = a.ahead + a.step * values
         y = trial - jnp.clip(trial, a.step * low, a.step * high)
-        ahead = y + a.count / (a.count + 3) * (y - a.y)
-        return _Ascent(y, ahead, a.ahead, values, a.step, a.count + 1)
+        ahead = y + a.taken / (a.taken + 3) * (y - a.y)
+        return _Ascent(y, ahead, a.ahead, values, a.step, a.taken + 1)
 
     # Adapting the step costs as much as taking one, and so does a test for the end under `vmap`.
     def adapt(old: _Ascent) -> _Ascent:

@@ -99,7 +99,7 @@ class Polyhedron(Set, kw_only=True):
         for names in ("Ab", "Gh"):
             matrix, vector = (getattr(self, name) for name in names)
             if matrix is not None:
-                check_rows("Polyhedron", names, matrix, vector, layout)
+                _check_rows(names, matrix, vector, layout)
                 count += len(matrix)
         if count * layout.size > MOST_ENTRIES:
             raise ValueError(
@@ -139,16 +139,16 @@ class Polyhedron(Set, kw_only=True):
         return Prepared(constraints, valid), lengths
 
 
-def check_rows(owner: str, names: str, matrix: Array, vector: Array, layout: Layout) -> None:
+def _check_rows(names: str, matrix: Array, vector: Array, layout: Layout) -> None:
     """Raise unless the matrix has a column per entry of x, and the vector an entry per row."""
     if np.ndim(matrix) != 2 or np.shape(matrix)[1] != layout.size:
         raise ValueError(
-            f"{owner}'s {names[0]} must have shape (rows, {layout.size}), one column per entry of "
-            f"x, but has shape {np.shape(matrix)}."
+            f"Polyhedron's {names[0]} must have shape (rows, {layout.size}), one column per entry "
+            f"of x, but has shape {np.shape(matrix)}."
         )
     if np.shape(vector) not in ((), np.shape(matrix)[:1]):
         raise ValueError(
-            f"{owner}'s {names[1]} must have shape {np.shape(matrix)[:1]}, one entry per row of "
+            f"Polyhedron's {names[1]} must have shape {np.shape(matrix)[:1]}, one entry per row of "
             f"{names[0]}, but has shape {np.shape(vector)}."
         )
 

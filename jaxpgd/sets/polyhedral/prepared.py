@@ -8,10 +8,11 @@ from jax.typing import ArrayLike
 from jaxpgd._core.operator import Requirements, Set
 from jaxpgd._core.vector import all_finite, largest
 from jaxpgd.sets.box import Box
-from jaxpgd.sets.polyhedral.active_set import EMPTY, SOLVED, Search, cold, nearest
+from jaxpgd.sets.polyhedral.active_set import cold, nearest
 from jaxpgd.sets.polyhedral.constraints import Constraints
 from jaxpgd.sets.polyhedral.derivative import differentiable
 from jaxpgd.sets.polyhedral.limits import check_batch
+from jaxpgd.sets.polyhedral.pivots import COLD, EMPTY, SOLVED, Search
 
 
 class Prepared(Set):
@@ -71,6 +72,6 @@ def project(constraints: Constraints, x: Array, warm: Search) -> tuple[Array, Ar
     working = search.working._replace(factor=clean(search.working.factor))
     z, multipliers = differentiable(constraints, x, found, working)
     # That the masks leave no point says nothing of the set.
-    status = jnp.where(jnp.any(pinned) & ~solved, cold(constraints).status, search.status)
+    status = jnp.where(jnp.any(pinned) & ~solved, COLD, search.status)
     z, multipliers = (jnp.where(solved, v, jnp.nan) for v in (z, multipliers))
     return z, multipliers, search._replace(status=status)

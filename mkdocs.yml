@@ -25,6 +25,10 @@ nav:
       - architecture.md
   - api.md
 
+exclude_docs: |
+  reference.py
+  __pycache__/
+
 validation:
   omitted_files: warn
   unrecognized_links: warn
@@ -36,6 +40,8 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/reference.py]
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
             filters: ["!^_"]
             heading_level: 3
             show_bases: false

@@ -1,4 +1,4 @@
-"""`python -m benchmarks` runs the races A to H. `python -m benchmarks NAME ...` runs those named."""
+"""`python -m benchmarks` runs the races A to H, or the modules that are named after it."""
 
 import importlib
 import os

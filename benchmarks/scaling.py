@@ -51,7 +51,8 @@ def growth():
         print(
             f"  {count:4} of size {size:4}: {seconds * 1e3:7.1f} ms, "
             f"{memory.temp_size_in_bytes / 1e6:6.1f} MB of working memory beside "
-            f"{memory.argument_size_in_bytes / 1e6:.1f} MB of data, {solutions.success.sum()} converged"
+            f"{memory.argument_size_in_bytes / 1e6:.1f} MB of data, "
+            f"{solutions.success.sum()} converged"
         )
 
 

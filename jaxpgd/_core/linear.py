@@ -58,6 +58,6 @@ def conjugate_gradient(
 
     zero = jnp.zeros_like(b)
     start = Krylov(zero, b, zero, jnp.zeros((), b.dtype), jnp.int32(0), jnp.array(False))
-    going = (length > tol**2 * length) & (max_steps > 0)
+    going = (length > tol**2 * length) & jnp.greater(max_steps, 0)
     end = while_loop(lambda carry: carry[1], step, (start, going))[0]
     return end._replace(x=scale * end.x, residual=scale * end.residual)

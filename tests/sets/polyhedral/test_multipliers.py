@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxpgd
 from jaxpgd import sets
+from jaxpgd.methods import FISTA
 
 rng = np.random.default_rng(3)
 ROOT = rng.normal(size=(8, 8))
@@ -25,7 +26,7 @@ DATA = {
 def solve(data):
     fun = lambda x: jnp.sum((ROOT @ x) ** 2) / 2 + data["q"] @ x
     polyhedron = sets.Polyhedron(**{key: value for key, value in data.items() if key != "q"})
-    x = jaxpgd.minimize(fun, jnp.zeros(8), constraint=polyhedron, tol=1e-12).x
+    x = jaxpgd.minimize(fun, jnp.zeros(8), constraint=polyhedron, method=FISTA(), tol=1e-12).x
     return polyhedron.multipliers(x, jax.grad(fun)(x))
 
 

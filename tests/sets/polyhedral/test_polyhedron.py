@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpgd
 from jaxpgd import Status, sets
+from jaxpgd.methods import FISTA
 from tests.sets.polyhedral import awkward
 
 COUNT = 32
@@ -64,7 +65,9 @@ def test_an_empty_polyhedron_is_invalid_and_leaves_the_rest_of_its_batch_alone()
 
     def total(center):
         distance = lambda x: jnp.sum((x - center) ** 2)
-        solve = lambda parts: jaxpgd.minimize(distance, center, constraint=sets.Polyhedron(**parts))
+        solve = lambda parts: jaxpgd.minimize(
+            distance, center, constraint=sets.Polyhedron(**parts), method=FISTA()
+        )
         solution = jax.vmap(solve)(batch)
         return jnp.sum(jnp.where(solution.success, solution.x[:, 0], 0)), solution.status
 

@@ -14,9 +14,9 @@ from jaxpgd._core.layout import Layout, is_concrete, real
 from jaxpgd._core.loops import vary, varying_axes
 from jaxpgd._core.module import PyTree
 from jaxpgd._core.objective import trace_objective
-from jaxpgd._core.operator import Set
 from jaxpgd._core.problem import Problem
 from jaxpgd._solve.loop import Settings
+from jaxpgd.calculus.splitting.terms import restricts
 from jaxpgd.calculus.sums import combine
 from jaxpgd.derivatives.base import Derivative
 from jaxpgd.derivatives.implicit import Implicit
@@ -49,7 +49,7 @@ def pose(
     if axes:
         cast = lambda leaf: leaf if isinstance(leaf, Closure) else vary(leaf, wider)
         operator = jax.tree.map(cast, operator, is_leaf=lambda node: isinstance(node, Closure))
-    has_set = constraint is not None or isinstance(penalty, Set)
+    has_set = constraint is not None or restricts(operator)
     return Problem(objective, operator, layout, fun is not None, has_set)
 
 

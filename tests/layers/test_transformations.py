@@ -99,3 +99,9 @@ def test_bfloat16_data_and_variables(dtype):
     assert (solution.x.dtype, db.dtype) == (dtype, jnp.bfloat16)
     assert_allclose(np.asarray(solution.x, float), x, rtol=float(jnp.finfo(dtype).eps), atol=1e-6)
     assert_allclose(np.asarray(db, float), expected, rtol=2**-7, atol=1e-5)
+
+
+def test_a_set_inside_the_penalty_makes_the_start_feasible():
+    penalty = [jaxpgd.penalties.L1(1.0), sets.Box(1, 2)]
+    options = {"penalty": penalty, "method": methods.FISTA(0.1), "tol": 0, "max_steps": 0}
+    assert jaxpgd.minimize(jnp.square, 5.0, **options).x == 2

@@ -1,5 +1,6 @@
 """Plain functions as operators."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -26,9 +27,12 @@ def as_set(value: Any, name: str) -> Set:
     if not callable(value):
         raise TypeError(
             f"{name} must be a set from jaxpgd.sets or a function x -> x that projects, but is "
-            f"{value!r}. For bounds use sets.Box(lower, upper), and for several sets "
-            "sets.Intersection(*sets)."
+            f"{value!r}. For bounds use sets.Box(lower, upper), for several sets "
+            "sets.Intersection(*sets), and for a set on each part of a pytree jaxpgd.per_leaf."
         )
+    _require_arguments(
+        value, 1, f"A function given as {name} must take x alone: lambda x: project(x, ...)."
+    )
     return Projection(value)
 
 
@@ -42,7 +46,20 @@ def as_penalty(value: Any, name: str) -> Penalty:
             f"{name} must be a penalty from jaxpgd.penalties, such as penalties.L1(weight), or a "
             f"function (x, step) -> x, but is {value!r}."
         )
+    advice = (
+        "take (x, step) and return the prox. Add a smooth term to fun, or use jaxpgd.penalties."
+    )
+    _require_arguments(value, 2, f"A function given as {name} must {advice}")
     return Prox(value)
+
+
+def _require_arguments(function: Callable[..., Any], count: int, message: str) -> None:
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError as error:
+        raise TypeError(f"{message} It cannot be called so: {error}.") from None
+    except ValueError:  # it has no signature
+        pass
 
 
 def _reject_class(value: Any, name: str) -> None:
@@ -103,6 +120,11 @@ def _trace(function: Callable[[PyTree, Array], PyTree], layout: Layout, what: st
                 f"The {what} function must return a point shaped like x, {expected}, but returned "
                 f"{jax.tree.map(np.shape, result)}. It gives the new point, not a constraint's "
                 "or a penalty's value."
+            )
+        if any(jnp.result_type(leaf) == np.bool_ for leaf in leaves):
+            raise TypeError(
+                f"The {what} function must return the new point, but returned booleans. A "
+                "condition such as x >= 0 is written as a set: sets.NonNegative(), sets.Box(...)."
             )
         return layout.pack(result)
 

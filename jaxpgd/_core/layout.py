@@ -38,7 +38,8 @@ def real(leaf: Any, name: str) -> Any:
             )
         return leaf
     found = f"an array of {leaf.dtype}" if is_array(leaf) else f"{leaf!r}"
-    raise TypeError(f"{name} must hold real numbers or arrays of them, but holds {found}.")
+    advice = " For no bound, write -jnp.inf or jnp.inf." if leaf is None else ""
+    raise TypeError(f"{name} must hold real numbers or arrays of them, but holds {found}.{advice}")
 
 
 def _is_numeric(dtype: Any) -> bool:

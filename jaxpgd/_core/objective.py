@@ -1,5 +1,6 @@
 """The user's function, traced once into a function of one flat vector."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -46,11 +47,29 @@ def trace_objective(
     floats = {i: leaf for i, leaf in enumerate(leaves) if _is_float(leaf)}
     floats = {i: vary(leaf, axes) for i, leaf in floats.items()}
     try:
-        return hoist(flat, floats, x).partial(floats)
-    except _NEEDS_VALUES:
-        if not floats:
-            raise
-    return hoist(flat, {}, x)
+        with contextlib.suppress(*_NEEDS_VALUES if floats else ()):
+            return hoist(flat, floats, x).partial(floats)
+        return hoist(flat, {}, x)
+    except _NEEDS_VALUES as error:
+        error.add_note(
+            "jaxpgd traces fun, so write it with jax.numpy: jnp.exp for np.exp or math.exp, "
+            "jnp.where for `if`, and no float(x)."
+        )
+        raise
+    except (TypeError, AttributeError, ValueError) as error:
+        error.add_note(_how_called(layout, args))
+        raise
+
+
+def _how_called(layout: Layout, args: Any) -> str:
+    x = layout.treedef.unflatten(layout.shapes)
+    count = len(args) if isinstance(args, tuple) else 1
+    note = f"jaxpgd called fun(x, *args) with x shaped like x0, {x}, and {count} more argument(s)."
+    if isinstance(x, list):
+        note += " A list is a pytree, not a vector: pass jnp.array(x0)."
+    if isinstance(args, list) or callable(getattr(args, "prox", None)):
+        note += " args must be a tuple, and constraint= and penalty= are given by keyword."
+    return note
 
 
 def _is_float(leaf: Any) -> bool:

@@ -12,7 +12,7 @@ leaves of a pytree. Before a formula runs, an operator goes through three stages
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -71,6 +71,14 @@ class Penalty(Module):
     def __radd__(self, other: int) -> "Penalty":
         """Lets the built-in `sum`, which starts from 0, add penalties."""
         return self if type(other) is int and other == 0 else NotImplemented
+
+    def __mul__(self, weight: Any) -> NoReturn:
+        raise TypeError("Give a penalty its weight when you make it, or use jaxpgd.calculus.scale.")
+
+    __rmul__ = __mul__
+
+    def __and__(self, other: Any) -> NoReturn:
+        raise TypeError("For several sets at once, use sets.Intersection(*sets).")
 
     # The formulas.
 

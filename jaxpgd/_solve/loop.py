@@ -121,14 +121,23 @@ def _test(
     motionless = (record.idle >= 3) & (iterate._estimate <= 100 * eps) & (tol > 0)
     far = jnp.isnan(iterate._estimate)
     deep = -objective > _limit(jnp.abs(record.first))
+
+    # On a run to infinity along a flat direction the allowance, tol |H| |x|, grows until any
+    # gradient passes. So after x has grown, what is left must be small beside what was gained.
+    gain = jnp.abs(record.first - objective) + 64 * eps * jnp.abs(record.first)
+    grown = (found.size > 4 * old.start.size) & (tol > 0)
+    finished &= ~(grown & (10 * (found.doubt + found.rounding) > gain))
+    drowned = grown & (10 * found.rounding > gain)
+    deep |= drowned & (found.rounding > 100 * jnp.abs(record.first)) & (record.lowest < 0)
+
     operator = problem._operator
     verdicts = {
         Status.INVALID: ~valid | operator._empty(iterate.warm) | operator._empty(found.warm),
         Status.CONVERGED: found.finite & (residual <= tol) & (tol > 0) & finished,
-        Status.UNBOUNDED: (far | deep) & (objective < record.first),
+        Status.UNBOUNDED: (far & (objective < record.first)) | deep,
         Status.NONFINITE: ~found.finite | far,
         Status.MAX_STEPS: spent,
-        Status.STALLED: (iterate.steps == old.steps) | motionless,
+        Status.STALLED: (iterate.steps == old.steps) | motionless | (drowned & stuck),
     }
     status: Any = jnp.int32(_RUNNING)
     for verdict, holds in reversed(verdicts.items()):

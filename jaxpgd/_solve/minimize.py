@@ -62,7 +62,8 @@ def minimize(
     settings = settle(problem, tol, max_steps, history)
     derivative = differentiation(derivative)
     method = derivative._default_method(problem) if method is None else method
-    method = instance(method, Method, "method", "jaxpgd.methods.FISTA()")._bind(problem)
+    examples = "jaxpgd.methods.FISTA() or methods.Optax(optimizer), or left out for the default"
+    method = instance(method, Method, "method", examples)._bind(problem)
     method._check_start(x0)
     most = int(settings.max_steps) if is_concrete(settings.max_steps) else DEFAULT_MAX_STEPS
     derivative = derivative._bind(method, most)

@@ -18,7 +18,7 @@ _ADVICE = {
     Status.MAX_STEPS: "Raise max_steps, loosen tol, or leave the method and its step to jaxpgd.",
     Status.STALLED: (
         "No step makes progress. Loosen tol or use float64, and check that fun is smooth, that its "
-        "gradient is right and that it has a minimum."
+        "gradient is right and that it has a minimum. Write a kink or an entropy as a penalty."
     ),
     Status.UNBOUNDED: "The objective keeps falling. Check its sign, or add a constraint.",
     Status.NONFINITE: (

@@ -3,6 +3,9 @@
 Let a = |H| |x| be how much the gradient changes when every entry of x changes by its own size.
 A point passes if its gradient, less what the constraints absorb, is below `tol * a` in every
 entry: it solves a problem whose data differ by `tol`, whatever the units of f and of each entry.
+
+The Hessian at one point can flatter it, as on a smoothed kink or in a long valley. So a point also
+fails if the objective is still falling a relative distance sqrt(tol) down the gradient.
 """
 
 from typing import NamedTuple
@@ -13,7 +16,7 @@ from jax import Array
 
 from jaxpgd._core.module import PyTree
 from jaxpgd._core.problem import Problem
-from jaxpgd._core.totals import peaks
+from jaxpgd._core.totals import peaks, totals
 from jaxpgd._core.vector import divide, probes
 from jaxpgd.methods.base import Iterate
 
@@ -24,6 +27,9 @@ class Stationarity(NamedTuple):
     residual: Array
     lenient: Array  # the residual, allowing for cancellation inside f
     value: Array  # f
+    size: Array  # the largest entry of x
+    doubt: Array  # how much the gradient that is left could gain over a move as large as x
+    rounding: Array  # the same for the gradient's rounding error
     slope: Array  # the largest entry of the gradient
     finite: Array
     step: Array  # near 1/L
@@ -37,13 +43,14 @@ class Reference(NamedTuple):
     slope: Array
 
 
-PROBES = 4
+PROBES = 5
 
 
 def measure(problem: Problem, iterate: Iterate, start: Reference, tol: Array) -> Stationarity:
     """The relative residual at the iterate."""
     x, warm, step_size = iterate.x, iterate.warm, iterate.step_size
     eps = problem._eps
+    radius = jnp.sqrt(tol)
     tol = jnp.clip(jnp.where(tol > 0, tol, 1), 16 * eps, problem._default_tol)
     # The gradient's share of `a`, which gives a linear f a step that rounding can still resolve.
     share = jnp.sqrt(16 * eps / tol)
@@ -53,12 +60,14 @@ def measure(problem: Problem, iterate: Iterate, start: Reference, tol: Array) ->
     floor = jnp.where(origin, 1, tol * jnp.maximum(size, start.size))
     scale = jnp.abs(x) + floor
 
-    # An entry near zero may be at a minimum or against a barrier. Its gradient tells which.
-    vanished = origin | (jnp.abs(gradient) <= tol * start.slope)
-    # With one step for all, a tiny entry of huge curvature would shorten it until nothing moves.
-    vanished &= problem._entrywise | (size <= floor)
-    shifts = probes(PROBES, x.size, x.dtype) * jnp.where(vanished, scale, jnp.abs(x))
-    response = jnp.mean(jnp.abs(jax.vmap(hessian)(shifts)), axis=0)
+    # An entry near zero has no size of its own, so the last probe lends it one. But not against
+    # a barrier, where its gradient has not vanished, or where it would shorten a shared step.
+    zero = (jnp.abs(x) <= tol * floor) & (jnp.abs(gradient) <= tol * start.slope)
+    zero = origin | (zero & (problem._entrywise | (size <= floor)))
+    last = jnp.arange(PROBES)[:, None] == PROBES - 1
+    shifts = probes(PROBES, x.size, x.dtype) * jnp.where(last, zero * floor, jnp.abs(x))
+    responses = jnp.abs(jax.vmap(hessian)(shifts))
+    response = jnp.sum(jnp.where(last, jnp.where(zero, responses, 0), responses / (PROBES - 1)), 0)
     response = jnp.where(jnp.isfinite(response), response, 0) + share * jnp.abs(gradient)
 
     # Where f is flat, only h can say how long a step is.
@@ -85,6 +94,29 @@ def measure(problem: Problem, iterate: Iterate, start: Reference, tol: Array) ->
     noise = 32 * eps / tol
     shrunk = jnp.maximum(noise * start.size / top, 1)
     lenient = 4 * allowed * shrunk + noise * jnp.sqrt(jnp.abs(value)) * jnp.sqrt(step)
-    residuals = peaks(relative(allowed), relative(lenient))
+    residual, lenient = peaks(relative(allowed), relative(lenient))
+    if problem._operator._convex and not problem._operator._iterative:
+        # Stretched to twice the radius, unless the rounding of the longer step would reach that.
+        stretch = radius * jnp.minimum(2 / residual, top / (1e3 * eps * common * slope))
+        far = _descends(problem, x, gradient, stretch * step, new_warm, radius * allowed)
+        residual, lenient = (jnp.maximum(r, jnp.where(far, radius, 0)) for r in (residual, lenient))
     finite = jnp.isfinite(value) & jnp.isfinite(slope) & jnp.isfinite(size)
-    return Stationarity(residuals[0], residuals[1], value, slope, finite, common, new_warm)
+    extent = jnp.where(zero, 0, jnp.abs(x))
+    doubt, rounding = totals(divide(gap, step) * extent, 2 * eps * response * extent)
+    return Stationarity(
+        residual, lenient, value, size, doubt, rounding, slope, finite, common, new_warm
+    )
+
+
+def _descends(
+    problem: Problem, x: Array, gradient: Array, step: Array, warm: PyTree, radius: Array
+) -> Array:
+    """Whether a long step leaves `radius` behind with the objective still falling steeply."""
+    step = jnp.where(step < jnp.finfo(x.dtype).max / 8, step, 0)
+    move = problem.prox_from(x - step * gradient, step, warm)[0] - x
+    bend, pull, outside = totals(
+        (problem.grad(x + move) - gradient) * move,
+        move * divide(move, step),
+        (jnp.abs(move) > radius).astype(x.dtype),
+    )
+    return (outside > 0) & (bend < pull / 2)

@@ -144,6 +144,16 @@ def test_fun_is_traced_once_and_sees_what_it_closes_over_now():
         ({"constraint": (0, 1)}, TypeError, r"sets.Box\(lower, upper\)"),
         ({"constraint": sets.Box(np.zeros(4))}, ValueError, r"lower has shape \(4,\)"),
         ({"constraint": lambda x: x.sum() - 1}, ValueError, "gives the new point"),
+        ({"constraint": lambda x: x >= 0}, TypeError, "returned booleans"),
+        ({"constraint": optax.projections.projection_box}, TypeError, "must take x alone"),
+        ({"constraint": {"w": sets.Simplex()}}, TypeError, "per_leaf"),
+        ({"penalty": lambda x: abs(x).sum()}, TypeError, r"take \(x, step\)"),
+        ({"fun": lambda x: np.exp(x).sum()}, TypeError, "write it with jax.numpy"),
+        ({"fun": lambda x, c: x.sum() if x[0] > c else c, "args": 1.0}, TypeError, "jnp.where"),
+        ({"x0": [0.0, 0.0, 0.0], "fun": lambda x: x.sum()}, AttributeError, r"jnp.array\(x0\)"),
+        ({"args": [1.0, 2.0], "fun": lambda x, a, b: a}, TypeError, "args must be a tuple"),
+        ({"args": sets.Simplex()}, TypeError, "given by keyword"),
+        ({"method": optax.adam(0.1)}, TypeError, r"methods.Optax\(optimizer\)"),
         ({"penalty": 0.1}, TypeError, r"penalties.L1\(weight\)"),
         ({"method": methods.FISTA}, TypeError, r"Write FISTA\(\)"),
         ({"method": "L-BFGS-B"}, TypeError, "such as jaxpgd.methods"),
@@ -156,6 +166,19 @@ def test_fun_is_traced_once_and_sees_what_it_closes_over_now():
 def test_a_mistake_is_named(change, error, advice):
     with pytest.raises(error, match=advice):
         jaxpgd.minimize(**{"fun": distance, "x0": C} | change)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "advice"),
+    [
+        (lambda: 0.1 * penalties.L1(), "calculus.scale"),
+        (lambda: sets.Simplex() & sets.Box(), "Intersection"),
+        (lambda: sets.Box(0, None), "jnp.inf"),
+    ],
+)
+def test_a_mistake_in_making_an_operator_is_named(mistake, advice):
+    with pytest.raises(TypeError, match=advice):
+        mistake()
 
 
 def test_a_traced_tolerance():

@@ -204,3 +204,28 @@ def test_a_faint_penalty_alone_still_moves_x():
     solution = jaxpgd.minimize(None, C, penalty=penalties.L1(1e-14))
     assert solution.success
     assert_array_equal(solution.x, 0)
+
+
+@both_methods
+def test_a_start_on_a_smoothed_kink_is_not_taken_for_a_minimum(method):
+    points = np.array([[1, 1], [5, 1], [5, 2], [6, 5], [4, 4]], np.float32)
+    fun = lambda x: jnp.sum(jnp.sqrt(jnp.sum((x - points) ** 2, axis=1) + 1e-12))
+    solution = jaxpgd.minimize(fun, points[0], method=method)
+    assert solution.success
+    median = points.mean(axis=0)
+    for _ in range(500):  # Weiszfeld's iteration
+        median = np.average(points, 0, 1 / np.linalg.norm(points - median, axis=1))
+    assert_allclose(solution.x, median, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("method", "dtype"), [(None, np.float64), (None, np.float32), (methods.FISTA(), np.float64)]
+)
+def test_a_run_along_a_flat_direction_is_no_success(method, dtype):
+    """|H| |x| grows along it, and the slope does not."""
+    rng, statuses = np.random.default_rng(0), []
+    for root in rng.normal(size=(10, 3, 2)).round(1) * 10:
+        problem = {"c": (0, 0, 0), "q": rng.normal(size=3), "x0": rng.normal(size=3)}
+        statuses.append(solve(root @ root.T, **problem, dtype=dtype, method=method).status)
+    assert Status.CONVERGED not in statuses
+    assert method or statuses.count(Status.UNBOUNDED) >= 8

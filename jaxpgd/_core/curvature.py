@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpgd._core.linear import Product
-from jaxpgd._core.loops import varying_axes, while_loop
+from jaxpgd._core.loops import while_loop
 from jaxpgd._core.problem import Problem
 from jaxpgd._core.totals import peaks
 from jaxpgd._core.vector import divide, largest, matmul, norm, probes
@@ -76,7 +76,7 @@ def _matrix(problem: Problem, hessian: Product, x: Array) -> Array:
     """The Hessian from its products, a few at a time if f has large intermediate values."""
     # Under `vmap`, this is batched exactly if the Hessian is. Its products then need no transposes.
     data = [leaf for leaf in jax.tree.leaves(hessian) if isinstance(leaf, Array) and leaf.size]
-    data = [leaf for leaf in data if varying_axes(leaf) <= varying_axes(x)]
+    data = [leaf for leaf in data if jax.typeof(leaf).sharding.mesh.empty]
     nothing = sum(jnp.minimum(leaf.ravel()[0] != 0, 0).astype(x.dtype) for leaf in data)
     identity = jnp.eye(x.size, dtype=x.dtype) + jnp.zeros_like(x) + nothing
     at_once = max(1, 2**24 // max(problem._objective.program.widest(), 1))

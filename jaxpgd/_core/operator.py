@@ -29,6 +29,9 @@ from jaxpgd._core.vector import largest
 
 Requirements: TypeAlias = Iterable[tuple[Any, str]]
 
+# What `_entropic` is given for the logarithm of zero: finite, so that no difference is NaN.
+LOG_ZERO = -1e30
+
 
 class Penalty(Module):
     """A function h with a proximal operator. Subclass it and write `_prox` and `_value`.

@@ -17,11 +17,10 @@ from jaxpgd._core.fixed_point import FixedPoint, Linear, Solve
 from jaxpgd._core.linear import Product
 from jaxpgd._core.loops import while_loop
 from jaxpgd._core.module import PyTree
+from jaxpgd._core.operator import LOG_ZERO
 from jaxpgd._core.problem import Problem
 from jaxpgd._core.vector import divide, largest, probes, unit, with_value
 
-# Finite, so that the difference of two such logarithms is not NaN.
-LOG_ZERO = -1e30
 _MOST_SOLVES = 12
 
 

@@ -11,10 +11,11 @@ from jax.scipy.special import kl_div, xlogy
 from jaxpgd._core.fixed_point import FixedPoint
 from jaxpgd._core.layout import Layout, is_concrete
 from jaxpgd._core.module import PyTree
+from jaxpgd._core.operator import LOG_ZERO
 from jaxpgd._core.problem import Problem
 from jaxpgd._core.vector import divide, largest
 from jaxpgd.methods.base import Iterate
-from jaxpgd.methods.entropic_point import LOG_ZERO, EntropicPoint, log_projection
+from jaxpgd.methods.entropic_point import EntropicPoint, log_projection
 from jaxpgd.methods.mirror_maps import MirrorMap
 
 

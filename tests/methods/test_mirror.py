@@ -243,3 +243,9 @@ def test_bregman_projections():
 def test_entropy_names_what_it_cannot_take(x0, options, message):
     with pytest.raises(ValueError, match=message):
         jaxpgd.minimize(jnp.sum, np.array(x0), method=MirrorDescent(1.0, Entropy()), **options)
+
+
+def test_an_entropic_projection_that_would_have_to_revive_a_zero_is_nan():
+    project = jax.jit(lambda x: Entropy().project(x, sets.Birkhoff()))
+    assert np.isnan(project(np.array([[1.0, 0.0], [1.0, 0.0]]))).all()
+    assert_allclose(project(np.array([[2.0, 0.0], [0.0, 3.0]])), np.eye(2))

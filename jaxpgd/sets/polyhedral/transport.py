@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxpgd._core.layout import Layout
 from jaxpgd._core.loops import while_loop
 from jaxpgd._core.module import PyTree, static
-from jaxpgd._core.operator import Penalty, Requirements, Set
+from jaxpgd._core.operator import LOG_ZERO, Penalty, Requirements, Set
 from jaxpgd._core.vector import divide
 from jaxpgd.sets.polyhedral.constraints import Constraints, Rows, inverse_factor
 from jaxpgd.sets.polyhedral.limits import MOST_ENTRIES
@@ -113,7 +113,10 @@ class _PreparedTransport(Prepared):
 
     def _entropic(self, log_x: Array) -> Array:
         """The logarithm of the point that is nearest to exp(log_x) in relative entropy."""
-        return sinkhorn(log_x, self.supply, self.demand)
+        log_plan = sinkhorn(log_x, self.supply, self.demand)
+        # There is no such point if the sums can only be met by reviving a zero.
+        revived = jnp.any((log_x < LOG_ZERO / 2) & (log_plan > LOG_ZERO / 2))
+        return jnp.where(revived, jnp.nan, log_plan)
 
 
 class _Sums(Rows):

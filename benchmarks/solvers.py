@@ -36,11 +36,15 @@ def ours(constraint):
 
 
 def with_jaxopt(projection, step=0.0, **options):
-    """Accelerated projected gradient. A step of 0 turns its line search on."""
+    """Accelerated projected gradient. A step of 0 turns its line search on.
+
+    `jaxopt.ProjectedGradient` wraps the same solver, but does not pass on `implicit_diff_solve`.
+    """
+    prox = lambda x, parameters, scaling: projection(x, parameters)
 
     def solve(tol, Q, q):
-        solver = jaxopt.ProjectedGradient(
-            quadratic, projection, stepsize=step, tol=tol, maxiter=MAX_STEPS, **options
+        solver = jaxopt.ProximalGradient(
+            quadratic, prox, stepsize=step, tol=tol, maxiter=MAX_STEPS, **options
         )
         return solver.run(projection(jnp.zeros_like(q), None), None, Q, q).params
 
@@ -147,8 +151,8 @@ def gradients():
 
         return lambda: race(jax.vmap(both, (None, 0, 0, 0)), (Q, q, weights), error, ACCURACY)
 
-    # jaxopt's default backward solve stops short of the accuracy.
-    backward = functools.partial(jaxopt.linear_solve.solve_normal_cg, tol=1e-11, maxiter=10_000)
+    # jaxopt's default backward solve stops short of the accuracy. Its dense one does not.
+    backward = jaxopt.linear_solve.solve_lu
     yield "jaxpgd", entry(ours(sets.Box(-1.0, 1.0)))
     yield "jaxopt", entry(with_jaxopt(clip, implicit_diff_solve=backward))
     yield "jaxopt given L", entry(with_jaxopt(clip, 1.0, implicit_diff_solve=backward))

@@ -62,7 +62,7 @@ def maros_meszaros_optima():
 
 def maros_meszaros(name):
     """One problem, with its rows `l <= Ax <= u` sorted into equations, inequalities and bounds."""
-    stored = scipy.io.loadmat(_path(f"maros_meszaros/{name}.mat"))
+    stored = scipy.io.loadmat(_path(f"maros_meszaros/{name}.mat"), spmatrix=False)
     P, rows = (stored[key].toarray().astype(float) for key in "PA")
     q, r, low, high = (stored[key].astype(float).ravel() for key in "qrlu")
     low, high = (np.where(np.abs(v) > 1e19, np.copysign(np.inf, v), v) for v in (low, high))

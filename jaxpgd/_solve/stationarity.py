@@ -97,7 +97,9 @@ def measure(problem: Problem, iterate: Iterate, start: Reference, tol: Array) ->
     residual, lenient = peaks(relative(allowed), relative(lenient))
     if problem._operator._convex and not problem._operator._iterative:
         # Stretched to twice the radius, unless the rounding of the longer step would reach that.
-        stretch = radius * jnp.minimum(2 / residual, top / (1e3 * eps * common * slope))
+        # A residual below eps is rounded, perhaps to zero, and would stretch it without limit.
+        most = top / (1e3 * eps * common * slope)
+        stretch = radius * jnp.minimum(2 / jnp.maximum(residual, eps), most)
         far = _descends(problem, x, gradient, stretch * step, new_warm, radius * allowed)
         residual, lenient = (jnp.maximum(r, jnp.where(far, radius, 0)) for r in (residual, lenient))
     finite = jnp.isfinite(value) & jnp.isfinite(slope) & jnp.isfinite(size)

@@ -229,3 +229,10 @@ def test_a_run_along_a_flat_direction_is_no_success(method, dtype):
         statuses.append(solve(root @ root.T, **problem, dtype=dtype, method=method).status)
     assert Status.CONVERGED not in statuses
     assert method or statuses.count(Status.UNBOUNDED) >= 8
+
+
+def test_a_local_minimum_that_is_exact_to_rounding_passes():
+    """The objective falls without bound further away, and a step from x is below its last digit."""
+    t = np.linspace(2, 9, 200, dtype=np.float32)
+    solve = lambda t, x: jaxpgd.minimize(lambda x: x**3 / 3 - t * x, x, max_steps=0)
+    assert jax.vmap(solve)(t, np.sqrt(t)).success.all()

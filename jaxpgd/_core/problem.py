@@ -86,7 +86,7 @@ class Problem(Module):
     def _has_hessian(self) -> bool:
         """Whether JAX can differentiate the gradient."""
         types = tuple(map(jax.typeof, self._objective.data))
-        return _has_hessian(self._objective.program, types, self._layout)
+        return _has_hessian(self._objective.program, types)
 
     def _second_order(self, x: Array) -> tuple[Array, Array, Product]:
         """f(x), its gradient, and its Hessian as a product: by differences if there is no other."""
@@ -130,7 +130,7 @@ def _first_output(function: Callable[[Array], tuple[Array]], v: Array) -> Array:
 
 
 @functools.lru_cache(maxsize=256)
-def _has_hessian(program: Any, types: tuple[Any, ...], layout: Layout) -> bool:
+def _has_hessian(program: Any, types: tuple[Any, ...]) -> bool:
     x = program.jaxpr.invars[-1].aval
     # An error in the gradient itself is the user's to see.
     jax.eval_shape(lambda data, x: _value_and_grad(Closure(data, program), x), list(types), x)

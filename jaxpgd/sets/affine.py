@@ -91,16 +91,7 @@ class Affine(Set):
         yield abs(self.b) < math.inf, "b must be finite"
 
     def _bind(self, layout: Layout) -> Penalty:
-        if np.ndim(self.A) != 2 or np.shape(self.A)[1] != layout.size:
-            raise ValueError(
-                f"Affine's A must have shape (rows, {layout.size}), one column per entry of x, "
-                f"but has shape {np.shape(self.A)}."
-            )
-        if np.shape(self.b) not in ((), np.shape(self.A)[:1]):
-            raise ValueError(
-                f"Affine's b must have shape {np.shape(self.A)[:1]}, one entry per row of A, "
-                f"but has shape {np.shape(self.b)}."
-            )
+        check_rows("Affine", "Ab", self.A, self.b, layout)
         return super()._bind(layout)
 
     def _prepare(self, x: Array) -> Penalty:
@@ -133,6 +124,20 @@ class _FactoredAffine(Set):
     def _project(self, x: Array) -> Array:
         row_component = lambda v: matmul(self.inverse, matmul(self.A, v))
         return (self.nearest + _null_component(x.ravel(), row_component)).reshape(x.shape)
+
+
+def check_rows(owner: str, names: str, matrix: Array, vector: Array, layout: Layout) -> None:
+    """Raise unless the matrix has a column per entry of x, and the vector an entry per row."""
+    if np.ndim(matrix) != 2 or np.shape(matrix)[1] != layout.size:
+        raise ValueError(
+            f"{owner}'s {names[0]} must have shape (rows, {layout.size}), one column per entry "
+            f"of x, but has shape {np.shape(matrix)}."
+        )
+    if np.shape(vector) not in ((), np.shape(matrix)[:1]):
+        raise ValueError(
+            f"{owner}'s {names[1]} must have shape {np.shape(matrix)[:1]}, one entry per row of "
+            f"{names[0]}, but has shape {np.shape(vector)}."
+        )
 
 
 def _project_between(x: Array, normal: Array, lower: ArrayLike, upper: ArrayLike) -> Array:

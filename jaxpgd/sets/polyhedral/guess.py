@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._core.loops import while_loop
+from jaxpgd._core.numerics import repeat
 from jaxpgd._core.vector import dot, unit
 from jaxpgd.sets.polyhedral.constraints import Constraints
-from jaxpgd.sets.polyhedral.kernels import reduce, repeat
+from jaxpgd.sets.polyhedral.kernels import reduce
 
 
 class _Ascent(NamedTuple):

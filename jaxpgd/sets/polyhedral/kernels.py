@@ -1,12 +1,10 @@
 """Ways to need fewer XLA kernels, whose number sets the compile time. None has a derivative."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-
-from jaxpgd._core.loops import Carry, while_loop
 
 
 def reduce(
@@ -30,9 +28,3 @@ def reduce(
     starts = [np.zeros((), v.dtype) for v in sums]
     starts += [np.array(lowest(v.dtype), v.dtype) for v in (*maxima, *best)]
     return lax.reduce([*sums, *maxima, *best], starts, merge, (0,))
-
-
-def repeat(count: int, update: Callable[[Carry], Carry], value: Carry) -> Carry:
-    """`update` applied `count` times, and compiled once."""
-    body = lambda carry: (carry[0] + 1, update(carry[1]))
-    return while_loop(lambda carry: carry[0] < count, body, (jnp.int32(0), value))[1]

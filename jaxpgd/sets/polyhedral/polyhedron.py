@@ -15,6 +15,7 @@ from jaxpgd._core.module import PyTree
 from jaxpgd._core.operator import Penalty, Requirements, Set
 from jaxpgd._core.parameters import entrywise
 from jaxpgd._core.vector import norm
+from jaxpgd.sets.affine import check_rows
 from jaxpgd.sets.box import bound_requirements
 from jaxpgd.sets.polyhedral.active_set import cold
 from jaxpgd.sets.polyhedral.constraints import Constraints, DenseRows
@@ -99,7 +100,7 @@ class Polyhedron(Set, kw_only=True):
         for names in ("Ab", "Gh"):
             matrix, vector = (getattr(self, name) for name in names)
             if matrix is not None:
-                _check_rows(names, matrix, vector, layout)
+                check_rows("Polyhedron", names, matrix, vector, layout)
                 count += len(matrix)
         if count * layout.size > MOST_ENTRIES:
             raise ValueError(
@@ -137,20 +138,6 @@ class Polyhedron(Set, kw_only=True):
             jnp.where(valid, jnp.concatenate([high, upper.ravel()]), jnp.inf),
         )
         return Prepared(constraints, valid), lengths
-
-
-def _check_rows(names: str, matrix: Array, vector: Array, layout: Layout) -> None:
-    """Raise unless the matrix has a column per entry of x, and the vector an entry per row."""
-    if np.ndim(matrix) != 2 or np.shape(matrix)[1] != layout.size:
-        raise ValueError(
-            f"Polyhedron's {names[0]} must have shape (rows, {layout.size}), one column per entry "
-            f"of x, but has shape {np.shape(matrix)}."
-        )
-    if np.shape(vector) not in ((), np.shape(matrix)[:1]):
-        raise ValueError(
-            f"Polyhedron's {names[1]} must have shape {np.shape(matrix)[:1]}, one entry per row of "
-            f"{names[0]}, but has shape {np.shape(vector)}."
-        )
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -9,9 +9,9 @@ from jax.nn import logsumexp
 from jax.scipy.linalg import cho_solve
 
 from jaxpgd._core.loops import run_if, while_loop
+from jaxpgd._core.numerics import repeat
 from jaxpgd._core.rules import custom_jvp
 from jaxpgd._core.vector import divide, dot, matmul
-from jaxpgd.sets.polyhedral.kernels import repeat
 
 _MOST_ROUNDS = 500
 

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpgd._core.numerics import repeat
 from jaxpgd._core.vector import divide, matmul
 from jaxpgd.sets.polyhedral.constraints import Constraints, take
-from jaxpgd.sets.polyhedral.kernels import reduce, repeat
+from jaxpgd.sets.polyhedral.kernels import reduce
 
 
 class WorkingSet(NamedTuple):

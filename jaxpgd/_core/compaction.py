@@ -56,7 +56,12 @@ def _in_chunks(size: int, batched: Any, condition: Array, update: Closure, value
         rows = lax.dynamic_slice_in_dim(order, first, chunk)
         take = lambda leaf, own=True: leaf.at[rows].get(mode="clip") if own else leaf
         part = jax.tree.map(take, update, batched[1]), unpack(jax.tree.map(take, tables))
-        new = _tables(jax.vmap(_call, (axes, 0))(*part))[0]
+        if chunk == 1:
+            only = lambda leaf, own=True: leaf[0] if own else leaf
+            new = _call(jax.tree.map(only, part[0], batched[1]), jax.tree.map(only, part[1]))
+            new = _tables(jax.tree.map(lambda leaf: leaf[None], new))[0]
+        else:
+            new = _tables(jax.vmap(_call, (axes, 0))(*part))[0]
         return first + chunk, jax.tree.map(lambda a, b: a.at[rows].set(b, mode="drop"), tables, new)
 
     pending = lambda carry: order[carry[0]] < size

@@ -6,9 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpgd._core.closure import hoist
 from jaxpgd._core.linear import Product
 from jaxpgd._core.loops import while_loop
 from jaxpgd._core.problem import Problem
+from jaxpgd._core.structure.graph import is_plain
+from jaxpgd._core.structure.products import as_matrix
 from jaxpgd._core.totals import peaks
 from jaxpgd._core.vector import divide, largest, matmul, norm, probes
 
@@ -80,7 +83,9 @@ def _matrix(problem: Problem, hessian: Product, x: Array) -> Array:
     nothing = sum(jnp.minimum(leaf.ravel()[0] != 0, 0).astype(x.dtype) for leaf in data)
     identity = jnp.eye(x.size, dtype=x.dtype) + jnp.zeros_like(x) + nothing
     at_once = max(1, 2**24 // max(problem._objective.program.widest(), 1))
-    if at_once >= x.size:
+    if at_once >= x.size and is_plain(problem._objective):
+        matrix = as_matrix(hoist(hessian, x), identity)
+    elif at_once >= x.size:
         matrix = jax.vmap(hessian)(identity)
     else:
         matrix = lax.map(hessian, identity, batch_size=at_once)

@@ -28,11 +28,11 @@ class Krylov(NamedTuple):
 def conjugate_gradient(
     product: Product,
     b: Array,
-    tol: ArrayLike,
+    goal: ArrayLike,
     max_steps: ArrayLike,
     precondition: Product = lambda r: r,
 ) -> Krylov:
-    """Solve M x = b from zero, until the residual is `tol` times b. It has no derivative.
+    """Solve M x = b from zero, until the residual is no longer than `goal`. It has no derivative.
 
     M must be positive semidefinite with b in its range. Unlike `jax.scipy.sparse.linalg.cg`, this
     stops where that fails, counts its steps, and squares nothing that could under- or overflow.
@@ -40,8 +40,7 @@ def conjugate_gradient(
     """
     (scale,) = totals(jnp.abs(b))
     scale = jnp.where(scale > 0, scale, 1)
-    b = b / scale
-    (length,) = totals(b * b)
+    b, enough = b / scale, jnp.square(goal / scale)
 
     def step(carry: tuple[Krylov, Array]) -> tuple[Krylov, Array]:
         k, _ = carry
@@ -52,12 +51,12 @@ def conjugate_gradient(
         (curvature,) = totals(direction * image)
         share = jnp.where(curvature > 0, alignment / curvature, 0)
         x, residual = k.x + share * direction, k.residual - share * image
-        going = (totals(residual**2)[0] > tol**2 * length) & (k.steps + 1 < max_steps)
+        going = (totals(residual**2)[0] > enough) & (k.steps + 1 < max_steps)
         k = Krylov(x, residual, direction, alignment, k.steps + 1, ~(curvature > 0))
         return k, going & ~k.broken
 
     zero = jnp.zeros_like(b)
     start = Krylov(zero, b, zero, jnp.zeros((), b.dtype), jnp.int32(0), jnp.array(False))
-    going = (length > tol**2 * length) & jnp.greater(max_steps, 0)
+    going = (totals(b * b)[0] > enough) & jnp.greater(max_steps, 0)
     end = while_loop(lambda carry: carry[1], step, (start, going))[0]
     return end._replace(x=scale * end.x, residual=scale * end.residual)

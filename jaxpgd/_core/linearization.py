@@ -19,11 +19,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpgd._core.curvature import Curvature
-from jaxpgd._core.linear import Product, conjugate_gradient
+from jaxpgd._core.linear import Krylov, Product, conjugate_gradient
 from jaxpgd._core.operator import Penalty
 from jaxpgd._core.residuals import reduce_residual
 from jaxpgd._core.totals import totals
-from jaxpgd._core.vector import divide, norm
+from jaxpgd._core.vector import divide
 
 
 class Solved(NamedTuple):
@@ -50,7 +50,8 @@ class Linearization:
             self.jacobian = lambda v: jnp.where(slopes == 0, 0, slopes * v)
         self.factor, self.definite = None, jnp.array(True)
         if curvature.matrix is not None:
-            matrix = self._preconditioner(curvature.matrix)
+            # It is symmetric, and its transpose already has the layout that LAPACK wants.
+            matrix = self._preconditioner(curvature.matrix).T
             self.factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
             self.definite = jnp.isfinite(jnp.sum(self.factor[-1:, -1:]))
 
@@ -85,20 +86,28 @@ class Linearization:
         if self.slopes is None:
             # If J removes nearly all of v, the rest is rounding error and is not in M's range.
             goal += jnp.clip(0.01 * tol, 4 * self.eps, 1e4 * self.eps) * whole
-        if self.iterative and self.factor is None:
+        if self.factor is not None:
+            # This is usually the answer. Outside a loop, it also spares XLA a copy of the factor.
+            used = jnp.int32(self.definite & (size > goal) & jnp.greater(max_steps, 0))
+            guess = jnp.where(used > 0, self._precondition(rhs), 0)
+            end = self._refine(guess, used, rhs, goal, max_steps - used)
+        elif self.iterative:
             # T w = v is enough, and small eigenvalues of J, which slow M down, are ones in T.
             guess, used = reduce_residual(self._inner_product, v, goal, max_steps)
-            left = rhs - self._product(guess)
-            end = conjugate_gradient(self._product, left, divide(2 * goal, norm(left)), max_steps)
-            end = end._replace(x=guess + end.x, steps=used + end.steps)
+            end = self._refine(guess, used, rhs, 2 * goal, max_steps)
         else:
-            end = conjugate_gradient(
-                self._product, rhs, divide(goal, size), max_steps, self._precondition
-            )
+            end = conjugate_gradient(self._product, rhs, goal, max_steps)
         # Rounding alone leaves eps |w|, but a w that large may come from a singular M.
         length, error = _norms(end.x, self._product(end.x) - rhs)
         accurate = error <= 4 * goal + jnp.minimum(16 * self.eps * length, self.eps**0.25 * size)
         return Solved(self.jacobian(end.x), end.steps + 1, end.broken | ~self.definite, accurate)
+
+    def _refine(
+        self, guess: Array, used: Array, rhs: Array, goal: Array, max_steps: ArrayLike
+    ) -> Krylov:
+        left = rhs - self._product(guess)
+        end = conjugate_gradient(self._product, left, goal, max_steps, self._precondition)
+        return end._replace(x=guess + end.x, steps=used + end.steps)
 
     def _preconditioner(self, hessian: Array) -> Array:
         """M with ones on the null space of J, exactly so if J is diagonal or a projector."""

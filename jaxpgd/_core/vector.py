@@ -90,7 +90,12 @@ def probes(count: int, size: int, dtype: np.dtype) -> Array:
 
     An integer hash stands in for `jax.random`, which is slow to compile.
     """
-    bits = jnp.arange(1, count * size + 1, dtype=jnp.uint32).reshape(count, size)
+    return probe_row(jnp.arange(count)[:, None], size, dtype)
+
+
+def probe_row(index: Array, size: int, dtype: np.dtype) -> Array:
+    """One row of `probes`."""
+    bits = index.astype(jnp.uint32) * np.uint32(size) + jnp.arange(1, size + 1, dtype=jnp.uint32)
     for multiplier in (0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D):
         bits = bits * np.uint32(multiplier)
         bits = bits ^ (bits >> 15)

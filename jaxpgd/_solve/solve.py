@@ -11,6 +11,7 @@ from jax.ad_checkpoint import checkpoint_name
 
 from jaxpgd._core.module import PyTree
 from jaxpgd._core.problem import Problem
+from jaxpgd._core.structure.quadratic import with_symmetric_forms
 from jaxpgd._solve import loop
 from jaxpgd._solve.solution import Solution
 from jaxpgd._solve.status import Status
@@ -35,6 +36,7 @@ def solve(
     fixed, fixed_method, fixed_start, settings = lax.stop_gradient(
         (problem, method, start, settings)
     )
+    fixed = fixed._replace(_objective=with_symmetric_forms(fixed._objective))
     run = functools.partial(loop.run, fixed._prepared(fixed_start), x0=fixed_start)
     end = run(fixed_method, settings=settings)
     status = check(end.status, settings.tol) if check else end.status

@@ -10,14 +10,15 @@ fails if the objective is still falling a relative distance sqrt(tol) down the g
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpgd._core.linear import Product
+from jaxpgd._core.loops import anywhere, run_if, while_loop
 from jaxpgd._core.module import PyTree
 from jaxpgd._core.problem import Problem
 from jaxpgd._core.totals import peaks, totals
-from jaxpgd._core.vector import divide, probes
+from jaxpgd._core.vector import divide, probe_row
 from jaxpgd.methods.base import Iterate
 
 
@@ -43,7 +44,7 @@ class Reference(NamedTuple):
     slope: Array
 
 
-PROBES = 5
+PROBES = 4
 
 
 def measure(problem: Problem, iterate: Iterate, start: Reference, tol: Array) -> Stationarity:
@@ -64,10 +65,7 @@ def measure(problem: Problem, iterate: Iterate, start: Reference, tol: Array) ->
     # a barrier, where its gradient has not vanished, or where it would shorten a shared step.
     zero = (jnp.abs(x) <= tol * floor) & (jnp.abs(gradient) <= tol * start.slope)
     zero = origin | (zero & (problem._entrywise | (size <= floor)))
-    last = jnp.arange(PROBES)[:, None] == PROBES - 1
-    shifts = probes(PROBES, x.size, x.dtype) * jnp.where(last, zero * floor, jnp.abs(x))
-    responses = jnp.abs(jax.vmap(hessian)(shifts))
-    response = jnp.sum(jnp.where(last, jnp.where(zero, responses, 0), responses / (PROBES - 1)), 0)
+    response = _response(hessian, x, size, zero, floor)
     response = jnp.where(jnp.isfinite(response), response, 0) + share * jnp.abs(gradient)
 
     # Where f is flat, only h can say how long a step is.
@@ -100,7 +98,10 @@ def measure(problem: Problem, iterate: Iterate, start: Reference, tol: Array) ->
         # A residual below eps is rounded, perhaps to zero, and would stretch it without limit.
         most = top / (1e3 * eps * common * slope)
         stretch = radius * jnp.minimum(2 / jnp.maximum(residual, eps), most)
-        far = _descends(problem, x, gradient, stretch * step, new_warm, radius * allowed)
+        check = lambda _: _descends(
+            problem, x, gradient, stretch * step, new_warm, radius * allowed
+        )
+        far = run_if(jnp.minimum(residual, lenient) < radius, check, jnp.array(False))
         residual, lenient = (jnp.maximum(r, jnp.where(far, radius, 0)) for r in (residual, lenient))
     finite = jnp.isfinite(value) & jnp.isfinite(slope) & jnp.isfinite(size)
     extent = jnp.where(zero, 0, jnp.abs(x))
@@ -108,6 +109,23 @@ def measure(problem: Problem, iterate: Iterate, start: Reference, tol: Array) ->
     return Stationarity(
         residual, lenient, value, size, doubt, rounding, slope, finite, common, new_warm
     )
+
+
+def _response(hessian: Product, x: Array, size: Array, zero: Array, floor: Array) -> Array:
+    """An estimate of |H| |x| from `PROBES` products, and one more for the entries that are `zero`.
+
+    They run in turn, so that those of a zero vector are skipped.
+    """
+
+    def probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, total = carry
+        last = k == PROBES
+        shift = probe_row(k, x.size, x.dtype) * jnp.where(last, zero * floor, jnp.abs(x))
+        image = jnp.abs(hessian(shift))
+        return k + 1, total + jnp.where(last, jnp.where(zero, image, 0), image / PROBES)
+
+    first, stop = jnp.where(anywhere(size != 0), 0, PROBES), PROBES + anywhere(jnp.any(zero))
+    return while_loop(lambda carry: carry[0] < stop, probe, (first, jnp.zeros_like(x)))[1]
 
 
 def _descends(

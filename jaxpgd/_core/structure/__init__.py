@@ -1,0 +1,1 @@
+"""What a traced function reveals about itself, and the cheaper programs that follow from it."""

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
+from jaxpgd._core.compaction import run_apart
 from jaxpgd._core.module import PyTree
 from jaxpgd._core.problem import Problem
 from jaxpgd._core.structure.quadratic import with_symmetric_forms
@@ -36,9 +37,13 @@ def solve(
     fixed, fixed_method, fixed_start, settings = lax.stop_gradient(
         (problem, method, start, settings)
     )
-    fixed = fixed._replace(_objective=with_symmetric_forms(fixed._objective))
-    run = functools.partial(loop.run, fixed._prepared(fixed_start), x0=fixed_start)
-    end = run(fixed_method, settings=settings)
+    fixed = fixed._prepared(fixed_start)
+
+    def run(method: Method, settings: loop.Settings) -> loop.Outcome:
+        cheaper = fixed._replace(_objective=with_symmetric_forms(fixed._objective))
+        return loop.run(cheaper, method, fixed_start, settings)
+
+    end = run_apart(lambda: run(fixed_method, settings), fixed)
     status = check(end.status, settings.tol) if check else end.status
     iterate, status, residual, history = jax.tree.map(
         lambda leaf: checkpoint_name(leaf, SOLUTION),
@@ -48,7 +53,7 @@ def solve(
     usable = status <= Status.STALLED.value
     solved = Solved(iterate.x, iterate.warm, iterate.step_size, usable)
     no_steps = settings._replace(max_steps=jnp.int32(0), rows=None, iterates=False)
-    path = Path(start, iterate.steps, lambda: run(_Start(fixed_method), settings=no_steps).iterate)
+    path = Path(start, iterate.steps, lambda: run(_Start(fixed_method), no_steps).iterate)
     x, value, aux = derivative._attach_along(problem, method, solved, path)
 
     unpack = problem._layout.unpack

@@ -52,7 +52,7 @@ class Graph:
         jaxpr = function.program.jaxpr
         self._nodes: list[Node] = []
         self._seen: dict[Hashable, Node] = {}
-        *data, argument = (*jaxpr.constvars, *jaxpr.invars)
+        *data, argument = list(jaxpr.constvars) + list(jaxpr.invars)
         self.x = self._add(Node("argument", lambda: None, aval=argument.aval, variable=True))
         leaves = [self._constant(a, var.aval) for a, var in zip(function.data, data, strict=True)]
         self.output = self._read(jaxpr, [*leaves, self.x])[0]
@@ -107,6 +107,8 @@ class Graph:
         name, params, avals = equation.primitive.name, equation.params, equation.outvars
         if name == "jit" and not params["jaxpr"].consts:
             return self._read(params["jaxpr"].jaxpr, list(inputs))
+        if name == "dot_general" and not all(node.shape for node in inputs):
+            name = "mul"  # by a scalar, as in the derivative of an inner product
         apply = functools.partial(_bind, equation)
         if not equation.primitive.multiple_results:
             key = (name, inputs, avals[0].aval) if name in ENTRYWISE else None

@@ -30,19 +30,20 @@ def run_where(condition: Array, update: Callable[[Carry], Carry], value: Carry) 
     The problems for which `condition` holds are gathered first. So memory is bounded, and a slow
     problem delays only its chunk.
     """
-    if not _on_one_cpu():
+    if not on_one_cpu():
         return run_if(condition, update, value)
     return _run_where(condition, hoist(update, value), value)
 
 
 def run_apart(work: Callable[[], Result], data: Any) -> Result:
     """`work()`, without derivatives. A batch does it in turn if each problem has much `data`."""
-    if not _on_one_cpu() or max(map(jnp.size, jax.tree.leaves(data)), default=0) < _VERY_LARGE:
+    if not on_one_cpu() or max(map(jnp.size, jax.tree.leaves(data)), default=0) < _VERY_LARGE:
         return work()
     return _run_apart(hoist(work))
 
 
-def _on_one_cpu() -> bool:
+def on_one_cpu() -> bool:
+    """Whether work runs on a CPU, outside any mesh."""
     return jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
 
 

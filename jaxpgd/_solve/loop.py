@@ -77,14 +77,14 @@ def run(problem: Problem, method: Method, x0: Array, settings: Settings) -> Outc
         at = _test(problem, phases[-1], at, settings, valid)
         state = jax.tree.map(lambda a, b: jnp.where(first, a, b), start(at.iterate), at.state)
         at = at._replace(state=state)
-        for turn, phase in enumerate(phases):
+        for phase in phases:
             # A later phase is for problems that the earlier ones, or the last round, left open.
-            estimate = at.iterate._estimate
-            needed = (estimate > at.iterate._target) | ((~first | (turn == 0)) & (estimate >= 0))
-            needed &= at.status == _RUNNING
+            estimate, begun = at.iterate._estimate, first & (at.iterate.steps > 0)
+            needed = (estimate > at.iterate._target) | (~begun & (estimate >= 0))
+            needed &= (at.status == _RUNNING) & phase._applies(problem, at.iterate)
             advance = functools.partial(_advance, problem, phase, settings, at.record.start, needed)
             progress = at.iterate, at.state, at.history
-            progress = run_where(needed, advance, progress) if turn else advance(progress)
+            progress = run_where(needed, advance, progress) if phase._bulky else advance(progress)
             at = at._replace(iterate=progress[0], state=progress[1], history=progress[2])
         return at
 
@@ -171,7 +171,7 @@ def _advance(
         accepted = iterate.steps > before.steps
         if history is not None:
             history = _note(problem, iterate, history, start, settings)
-        going = method._persists(iterate, iterate.steps - steps)
+        going = method._persists(iterate, iterate.steps - steps) & method._applies(problem, iterate)
         going &= (iterate.steps < settings.max_steps) & (iterate._rejections < MAX_REJECTIONS)
         return iterate, state, history, going & (~accepted | (iterate._estimate > iterate._target))
 

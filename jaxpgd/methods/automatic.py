@@ -8,6 +8,7 @@ from jaxpgd._core.problem import Problem
 from jaxpgd.methods.base import Iterate, Method
 from jaxpgd.methods.fista import FISTA
 from jaxpgd.methods.newton import Newton
+from jaxpgd.methods.working_set import WorkingSet
 
 
 class Turns(Method):
@@ -38,4 +39,5 @@ def automatic(problem: Problem) -> Method:
     if problem._operator._iterative and problem._layout.size > DENSE_SIZE:
         # A product with the Jacobian costs as much as a prox, so Newton steps do not pay.
         return FISTA()
-    return Turns((WhileFast(), Newton()))
+    first = (WorkingSet(),) if WorkingSet.suits(problem) else ()
+    return Turns((*first, WhileFast(), Newton()))

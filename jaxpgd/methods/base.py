@@ -116,6 +116,10 @@ class Method(Module):
         """The methods that take turns. If there are several, each turn starts from `init`."""
         return (self,)
 
+    def _applies(self, problem: Problem, iterate: Iterate) -> ArrayLike:
+        """Whether a step is of use here. If not, the turn passes to the next phase."""
+        return True
+
     def _persists(self, iterate: Iterate, taken: Array) -> Array:
         """Whether a turn goes on after `taken` steps. By default, until the steps have doubled."""
         return taken < jnp.maximum(iterate.steps - taken, 40)
@@ -127,6 +131,11 @@ class Method(Module):
     @property
     def _estimates_error(self) -> bool:
         """Whether `change` is the distance to the solution, so that success should wait for it."""
+        return False
+
+    @property
+    def _bulky(self) -> bool:
+        """Whether a turn needs so much memory that a batch should take it in chunks."""
         return False
 
     @property

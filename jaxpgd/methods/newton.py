@@ -40,6 +40,7 @@ class Newton(Method):
 
     _estimates_error = True
     _unrolls = False
+    _bulky = True
 
     def init(self, problem: Problem, iterate: Iterate) -> _State:
         zero = jnp.zeros((), iterate.x.dtype)

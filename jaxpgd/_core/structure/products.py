@@ -30,6 +30,10 @@ class MatrixProduct(NamedTuple):
             return None
         return cls(node, matrix, vector, summed[side][0])
 
+    def columns(self, graph: Graph) -> Array:
+        """The matrix, with one row for each entry of the vector."""
+        return jnp.moveaxis(graph.evaluate(self.matrix), self.axis, 0)
+
     def times(self, matrix: Array, vector: Array) -> Array:
         """The same product of other operands, at the precision that the user asked for."""
         first = self.result.inputs[0] is self.matrix
@@ -69,7 +73,7 @@ def as_matrix(linear: Closure, identity: Array) -> Array:
     rows = {graph.x: identity}
     for product, offset in direct_products(graph):
         weights = graph.evaluate(product.vector, {graph.x: jnp.ones(len(identity), identity.dtype)})
-        block = weights[:, None] * jnp.moveaxis(graph.evaluate(product.matrix), product.axis, 0)
+        block = weights[:, None] * product.columns(graph)
         after = len(identity) - offset - len(block)
         rows[product.result] = jnp.pad(block, ((offset, after), (0, 0)))
     row = lambda *values: graph.evaluate(graph.output, dict(zip(rows, values, strict=True)))

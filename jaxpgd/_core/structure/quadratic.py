@@ -1,7 +1,7 @@
 """Quadratic forms. The gradient of w'Mw takes two products with M, but one with M + M'."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -15,7 +15,6 @@ from jaxpgd._core.structure.products import MatrixProduct
 # M + M' is a second copy of M, which is not worth the memory beyond this many entries.
 _LARGEST = 2**24
 
-_Times = Callable[[Array, Array], Array]
 _Factors = list[Node]  # scalars that multiply a vector
 
 
@@ -83,19 +82,17 @@ def _unscaled(node: Node) -> tuple[Node, _Factors]:
 
 def _scaled_form(product: MatrixProduct, matrix: Array, vector: Array, *factors: Array) -> Array:
     scale = functools.reduce(jnp.multiply, factors, jnp.ones((), vector.dtype))
-    return _form(product.times, matrix, vector, scale)
+    return _form(vector, product.times(matrix, vector), scale)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _form(times: _Times, matrix: Array, vector: Array, scale: Array) -> Array:
-    return jnp.sum(scale * times(matrix, vector) * vector)
+@jax.custom_jvp
+def _form(vector: Array, image: Array, scale: Array) -> Array:
+    """A multiple of w'Sw, given the image of w under a symmetric S."""
+    return jnp.sum(scale * image * vector)
 
 
 @_form.defjvp
-def _form_jvp(
-    times: _Times, primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[Array, Array]:
-    (matrix, vector, scale), (_, dvector, dscale) = primals, tangents
-    image = times(matrix, vector)
+def _form_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    (vector, image, scale), (dvector, _, dscale) = primals, tangents
     scaled = scale * image
     return jnp.sum(scaled * vector), jnp.sum(2 * scaled * dvector + image * vector * dscale)

@@ -171,7 +171,7 @@ def _advance(
         accepted = iterate.steps > before.steps
         if history is not None:
             history = _note(problem, iterate, history, start, settings)
-        going = method._persists(iterate, iterate.steps - steps) & method._applies(problem, iterate)
+        going = method._persists(iterate, progress[0], state) & method._applies(problem, iterate)
         going &= (iterate.steps < settings.max_steps) & (iterate._rejections < MAX_REJECTIONS)
         return iterate, state, history, going & (~accepted | (iterate._estimate > iterate._target))
 

@@ -1,5 +1,7 @@
 """The default method: first-order steps while they make fast progress, then second-order ones."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,6 +11,10 @@ from jaxpgd.methods.base import Iterate, Method
 from jaxpgd.methods.fista import FISTA
 from jaxpgd.methods.newton import Newton
 from jaxpgd.methods.working_set import WorkingSet
+
+# For this many steps, a model whose minimum conjugate gradients miss ends Newton's turn, and FISTA
+# then gets three times the work done so far. After them, FISTA has had its chance.
+_SETTLING = 2000
 
 
 class Turns(Method):
@@ -25,13 +31,26 @@ class Turns(Method):
 class WhileFast(FISTA):
     """FISTA, for as long as it gains digits faster than Newton steps would for the same work."""
 
-    def _persists(self, iterate: Iterate, taken: Array) -> Array:
-        grace, per_digit = (8, 6) if iterate.x.size <= DENSE_SIZE else (60, 30)
+    def _persists(self, iterate: Iterate, start: Iterate, state: Any) -> Array:
+        dense = iterate.x.size <= DENSE_SIZE
+        grace, per_digit = (8, 6) if dense else (60, 30)
         estimate = iterate._estimate + jnp.finfo(iterate.x.dtype).eps
         fast = grace - per_digit * jnp.minimum(jnp.log10(estimate), 0)
         # Later turns grow with the solve, for problems on which Newton steps are of no use.
-        before = iterate.steps - taken
-        return taken < jnp.where(before == 0, fast, jnp.maximum(grace, before // 2))
+        later = jnp.maximum(grace, start.steps // 2)
+        if not dense:
+            later = jnp.maximum(later, jnp.minimum(3 * start.evaluations, _SETTLING - start.steps))
+        return iterate.steps - start.steps < jnp.where(start.steps < grace, fast, later)
+
+
+class OnceSettled(Newton):
+    """Newton steps, unless the active set still changes too much for conjugate gradients."""
+
+    def _persists(self, iterate: Iterate, start: Iterate, state: Any) -> Array:
+        persists = super()._persists(iterate, start, state)
+        if iterate.x.size <= DENSE_SIZE:
+            return persists
+        return persists & (state.settled | (iterate.steps >= _SETTLING))
 
 
 def automatic(problem: Problem) -> Method:
@@ -40,4 +59,4 @@ def automatic(problem: Problem) -> Method:
         # A product with the Jacobian costs as much as a prox, so Newton steps do not pay.
         return FISTA()
     first = (WorkingSet(),) if WorkingSet.suits(problem) else ()
-    return Turns((*first, WhileFast(), Newton()))
+    return Turns((*first, WhileFast(), OnceSettled()))

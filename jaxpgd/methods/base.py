@@ -120,9 +120,9 @@ class Method(Module):
         """Whether a step is of use here. If not, the turn passes to the next phase."""
         return True
 
-    def _persists(self, iterate: Iterate, taken: Array) -> Array:
-        """Whether a turn goes on after `taken` steps. By default, until the steps have doubled."""
-        return taken < jnp.maximum(iterate.steps - taken, 40)
+    def _persists(self, iterate: Iterate, start: Iterate, state: Any) -> Array:
+        """Whether a turn that began at `start` goes on. By default, until the steps double."""
+        return iterate.steps - start.steps < jnp.maximum(start.steps, 40)
 
     def _fixed_point(self) -> "FixedPoint | None":
         """The equation to differentiate, if it is not the proximal-gradient one."""

@@ -18,6 +18,7 @@ from jaxpgd.methods.model import Model
 class _State(NamedTuple):
     damping: Array  # relative to the largest curvature
     mismatch: Array  # between the last model and f, relative
+    settled: Array  # whether that model's minimum was found
 
 
 class Newton(Method):
@@ -43,11 +44,11 @@ class Newton(Method):
     _bulky = True
 
     def init(self, problem: Problem, iterate: Iterate) -> _State:
-        zero = jnp.zeros((), iterate.x.dtype)
+        zero, yes = jnp.zeros((), iterate.x.dtype), jnp.array(True)
         if is_dense(iterate.x, self.dense):
-            return _State(zero, zero)
+            return _State(zero, zero, yes)
         # Conjugate gradients would run to their limit on a singular Hessian.
-        return _State(jnp.minimum(iterate._estimate, 0.01), zero)
+        return _State(jnp.minimum(iterate._estimate, 0.01), zero, yes)
 
     def update(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Iterate, _State]:
         x = iterate.x
@@ -107,4 +108,4 @@ class Newton(Method):
             evaluations=2 + (found.products if curvature.matrix is None else x.size),
             change=change,
         )
-        return iterate, _State(damping, mismatch)
+        return iterate, _State(damping, mismatch, found.converged | found.indefinite)

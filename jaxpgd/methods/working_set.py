@@ -43,9 +43,9 @@ class WorkingSet(Method):
     def _applies(self, problem: Problem, iterate: Iterate) -> Array:
         return jnp.sum(_free(problem, iterate)) < 0.97 * (iterate.x.size // _SHARE)
 
-    def _persists(self, iterate: Iterate, taken: Array) -> Array:
+    def _persists(self, iterate: Iterate, start: Iterate, state: Any) -> Array:
         estimate = iterate._estimate + jnp.finfo(iterate.x.dtype).eps
-        return taken < 3 - 2 * jnp.minimum(jnp.log10(estimate), 0)
+        return iterate.steps - start.steps < 3 - 2 * jnp.minimum(jnp.log10(estimate), 0)
 
     def update(self, problem: Problem, iterate: Iterate, state: Any) -> tuple[Iterate, PyTree]:
         x, step = iterate.x, iterate.step_size

@@ -48,15 +48,15 @@ def _ascend(constraints: Constraints, x: Array, y: Array, steps: Array) -> Array
     point, begin = single(x / scale), single(y / scale)
 
     def ascend(a: _Ascent) -> _Ascent:
-        values = rows.apply(jnp.clip(point - rows.combine(a.ahead), lower, upper))
+        values = rows.apply(_clip(point - rows.combine(a.ahead), lower, upper))
         trial = a.ahead + a.step * values
-        y = trial - jnp.clip(trial, a.step * low, a.step * high)
+        y = trial - _clip(trial, a.step * low, a.step * high)
         ahead = y + a.taken / (a.taken + 3) * (y - a.y)
         return _Ascent(y, ahead, a.ahead, values, a.step, a.taken + 1)
 
     # Adapting the step costs as much as taking one, and so does a test for the end under `vmap`.
     def adapt(old: _Ascent) -> _Ascent:
-        new = repeat(2, ascend, old)
+        new = ascend(ascend(old))
         moved, turned = new.probed - old.probed, old.values - new.values
         curvature = dot(moved, turned)
         local = jnp.where(curvature > 0, curvature / dot(turned, turned), jnp.inf)
@@ -71,3 +71,8 @@ def _ascend(constraints: Constraints, x: Array, y: Array, steps: Array) -> Array
     zero = jnp.zeros((), jnp.float32)
     start = _Ascent(begin, begin, begin, jnp.zeros_like(begin), zero + 0.2, zero)
     return scale * while_loop(lambda carry: carry[1] > 0, stretch, (start, steps))[0].y
+
+
+def _clip(v: Array, low: Array, high: Array) -> Array:
+    """Faster than `jnp.clip` on a CPU, where that also looks for NaN in the limits."""
+    return jnp.where(v < low, low, jnp.where(v > high, high, v))

@@ -77,15 +77,18 @@ def run(problem: Problem, method: Method, x0: Array, settings: Settings) -> Outc
         at = _test(problem, phases[-1], at, settings, valid)
         state = jax.tree.map(lambda a, b: jnp.where(first, a, b), start(at.iterate), at.state)
         at = at._replace(state=state)
+        believed = jnp.array(False)
         for phase in phases:
             # A later phase is for problems that the earlier ones, or the last round, left open.
-            estimate, begun = at.iterate._estimate, first & (at.iterate.steps > 0)
-            needed = (estimate > at.iterate._target) | (~begun & (estimate >= 0))
+            estimate = at.iterate._estimate
+            needed = (estimate > at.iterate._target) | (~believed & (estimate >= 0))
             needed &= (at.status == _RUNNING) & phase._applies(problem, at.iterate)
             advance = functools.partial(_advance, problem, phase, settings, at.record.start, needed)
             progress = at.iterate, at.state, at.history
             progress = run_where(needed, advance, progress) if phase._bulky else advance(progress)
             at = at._replace(iterate=progress[0], state=progress[1], history=progress[2])
+            credible = first | (phase._retries & (at.record.idle == 0))
+            believed |= credible & (at.iterate.steps > at.record.steps)
         return at
 
     record = _Record(Reference(size, zero), zero, zero + jnp.inf, zero + jnp.inf, count, count - 1)

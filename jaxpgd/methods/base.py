@@ -134,6 +134,11 @@ class Method(Module):
         return False
 
     @property
+    def _retries(self) -> bool:
+        """Whether a failed test, after progress, is no reason to go on to the later phases."""
+        return False
+
+    @property
     def _bulky(self) -> bool:
         """Whether a turn needs so much memory that a batch should take it in chunks."""
         return False

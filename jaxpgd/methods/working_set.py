@@ -32,6 +32,7 @@ class WorkingSet(Method):
 
     _unrolls = False
     _bulky = True
+    _retries = True
 
     @staticmethod
     def suits(problem: Problem) -> bool:

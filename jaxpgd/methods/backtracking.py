@@ -1,6 +1,7 @@
 """The backtracking line search on the gradient mapping."""
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +12,11 @@ from jaxpgd._core.problem import Problem
 from jaxpgd._core.vector import dot, largest, unit
 from jaxpgd.methods.adaptive import Sample, value_noise
 from jaxpgd.methods.steps import check_positive
+
+
+class _Search(NamedTuple):
+    size: Array  # the step to try
+    shortest: Array  # of those accepted, and 0 before the first
 
 
 class Backtracking(Module):
@@ -41,11 +47,17 @@ class Backtracking(Module):
         numbers = jnp.stack(self._numbers(x))
         return jnp.all((numbers > 0) & (numbers < jnp.array([math.inf, 1, 1], x.dtype)))
 
+    def _start(self, x: Array) -> _Search:
+        return _Search(self._numbers(x)[0], jnp.zeros((), x.dtype))
+
     def _judge(
-        self, problem: Problem, old: Sample, new: Sample, step: Array, last: Array
-    ) -> tuple[Array, Array]:
-        """Whether the trial at `step` passes, and the next to try. `last` is the last accepted."""
+        self, problem: Problem, old: Sample, new: Sample, search: _Search, last: Array
+    ) -> tuple[Array, _Search]:
+        """Whether the trial passes, and the next to try. `last` is the last accepted step."""
         initial, alpha, beta = self._numbers(old.x)
+        step, shortest = search
+        # Rounding is judged at a step near 1/L, since a longer one would magnify it.
+        reach = jnp.minimum(step, jnp.where(shortest > 0, shortest, last))
         move = new.x - old.x
         scale = unit(move)
         direction = move / scale
@@ -56,16 +68,19 @@ class Backtracking(Module):
         before, after = problem.penalty(old.x), problem.penalty(new.x)
         saved = jnp.where(jnp.isnan(after), full + dot(old.gradient, move), before - after)
         margin = (old.value - new.value) + saved - alpha * full
-        noise = value_noise(problem, old, jnp.minimum(step, last))
+        noise = value_noise(problem, old, reach)
         noise += 16 * problem._eps * jnp.nan_to_num(jnp.abs(after))
 
         # The trapezoid rule for f and that same bound for h: true whenever t <= 2 (1 - alpha) / L.
         bend = dot(direction, new.gradient - old.gradient) * (step / scale)
-        size = jnp.abs(old.x) + step * jnp.abs(old.gradient)
-        size = size if problem._entrywise else largest(size)
-        at_rest = jnp.all(jnp.abs(move) <= 4 * problem._eps * size)
-        plausible = (bend <= 2 * (1 - alpha) * square) | at_rest
+        size = jnp.abs(old.x) + reach * jnp.abs(old.gradient)
+        # The rounding of large entries reaches small ones. It must not force a new shortest step.
+        size = jnp.where(problem._entrywise & (step > shortest), size, largest(size))
+        rounding = 4 * problem._eps * size
+        slack = dot(jnp.abs(direction), rounding) / scale
+        plausible = (bend <= 2 * (1 - alpha) * square + slack) | jnp.all(jnp.abs(move) <= rounding)
 
         accept = jnp.where(jnp.abs(margin) > noise, margin > 0, plausible)
         accept &= problem._usable(new.value, new.gradient)
-        return accept, jnp.where(accept, initial, beta * step)
+        shortest = jnp.where(accept & ((step < shortest) | (shortest == 0)), step, shortest)
+        return accept, _Search(jnp.where(accept, initial, beta * step), shortest)

@@ -36,7 +36,7 @@ class ProximalGradient(Stepped):
 
     def init(self, problem: Problem, iterate: Iterate) -> Any:
         if isinstance(self.step, Backtracking):
-            return _sample(problem, iterate.x), jnp.asarray(self.step.initial, iterate.x.dtype)
+            return _sample(problem, iterate.x), self.step._start(iterate.x)
         if self.step is None:
             return _sample(problem, iterate.x), Adaptive.start(iterate.step_size)
         return ()
@@ -51,16 +51,17 @@ class ProximalGradient(Stepped):
     def _search(
         self, problem: Problem, iterate: Iterate, old: Sample, rule: Any
     ) -> tuple[Iterate, Any]:
-        step = rule.size if self.step is None else rule
+        step = rule.size
         x, warm = problem.prox_from(old.x - step * old.gradient, step, iterate.warm)
         new = _sample(problem, x)
         if self.step is None:
             accept, rule = rule.judge(problem, old, new)
         else:
-            accept, rule = self.step._judge(problem, old, new, step, iterate.step_size)
+            accept, rule = self.step._judge(problem, old, new, rule, iterate.step_size)
             accept &= step > 0
             # With beta near 1 a sound search is long. It has failed only once the step underflows.
-            iterate = iterate._replace(_rejections=jnp.where(rule > 0, 0, iterate._rejections))
+            rejections = jnp.where(rule.size > 0, 0, iterate._rejections)
+            iterate = iterate._replace(_rejections=rejections)
         evaluations = 1 + (iterate.evaluations == 0)
         iterate = iterate.advance(x, step, warm, accept=accept, evaluations=evaluations)
         return iterate, (select(accept, new, old), rule)

@@ -219,13 +219,14 @@ def test_backtracking_takes_the_textbook_steps(rng):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@random
-def test_backtracking_keeps_its_step_down_to_rounding(dtype, rng):
-    problem = Lasso.draw(rng, 2.0, 5.0)
-    rule = 10 ** rng.uniform(-0.5, 2), rng.uniform(0.2, 0.6), rng.uniform(0.5, 0.9)
-    x, t = problem.run(methods.ProximalGradient(methods.Backtracking(*rule)), dtype)
-    assert t.min() >= rates.backtracking_step(5.0, *rule)
-    assert_allclose(x[-1], problem.solution, atol=3e-6)
+def test_backtracking_keeps_its_step_down_to_rounding(dtype):
+    # Rounding misleads a careless search on a few problems in a hundred.
+    for rng in map(np.random.default_rng, range(400)):
+        problem = Lasso.draw(rng, 2.0, 5.0)
+        rule = 10 ** rng.uniform(-0.5, 2), rng.uniform(0.2, 0.6), rng.uniform(0.5, 0.9)
+        x, t = problem.run(methods.ProximalGradient(methods.Backtracking(*rule)), dtype)
+        assert t.min() >= rates.backtracking_step(5.0, *rule)
+        assert np.abs(x[-10:] - problem.solution).max() <= 3e-6
 
 
 def test_backtracking_floor_is_attained_after_a_long_search():

@@ -55,6 +55,7 @@ class _Record(NamedTuple):
     first: Array  # objective
     lowest: Array  # objective
     residual: Array  # the smallest
+    estimate: Array  # the method's, at the last test
     idle: Array  # rounds in a row that improved neither
     steps: Array  # at the last test, and -1 before the first
 
@@ -91,7 +92,8 @@ def run(problem: Problem, method: Method, x0: Array, settings: Settings) -> Outc
             believed |= credible & (at.iterate.steps > at.record.steps)
         return at
 
-    record = _Record(Reference(size, zero), zero, zero + jnp.inf, zero + jnp.inf, count, count - 1)
+    worst = zero + jnp.inf
+    record = _Record(Reference(size, zero), zero, worst, worst, worst, count, count - 1)
     blank = jax.tree.map(jnp.zeros_like, start(iterate))
     at = Outcome(iterate, blank, _blank(x, settings), jnp.int32(_RUNNING), zero, record)
     return while_loop(lambda at: at.status == _RUNNING, round_, at)
@@ -111,6 +113,7 @@ def _test(
         jnp.where(first, objective, old.first),
         jnp.minimum(objective, old.lowest),
         jnp.minimum(found.residual, old.residual),
+        jnp.where(first, jnp.inf, iterate._estimate),
         jnp.where(fell | (found.residual < 0.9 * old.residual), 0, old.idle + 1),
         iterate.steps,
     )
@@ -120,7 +123,9 @@ def _test(
     stuck = (record.idle > 0) | refused
     spent = iterate.steps >= settings.max_steps
     residual = jnp.where(stuck & (found.residual > tol) & (tol > 0), found.lenient, found.residual)
-    finished = first | estimated | stuck | spent | (not method._estimates_error)
+    # Tiny entries can still be on their way when neither the objective nor the residual shows it.
+    settling = ~refused & (100 * eps < iterate._estimate) & (iterate._estimate < old.estimate / 2)
+    finished = first | estimated | (stuck & ~settling) | spent | (not method._estimates_error)
     motionless = (record.idle >= 3) & (iterate._estimate <= 100 * eps) & (tol > 0)
     far = jnp.isnan(iterate._estimate)
     deep = -objective > _limit(jnp.abs(record.first))

@@ -104,6 +104,20 @@ def test_softmax_and_its_jacobian_in_every_entry(dtype, rtol):
     assert_allclose(jacobian, 10 * (np.outer(exact, exact) - np.diag(exact)), rtol=rtol, atol=least)
 
 
+def test_success_waits_for_tiny_entries_that_the_objective_cannot_see():
+    def solve(cost):
+        fun = lambda x: cost @ x + x @ Q.astype(np.float32) @ x / 2 + 0.1 * entropy(x)
+        start = jnp.ones_like(cost)
+        return jaxpgd.minimize(fun, start, constraint=sets.Simplex(), method=MirrorDescent())
+
+    costs = np.minimum(COST, 8) + 0.01 * np.random.default_rng(1).normal(size=(32, 7))
+    solutions = jax.vmap(solve)(costs.astype(np.float32))
+    x = np.asarray(solutions.x, float)
+    assert solutions.success.all() and x[:, -1].max() < 1e-29
+    # At the solution all entries of the gradient are equal. Ten times a gap is an error in log x.
+    assert 10 * np.ptp(costs + x @ Q + 0.1 * np.log(x), axis=1).max() < 1e-3
+
+
 def test_second_derivatives():
     found = jax.jit(jax.hessian(lambda cost: _softmin(cost)[1]))(COST)
     assert_allclose(found, jax.hessian(lambda c: jax.nn.softmax(-10 * c)[1])(COST), atol=1e-8)

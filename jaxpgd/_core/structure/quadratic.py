@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._core.closure import Closure, hoist
+from jaxpgd._core.rules import custom_jvp
 from jaxpgd._core.structure.graph import Graph, Node, is_plain
 from jaxpgd._core.structure.products import MatrixProduct
 
@@ -85,7 +86,7 @@ def _scaled_form(product: MatrixProduct, matrix: Array, vector: Array, *factors:
     return _form(vector, product.times(matrix, vector), scale)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _form(vector: Array, image: Array, scale: Array) -> Array:
     """A multiple of w'Sw, given the image of w under a symmetric S."""
     return jnp.sum(scale * image * vector)

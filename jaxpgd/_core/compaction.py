@@ -1,6 +1,7 @@
 """How a CPU takes expensive work under `vmap`: only where needed, and in parts that fit its cache.
 
-Accelerators and meshes take the batch whole.
+Accelerators and meshes take the batch whole. So does work with effects, since it may refer to the
+batch's axis by name.
 """
 
 import math
@@ -32,14 +33,16 @@ def run_where(condition: Array, update: Callable[[Carry], Carry], value: Carry) 
     """
     if not on_one_cpu():
         return run_if(condition, update, value)
-    return _run_where(condition, hoist(update, value), value)
+    closure = hoist(update, value)
+    return (_whole if closure.program.jaxpr.effects else _run_where)(condition, closure, value)
 
 
 def run_apart(work: Callable[[], Result], data: Any) -> Result:
     """`work()`, without derivatives. A batch does it in turn if each problem has much `data`."""
     if not on_one_cpu() or max(map(jnp.size, jax.tree.leaves(data)), default=0) < _VERY_LARGE:
         return work()
-    return _run_apart(hoist(work))
+    closure = hoist(work)
+    return (_call if closure.program.jaxpr.effects else _run_apart)(closure)
 
 
 def on_one_cpu() -> bool:

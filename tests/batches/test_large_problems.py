@@ -43,5 +43,14 @@ def test_the_gradient_of_a_batch():
         assert_allclose(gradient, exact, atol=1e-6)
 
 
+def test_an_objective_that_names_the_axis_of_the_batch():
+    def named(Q):
+        fun = lambda x: x @ Q @ x / 2 + jax.numpy.asarray(LINEAR)[jax.lax.axis_index("i")] @ x
+        return jaxpgd.minimize(fun, np.zeros(190), constraint=sets.Box(-1, 1), tol=1e-11).x
+
+    for x, matrix, q in zip(jax.vmap(named, axis_name="i")(Q), Q, LINEAR, strict=True):
+        assert_optimal(x, matrix, q)
+
+
 def test_an_empty_batch():
     assert jax.vmap(solve)(Q[:0], LINEAR[:0]).x.shape == (0, 190)

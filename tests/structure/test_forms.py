@@ -23,7 +23,7 @@ FORMS = {
     "shifted twice": lambda x: (x - 1.0) @ M @ (x - 1.0),
     "under jit": lambda x: jax.jit(lambda x, M: jnp.dot(x, jnp.dot(M, x)))(x, M),
     "of a function of x": lambda x: (lambda w: w @ M @ w)(jnp.tanh(x)),
-    "with a variable factor": lambda x: (x[0] * x) @ M @ x,
+    "scaled three times": lambda x: (3 * ((2 * x) @ M)) @ (5 * x),
     "inside a function": lambda x: jnp.exp(x @ M @ x / 10),
     "with its product reused": lambda x: (lambda y: y @ x + jnp.sum(y**3))(M @ x),
 }
@@ -34,6 +34,7 @@ LOOKALIKES = {
     "reversed": lambda x: x @ M @ x[::-1],
     "two slices": lambda x: x[:3] @ M[:3, :3] @ x[3:],
     "weighted": lambda x: (C * x) @ M @ x,
+    "a variable factor": lambda x: (x[0] * x) @ M @ x,
     "a variable matrix": lambda x: x @ (M * x) @ x,
     "an outer product": lambda x: jnp.sum(x[:, None] * (M @ x)),
     "half held constant": lambda x: jax.lax.stop_gradient(x) @ M @ x,
@@ -60,6 +61,15 @@ def test_the_gradient_of_a_form_takes_one_product():
     products = lambda fun: sum("dot_general" in s and "6x6" in s for s in text(fun).splitlines())
     fun = FORMS["from the left"]
     assert (products(fun), products(rewritten(fun)[0])) == (2, 1)
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e20])
+def test_a_factor_whose_square_is_out_of_range(unit):
+    Q, c = np.array([[2.0, 0.5], [0.5, 3.0]]), np.array([1.0, 2.0])
+    s, sQ, sc = (np.float32(a) for a in (unit, Q / unit**0.5, c / unit**0.5))
+    fun = lambda x: (s * x) @ sQ @ (s * x) / 2 - sc @ (s * x)
+    found = jaxpgd.minimize(fun, np.ones(2, np.float32) / s)
+    assert_allclose(s * found.x, np.linalg.solve(Q, c), rtol=1e-4)
 
 
 def test_an_objective_with_effects_is_left_alone():

@@ -16,11 +16,11 @@ from jaxpgd._core.structure.products import MatrixProduct
 # M + M' is a second copy of M, which is not worth the memory beyond this many entries.
 _LARGEST = 2**24
 
-_Factors = list[Node]  # scalars that multiply a vector
+_Factors = list[Node]  # fixed scalars that multiply a vector
 
 
 class _Form(NamedTuple):
-    """`result` is `vector` times the product's matrix times `vector`, times all the `factors`."""
+    """`result` is `vector` times the product, whose operand is a multiple of it, and `factors`."""
 
     result: Node
     product: MatrixProduct
@@ -36,8 +36,9 @@ def with_symmetric_forms(objective: Closure) -> Closure:
     instead = {}
     for form in _forms(graph):
         matrix = graph.evaluate(form.product.matrix)
-        apply = functools.partial(_scaled_form, form.product, matrix / 2 + matrix.T / 2)
-        instead[form.result] = Node("form", apply, (form.vector, *form.factors))
+        apply = functools.partial(_symmetric, form, matrix / 2 + matrix.T / 2)
+        inputs = (form.product.vector, form.vector, *form.factors)
+        instead[form.result] = Node("form", apply, inputs)
     if not instead:
         return objective
     x = jax.ShapeDtypeStruct(graph.x.shape, graph.x.aval.dtype)
@@ -48,12 +49,12 @@ def _forms(graph: Graph) -> Iterator[_Form]:
     for node in graph.nodes:
         pair = _inner_product(node)
         for left, right in (pair, pair[::-1]) if pair else ():
-            (image, first), (vector, second) = _unscaled(left), _unscaled(right)
+            image, factors = _unscaled(left)
             product = MatrixProduct.at(image)
             if product and 0 < product.matrix.size <= _LARGEST:
-                source, third = _unscaled(product.vector)
-                if source is vector and jnp.issubdtype(node.aval.dtype, jnp.floating):
-                    yield _Form(node, product, vector, first + second + third)
+                parallel = _unscaled(product.vector)[0] is _unscaled(right)[0]
+                if parallel and jnp.issubdtype(node.aval.dtype, jnp.floating):
+                    yield _Form(node, product, right, factors)
                     break
 
 
@@ -70,30 +71,30 @@ def _inner_product(node: Node) -> tuple[Node, ...]:
 
 
 def _unscaled(node: Node) -> tuple[Node, _Factors]:
-    """The vector of which `node` is a multiple."""
+    """The vector of which `node` is a fixed multiple."""
     factors = []
     while node.name == "mul" and [a.shape for a in node.inputs].count(()) == 1:
         factor, vector = sorted(node.inputs, key=lambda a: len(a.shape))
-        if vector.aval.dtype != node.aval.dtype:
+        if factor.variable or vector.aval.dtype != node.aval.dtype:
             break
         factors.append(factor)
         node = vector
     return node, factors
 
 
-def _scaled_form(product: MatrixProduct, matrix: Array, vector: Array, *factors: Array) -> Array:
-    scale = functools.reduce(jnp.multiply, factors, jnp.ones((), vector.dtype))
-    return _form(vector, product.times(matrix, vector), scale)
+def _symmetric(form: _Form, matrix: Array, operand: Array, vector: Array, *factors: Array) -> Array:
+    """The form of another matrix, scaled as the user scaled it so that it stays within range."""
+    image = functools.reduce(jnp.multiply, factors[::-1], form.product.times(matrix, operand))
+    return _form(vector, image)
 
 
 @custom_jvp
-def _form(vector: Array, image: Array, scale: Array) -> Array:
-    """A multiple of w'Sw, given the image of w under a symmetric S."""
-    return jnp.sum(scale * image * vector)
+def _form(vector: Array, image: Array) -> Array:
+    """The inner product of a vector and its image under a fixed symmetric matrix."""
+    return jnp.sum(image * vector)
 
 
 @_form.defjvp
 def _form_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    (vector, image, scale), (dvector, _, dscale) = primals, tangents
-    scaled = scale * image
-    return jnp.sum(scaled * vector), jnp.sum(2 * scaled * dvector + image * vector * dscale)
+    vector, image = primals
+    return jnp.sum(image * vector), jnp.sum(2 * image * tangents[0])

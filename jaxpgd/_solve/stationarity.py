@@ -16,6 +16,7 @@ from jax import Array
 from jaxpgd._core.linear import Product
 from jaxpgd._core.loops import anywhere, run_if, while_loop
 from jaxpgd._core.module import PyTree
+from jaxpgd._core.operator import Set
 from jaxpgd._core.problem import Problem
 from jaxpgd._core.totals import peaks, totals
 from jaxpgd._core.vector import divide, probe_row
@@ -98,8 +99,9 @@ def measure(problem: Problem, iterate: Iterate, start: Reference, tol: Array) ->
         # A residual below eps is rounded, perhaps to zero, and would stretch it without limit.
         most = top / (1e3 * eps * common * slope)
         stretch = radius * jnp.minimum(2 / jnp.maximum(residual, eps), most)
-        check = lambda _: _descends(
-            problem, x, gradient, stretch * step, new_warm, radius * allowed
+        check = lambda _: (
+            _descends(problem, x, gradient, stretch * step, new_warm, radius * allowed)
+            | _shrinks(problem, x, step, new_warm, radius)
         )
         far = run_if(jnp.minimum(residual, lenient) < radius, check, jnp.array(False))
         residual, lenient = (jnp.maximum(r, jnp.where(far, radius, 0)) for r in (residual, lenient))
@@ -140,3 +142,14 @@ def _descends(
         (jnp.abs(move) > radius).astype(x.dtype),
     )
     return (outside > 0) & (bend < pull / 2)
+
+
+def _shrinks(problem: Problem, x: Array, step: Array, warm: PyTree, radius: Array) -> Array:
+    """Whether x is so far out along a flat direction of f that the penalty's pull went unseen."""
+    if isinstance(problem._operator, Set):
+        return jnp.array(False)
+    nearer = problem.prox_from((1 - radius) * x, step, warm)[0]
+    before = problem.penalty(x)
+    saved = before - problem.penalty(nearer)
+    (lost,) = totals(problem.grad(nearer) * (nearer - x))
+    return (saved > (radius / 4 + 64 * problem._eps) * jnp.abs(before)) & (lost < saved / 2)

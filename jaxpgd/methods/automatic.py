@@ -15,6 +15,8 @@ from jaxpgd.methods.working_set import WorkingSet
 # For this many steps, a model whose minimum conjugate gradients miss ends Newton's turn, and FISTA
 # then gets three times the work done so far. After them, FISTA has had its chance.
 _SETTLING = 2000
+# FISTA has one step for all entries, so it gets no such chance if they need steps this far apart.
+_UNEVEN = 30
 
 
 class Turns(Method):
@@ -39,7 +41,9 @@ class WhileFast(FISTA):
         # Later turns grow with the solve, for problems on which Newton steps are of no use.
         later = jnp.maximum(grace, start.steps // 2)
         if not dense:
-            later = jnp.maximum(later, jnp.minimum(3 * start.evaluations, _SETTLING - start.steps))
+            unfinished = start._estimate > jnp.maximum(start._target, 0)
+            chance = jnp.minimum(3 * start.evaluations, _SETTLING - start.steps)
+            later = jnp.maximum(later, jnp.where(unfinished, chance, 0))
         return iterate.steps - start.steps < jnp.where(start.steps < grace, fast, later)
 
 
@@ -50,7 +54,7 @@ class OnceSettled(Newton):
         persists = super()._persists(iterate, start, state)
         if iterate.x.size <= DENSE_SIZE:
             return persists
-        return persists & (state.settled | (iterate.steps >= _SETTLING))
+        return persists & (state.settled | (state.spread > _UNEVEN) | (iterate.steps >= _SETTLING))
 
 
 def automatic(problem: Problem) -> Method:

@@ -19,6 +19,7 @@ class _State(NamedTuple):
     damping: Array  # relative to the largest curvature
     mismatch: Array  # between the last model and f, relative
     settled: Array  # whether that model's minimum was found
+    spread: Array  # the ratio of its longest step to its shortest
 
 
 class Newton(Method):
@@ -46,9 +47,9 @@ class Newton(Method):
     def init(self, problem: Problem, iterate: Iterate) -> _State:
         zero, yes = jnp.zeros((), iterate.x.dtype), jnp.array(True)
         if is_dense(iterate.x, self.dense):
-            return _State(zero, zero, yes)
+            return _State(zero, zero, yes, zero)
         # Conjugate gradients would run to their limit on a singular Hessian.
-        return _State(jnp.minimum(iterate._estimate, 0.01), zero, yes)
+        return _State(jnp.minimum(iterate._estimate, 0.01), zero, yes, zero)
 
     def update(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Iterate, _State]:
         x = iterate.x
@@ -108,4 +109,6 @@ class Newton(Method):
             evaluations=2 + (found.products if curvature.matrix is None else x.size),
             change=change,
         )
-        return iterate, _State(damping, mismatch, found.converged | found.indefinite)
+        longest, stiffest = peaks(step, 1 / step)
+        settled = found.converged | found.indefinite
+        return iterate, _State(damping, mismatch, settled, longest * stiffest)

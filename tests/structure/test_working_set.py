@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 import scipy.special
 from numpy.testing import assert_allclose
@@ -99,3 +100,29 @@ def test_a_lasso_with_as_many_features_as_rows_costs_about_what_fista_does():
     assert np.count_nonzero(solution.x) > 70
     assert_lasso_optimal(solution.x, matrix.T @ (matrix @ solution.x - b), weight / 50, atol=1e-3)
     assert solution.evaluations < 2 * solve(methods.FISTA()).evaluations
+
+
+def test_features_in_very_different_units_do_not_wait_for_fista():
+    matrix, b, weight = lasso(100, 300, 10)
+    units = 10 ** np.random.default_rng(0).uniform(-2, 2, 300)
+    penalty = penalties.L1(5 * weight * units)
+    found = jaxpgd.minimize(
+        squares, ZERO[:300], (matrix * units, b), penalty=penalty, max_steps=400
+    )
+    x = found.x * units
+    assert found.success
+    assert_lasso_optimal(x, matrix.T @ (matrix @ x - b), 5 * weight)
+
+
+@pytest.mark.parametrize(("dtype", "distance"), [(np.float64, 1e12), (np.float32, 1e5)])
+def test_no_success_far_out_where_only_the_penalty_pulls(dtype, distance):
+    matrix, b, weight = lasso(10, 30, 3)
+    start = distance * scipy.linalg.null_space(matrix)[:, 0]
+    data = matrix.astype(dtype), b.astype(dtype)
+
+    def solve(start):
+        options = {"penalty": penalties.L1(weight), "method": methods.FISTA(), "max_steps": 50}
+        return jaxpgd.minimize(squares, start, data, **options)
+
+    found = jax.jit(solve)(start.astype(dtype))
+    assert found.value > 100 * (b @ b) and not found.success

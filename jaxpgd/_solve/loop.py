@@ -56,7 +56,7 @@ class _Record(NamedTuple):
     lowest: Array  # objective
     residual: Array  # the smallest
     estimate: Array  # the method's, at the last test
-    idle: Array  # rounds in a row that improved neither
+    idle: Array  # rounds in a row that improved neither the objective nor the residual
     steps: Array  # at the last test, and -1 before the first
 
 

@@ -51,13 +51,16 @@ class Backtracking(Module):
         return _Search(self._numbers(x)[0], jnp.zeros((), x.dtype))
 
     def _judge(
-        self, problem: Problem, old: Sample, new: Sample, search: _Search, last: Array
+        self, problem: Problem, old: Sample, new: Sample, search: _Search, guess: Array
     ) -> tuple[Array, _Search]:
-        """Whether the trial passes, and the next to try. `last` is the last accepted step."""
+        """Whether the trial passes, and the next to try.
+
+        `guess` stands in for the shortest step until one has been accepted.
+        """
         initial, alpha, beta = self._numbers(old.x)
         step, shortest = search
         # Rounding is judged at a step near 1/L, since a longer one would magnify it.
-        reach = jnp.minimum(step, jnp.where(shortest > 0, shortest, last))
+        reach = jnp.minimum(step, jnp.where(shortest > 0, shortest, guess))
         move = new.x - old.x
         scale = unit(move)
         direction = move / scale

@@ -101,14 +101,14 @@ class Newton(Method):
         mismatch = jnp.where(missed < foreseen, missed / foreseen, 1)
         left = jnp.where(found.converged, mismatch, 1) * jnp.abs(move)
         change = jnp.where(found.at_rest, 0, left + jnp.abs(found.residual))
+        longest, stiffest = peaks(step / (1 + state.damping), (1 + state.damping) / step)
         iterate = iterate.advance(
             found.x,
-            divide(1.0, peaks((1 + state.damping) / step)[0], 1.0),
+            divide(1.0, stiffest, 1.0),
             found.warm,
             accept=accept,
             evaluations=2 + (found.products if curvature.matrix is None else x.size),
             change=change,
         )
-        longest, stiffest = peaks(step, 1 / step)
         settled = found.converged | found.indefinite
         return iterate, _State(damping, mismatch, settled, longest * stiffest)

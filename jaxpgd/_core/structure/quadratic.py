@@ -36,7 +36,7 @@ def with_symmetric_forms(objective: Closure) -> Closure:
     instead = {}
     for form in _forms(graph):
         matrix = graph.evaluate(form.product.matrix)
-        apply = functools.partial(_symmetric, form, matrix / 2 + matrix.T / 2)
+        apply = functools.partial(_symmetric, form.product, matrix / 2 + matrix.T / 2)
         inputs = (form.product.vector, form.vector, *form.factors)
         instead[form.result] = Node("form", apply, inputs)
     if not instead:
@@ -82,9 +82,11 @@ def _unscaled(node: Node) -> tuple[Node, _Factors]:
     return node, factors
 
 
-def _symmetric(form: _Form, matrix: Array, operand: Array, vector: Array, *factors: Array) -> Array:
+def _symmetric(
+    product: MatrixProduct, matrix: Array, operand: Array, vector: Array, *factors: Array
+) -> Array:
     """The form of another matrix, scaled as the user scaled it so that it stays within range."""
-    image = functools.reduce(jnp.multiply, factors[::-1], form.product.times(matrix, operand))
+    image = functools.reduce(jnp.multiply, factors[::-1], product.times(matrix, operand))
     return _form(vector, image)
 
 

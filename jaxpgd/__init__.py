@@ -3,15 +3,16 @@
 import importlib as _importlib
 import typing as _typing
 
+from jaxpgd import _moved as _moved
 from jaxpgd import calculus, derivatives, methods, penalties, plot, rates, sets
-from jaxpgd._core.module import static
-from jaxpgd._core.parameters import entrywise, scalar
-from jaxpgd._solve.batched import batched
-from jaxpgd._solve.diagnostics import curvature, gradient_mapping
-from jaxpgd._solve.implicit_solution import implicit_solution
-from jaxpgd._solve.minimize import minimize
-from jaxpgd._solve.solution import History, Solution
-from jaxpgd._solve.status import ConvergenceWarning, Status
+from jaxpgd._api.batches.batched import batched
+from jaxpgd._api.diagnostics import curvature, gradient_mapping
+from jaxpgd._api.implicit_solution import implicit_solution
+from jaxpgd._api.minimize import minimize
+from jaxpgd._base.module import static
+from jaxpgd._base.parameters import entrywise, scalar
+from jaxpgd._engine.solution import History, Solution
+from jaxpgd._engine.status import ConvergenceWarning, Status
 from jaxpgd.calculus import along_axis, per_leaf
 
 __all__ = [

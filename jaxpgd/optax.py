@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxpgd._core.functions import as_penalty, as_set
-from jaxpgd._core.layout import is_concrete, real
-from jaxpgd._core.module import PyTree
+from jaxpgd._base.layout import real
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.plain_functions import as_penalty, as_set
+from jaxpgd._tracing.tracers import is_concrete
 
 __all__ = ["project", "prox"]
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.problem import Problem
-from jaxpgd._solve.arguments import pose
-from jaxpgd._solve.solution import Solution
+from jaxpgd._api.arguments import pose
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._engine.solution import Solution
 from jaxpgd.rates import Rate
 
 if TYPE_CHECKING:

@@ -18,7 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxpgd._core.layout import is_concrete, real
+from jaxpgd._base.layout import real
+from jaxpgd._tracing.tracers import is_concrete
 
 __all__ = [
     "Rate",

@@ -5,11 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpgd._core.functions import Projection, Prox, as_penalty
-from jaxpgd._core.loops import while_loop
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.operator import Penalty, cold_prox
-from jaxpgd._core.vector import dot, largest, unit, with_value
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.operator import Penalty, cold_prox
+from jaxpgd._contracts.plain_functions import Projection, Prox, as_penalty
+from jaxpgd._linalg.vectors import dot, largest, unit
+from jaxpgd._tracing.control_flow import while_loop
+from jaxpgd._tracing.derivative_rules import with_value
 from jaxpgd.calculus.rule import Rule, optimum
 from jaxpgd.penalties.norms import L1, L2Norm, LinfNorm
 from jaxpgd.penalties.nuclear import Nuclear

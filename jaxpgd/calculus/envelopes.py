@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpgd._core.functions import as_penalty, as_set
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.numerics import rescaled
-from jaxpgd._core.operator import Penalty, Requirements, cold_prox
-from jaxpgd._core.parameters import scalar
-from jaxpgd._core.vector import dot, norm
+from jaxpgd._base.module import PyTree
+from jaxpgd._base.parameters import scalar
+from jaxpgd._contracts.operator import Penalty, Requirements, cold_prox
+from jaxpgd._contracts.plain_functions import as_penalty, as_set
+from jaxpgd._linalg.scaling import rescaled
+from jaxpgd._linalg.vectors import dot, norm
 from jaxpgd.calculus.rule import Rule, optimum
 from jaxpgd.penalties.norms import shrinkage, weight_requirements
 

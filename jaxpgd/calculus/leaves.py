@@ -2,17 +2,18 @@
 
 import functools
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.functions import as_set
-from jaxpgd._core.layout import Layout
-from jaxpgd._core.module import PyTree, static
-from jaxpgd._core.operator import Penalty, Set, is_operator
-from jaxpgd._core.unconstrained import Everywhere
+from jaxpgd._base.layout import Layout
+from jaxpgd._base.module import PyTree, static
+from jaxpgd._contracts.everywhere import Everywhere
+from jaxpgd._contracts.operator import Penalty, Set, is_operator
+from jaxpgd._contracts.plain_functions import as_set
 
 
 def per_leaf(ops: PyTree) -> Any:
@@ -62,20 +63,28 @@ class SetPerLeaf(PerLeaf, Set):
     """The product of sets on subtrees. Make one with `per_leaf`."""
 
 
-class _Blocks(Penalty):
+class CartesianProduct(Penalty):
+    """Bound operators on disjoint parts of x. What holds of every part holds of the whole."""
+
+    @property
+    def _separable(self) -> bool:
+        return all(op._separable for op in self._parts())
+
+    @property
+    def _restricts(self) -> bool:
+        return any(part._restricts for part in self._parts())
+
+    @property
+    def _geometry(self) -> str | None:
+        kinds = {op._geometry for op in self._parts()}
+        return None if None in kinds else "orthant" if "orthant" in kinds else "simplex"
+
+
+class _Blocks(CartesianProduct):
     """Operators on consecutive blocks of a packed vector."""
 
     ops: tuple[Penalty, ...]
     layouts: tuple[Layout, ...] = static()
-
-    @property
-    def _separable(self) -> bool:
-        return all(op._separable for op in self.ops)
-
-    @property
-    def _geometry(self) -> str | None:
-        kinds = {op._geometry for op in self.ops}
-        return None if None in kinds else "orthant" if "orthant" in kinds else "simplex"
 
     def _split(self, value: Array, shared: bool = False) -> list[Array]:
         if shared and jnp.ndim(value) == 0:
@@ -84,31 +93,33 @@ class _Blocks(Penalty):
         blocks = jnp.split(value.ravel(), ends[:-1])
         return [b.reshape(layout.shape) for b, layout in zip(blocks, self.layouts, strict=True)]
 
-    def _each(self, method: str, *args: Any) -> list[Any]:
-        return [getattr(op, method)(*own) for op, *own in zip(self.ops, *args, strict=True)]
+    def _pairs(self, x: Array, *others: Any) -> Iterator[Any]:
+        """Each operator with its block of x, and its item of the `others`."""
+        return zip(self.ops, self._split(x), *others, strict=True)
 
     def _prepare(self, x: Array) -> Penalty:
-        return self._replace(ops=tuple(self._each("_prepare", self._split(x))))
+        return self._replace(ops=tuple(op._prepare(block) for op, block in self._pairs(x)))
 
     def _start(self, x: Array) -> PyTree:
-        return self._each("_start", self._split(x))
+        return [op._start(block) for op, block in self._pairs(x)]
 
     def _prox_from(self, x: Array, step: Array, warm: PyTree) -> tuple[Array, PyTree]:
-        results = self._each("_prox_from", self._split(x), self._split(step, shared=True), warm)
+        steps = self._split(step, shared=True)
+        results = [op._prox_from(*own) for op, *own in self._pairs(x, steps, warm)]
         return _join([block for block, _ in results], x), [state for _, state in results]
 
     def _entropic(self, log_x: Array) -> Array:
-        return _join(self._each("_entropic", self._split(log_x)), log_x)
+        return _join([op._entropic(block) for op, block in self._pairs(log_x)], log_x)
 
     def _value(self, x: Array) -> Array:
-        return functools.reduce(jnp.add, self._each("_value", self._split(x)))
+        return functools.reduce(jnp.add, [op._value(block) for op, block in self._pairs(x)])
 
     def _contains(self, x: Array, tol: Array) -> Array:
-        inside = self._each("_contains", self._split(x), self._split(tol, shared=True))
-        return jnp.all(jnp.stack(inside))
+        tols = self._split(tol, shared=True)
+        return jnp.all(jnp.stack([op._contains(*own) for op, *own in self._pairs(x, tols)]))
 
     def _empty(self, warm: PyTree) -> Array:
-        return jnp.any(jnp.stack(self._each("_empty", warm)))
+        return jnp.any(jnp.stack([op._empty(own) for op, own in zip(self.ops, warm, strict=True)]))
 
 
 def _join(blocks: list[Array], like: Array) -> Array:

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxpgd._core.functions import as_penalty
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.operator import Penalty, Set, cold_prox
-from jaxpgd._core.rules import custom_jvp
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.operator import Penalty, Set, cold_prox
+from jaxpgd._contracts.plain_functions import as_penalty
+from jaxpgd._tracing.derivative_rules import custom_jvp
 
 
 class Rule(Penalty):
@@ -24,6 +24,11 @@ class Rule(Penalty):
     @property
     def _separable(self) -> bool:
         return self.op._separable
+
+    @property
+    def _restricts(self) -> bool:
+        own_domain = type(self)._contains is not Rule._contains
+        return isinstance(self, Set) or own_domain or self.op._restricts
 
     def _inner(self, x: Array) -> Array:
         """The point at which `op` is evaluated."""

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpgd._core import parameters
-from jaxpgd._core.functions import as_set
-from jaxpgd._core.layout import Layout
-from jaxpgd._core.module import PyTree, static
-from jaxpgd._core.operator import Penalty, Set
-from jaxpgd.calculus.leaves import per_leaf
+from jaxpgd._base import parameters
+from jaxpgd._base.layout import Layout
+from jaxpgd._base.module import PyTree, static
+from jaxpgd._contracts.operator import Penalty, Set, numeric_fields
+from jaxpgd._contracts.plain_functions import as_set
+from jaxpgd.calculus.leaves import CartesianProduct, per_leaf
 
 
 @overload
@@ -64,7 +64,7 @@ class AlongAxis(Penalty):
     def _per_slice(self, slices: "Slicing", layout: Layout) -> dict[str, Array]:
         """The parameters that differ by slice, with the slices along their first axis."""
         own = {}
-        for field, name in self.op._numeric_fields():
+        for field, name in numeric_fields(self.op):
             value, kind = getattr(self.op, field.name), parameters.kind(field)
             if not jax.tree_util.all_leaves([value]):
                 continue
@@ -112,18 +112,10 @@ class Slicing:
         return jnp.moveaxis(grid, range(-len(self.axes), 0), self.axes)
 
 
-class _Sliced(Penalty):
+class _Sliced(CartesianProduct):
     op: Penalty
     slices: Slicing = static()
     op_axis: int | None = static()  # None while all slices share the operator
-
-    @property
-    def _separable(self) -> bool:
-        return self.op._separable
-
-    @property
-    def _geometry(self) -> str | None:
-        return self.op._geometry
 
     def _each(self, fun: Callable[..., PyTree], *args: PyTree) -> PyTree:
         """`fun(op, *args)` for each slice. Arrays of no dimensions are shared."""

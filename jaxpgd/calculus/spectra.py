@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpgd._core import parameters
-from jaxpgd._core.layout import Layout
-from jaxpgd._core.module import static
-from jaxpgd._core.operator import Penalty, Set
-from jaxpgd._core.spectral import lift
+from jaxpgd._base import parameters
+from jaxpgd._base.layout import Layout
+from jaxpgd._base.module import static
+from jaxpgd._contracts.operator import Penalty, Set, numeric_fields
 from jaxpgd.calculus.rule import keep_kind
+from jaxpgd.sets.spectral import lift
 
 
 def of_eigenvalues(op: Any) -> Any:
@@ -54,7 +54,7 @@ class LiftedSet(Lifted, Set):
 
 
 def _check_alike(op: Penalty, rule: str) -> None:
-    for field, name in op._numeric_fields():
+    for field, name in numeric_fields(op):
         sizes = map(np.size, jax.tree.leaves(getattr(op, field.name)))
         if parameters.kind(field) == "entrywise" and sum(sizes) > 1:
             raise ValueError(

@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from jaxpgd._core.functions import as_penalty, as_set
-from jaxpgd._core.layout import Layout
-from jaxpgd._core.operator import Penalty
+from jaxpgd._base.layout import Layout
+from jaxpgd._contracts.operator import Penalty
+from jaxpgd._contracts.plain_functions import as_penalty, as_set
+from jaxpgd.calculus.splitting.assembly import Summed, assemble
 
 
 def combine(constraint: Any, penalty: Any, layout: Layout) -> Penalty:
@@ -13,9 +14,6 @@ def combine(constraint: Any, penalty: Any, layout: Layout) -> Penalty:
     `penalty` may be a list or tuple, which stands for its sum. With a step of 0, the operator's
     prox projects onto the constraint.
     """
-    # The rules there need every set and penalty, some of which are built on this package.
-    from jaxpgd.calculus.splitting.assembly import assemble
-
     terms = penalty if type(penalty) in (list, tuple) else [penalty]
     return assemble(
         [] if constraint is None else [as_set(constraint, "constraint")],
@@ -24,7 +22,7 @@ def combine(constraint: Any, penalty: Any, layout: Layout) -> Penalty:
     )
 
 
-class Sum(Penalty):
+class Sum(Summed):
     """The sum of penalties. Make one with `+`."""
 
     terms: tuple[Penalty, ...]

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpgd._core.functions import as_penalty
-from jaxpgd._core.layout import Layout
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.operator import Penalty, Requirements, Set
-from jaxpgd._core.parameters import entrywise, scalar
-from jaxpgd._core.vector import dot
+from jaxpgd._base.layout import Layout
+from jaxpgd._base.module import PyTree
+from jaxpgd._base.parameters import entrywise, scalar
+from jaxpgd._contracts.operator import Penalty, Requirements, Set
+from jaxpgd._contracts.plain_functions import as_penalty
+from jaxpgd._linalg.vectors import dot
 from jaxpgd.calculus.rule import Rule, check_uniform, keep_kind
 from jaxpgd.penalties.norms import weight_requirements
 

@@ -11,12 +11,15 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxpgd._core.closure import hoist
-from jaxpgd._core.layout import Layout, is_concrete
-from jaxpgd._core.module import PyTree, static
-from jaxpgd._core.operator import Penalty, Requirements, Set
-from jaxpgd._core.parameters import entrywise
-from jaxpgd._core.vector import largest, matmul, norm, probes, with_value
+from jaxpgd._base.layout import Layout
+from jaxpgd._base.module import PyTree, static
+from jaxpgd._base.parameters import entrywise
+from jaxpgd._contracts.operator import Penalty, Requirements, Set
+from jaxpgd._linalg.probes import probes
+from jaxpgd._linalg.vectors import largest, matmul, norm
+from jaxpgd._tracing.closures import hoist
+from jaxpgd._tracing.derivative_rules import with_value
+from jaxpgd._tracing.tracers import is_concrete
 from jaxpgd.calculus.rule import Rule, check_uniform, keep_kind
 
 

@@ -11,17 +11,21 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
-from jaxpgd._core.fixed_point import FixedPoint
-from jaxpgd._core.layout import is_concrete, real
-from jaxpgd._core.linear import Product
-from jaxpgd._core.linearization import Linearization
-from jaxpgd._core.loops import linear_solve
-from jaxpgd._core.module import PyTree, static
-from jaxpgd._core.problem import Problem
-from jaxpgd._core.rules import custom_jvp
-from jaxpgd.derivatives.base import Derivative, Solved, masked, outputs
-from jaxpgd.derivatives.stand_in import stand_in
-from jaxpgd.methods.base import Method
+from jaxpgd._base.layout import real
+from jaxpgd._base.module import PyTree, static
+from jaxpgd._contracts.derivative import Derivative, Path, Solved
+from jaxpgd._contracts.fixed_point import FixedPoint
+from jaxpgd._contracts.method import Method
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._engine.linearization import Linearization
+from jaxpgd._linalg.conjugate_gradients import Product
+from jaxpgd._tracing.control_flow import linear_solve
+from jaxpgd._tracing.derivative_rules import custom_jvp
+from jaxpgd._tracing.hessians import has_hessian
+from jaxpgd._tracing.stand_in import stand_in
+from jaxpgd._tracing.tracers import is_concrete
+from jaxpgd.derivatives.outputs import masked, outputs
+from jaxpgd.derivatives.proximal_map import ProximalMap
 
 
 class Implicit(Derivative):
@@ -60,53 +64,59 @@ class Implicit(Derivative):
                 raise ValueError(f"Implicit's {name} must be a number >= 0, but is {value}.")
 
     def _attach(
-        self, problem: Problem, method: Method, solved: Solved
+        self, problem: Problem, method: Method, solved: Solved, path: Path
     ) -> tuple[Array, Array, PyTree]:
-        fixed_point = method._fixed_point() or FixedPoint()
+        fixed_point = method._nature.fixed_point or ProximalMap()
         return _attach(problem, solved, *lax.stop_gradient((self, fixed_point)))
 
-    def _tangent(
-        self, problem: Problem, solved: Solved, fixed_point: FixedPoint, push: Callable[..., Array]
-    ) -> tuple[Array, Array]:
-        """The tangent of x, and that of the map with x held still, which `push` computes."""
-        if not problem._has_hessian:
-            raise TypeError(
-                "To differentiate a solution, JAX must be able to differentiate the gradient of "
-                "fun. Write the derivative rule of its custom_vjp or custom_jvp in JAX."
-            )
-        x, warm = solved.x, solved.warm
-        jacobian, hessian, curvature, scale, inverse = fixed_point.linearize(
-            problem, x, warm, solved.step_size, self.dense
+
+def _tangent(
+    settings: Implicit,
+    problem: Problem,
+    solved: Solved,
+    fixed_point: FixedPoint,
+    push: Callable[..., Array],
+) -> tuple[Array, Array]:
+    """The tangent of x, and that of the map with x held still, which `push` computes."""
+    if not has_hessian(problem._objective):
+        raise TypeError(
+            "To differentiate a solution, JAX must be able to differentiate the gradient of "
+            "fun. Write the derivative rule of its custom_vjp or custom_jvp in JAX."
         )
-        step, damping = curvature.step, jnp.asarray(self.damping, x.dtype) * jnp.square(scale)
-        b = push(lambda problem: fixed_point.apply(problem, x, step, warm))
-        product = lambda u: u - jacobian(u - step * (hessian(u) + damping * u))
-        fixed = lax.stop_gradient((jacobian, damping, x))
-        system = Linearization(fixed[0], curvature.damped(fixed[1]), fixed[2], problem._operator)
-        solver = functools.partial(self._solve, problem._eps, fixed_point, solved.usable)
-        solvers = [functools.partial(solver, s) for s in (system.solve, system.solve_transposed)]
-        return scale * linear_solve(product, inverse * b, *solvers), b
+    x, warm = solved.x, solved.warm
+    jacobian, hessian, curvature, scale, inverse = fixed_point.linearize(
+        problem, x, warm, solved.step_size, settings.dense
+    )
+    step, damping = curvature.step, jnp.asarray(settings.damping, x.dtype) * jnp.square(scale)
+    b = push(lambda problem: fixed_point.apply(problem, x, step, warm))
+    product = lambda u: u - jacobian(u - step * (hessian(u) + damping * u))
+    fixed = lax.stop_gradient((jacobian, damping, x))
+    system = Linearization(fixed[0], curvature.damped(fixed[1]), fixed[2], problem._operator)
+    solver = functools.partial(_solve, settings, problem._eps, fixed_point, solved.usable)
+    solvers = [functools.partial(solver, s) for s in (system.solve, system.solve_transposed)]
+    return scale * linear_solve(product, inverse * b, *solvers), b
 
-    def _solve(
-        self,
-        eps: float,
-        fixed_point: FixedPoint,
-        usable: Array,
-        solve: Callable[..., Any],
-        product: Product,
-        b: Array,
-    ) -> Array:
-        default = 1e-11 if eps < 1e-10 else 1e-6
-        tol = jnp.asarray(default if self.tol is None else self.tol, b.dtype)
-        max_steps = 10 * b.size + 100 if self.max_steps is None else self.max_steps
 
-        def once(b: Array) -> tuple[Array, Array]:
-            result = solve(b, tol, max_steps)
-            return result.x, result.accurate
+def _solve(
+    settings: Implicit,
+    eps: float,
+    fixed_point: FixedPoint,
+    usable: Array,
+    solve: Callable[..., Any],
+    product: Product,
+    b: Array,
+) -> Array:
+    default = 1e-11 if eps < 1e-10 else 1e-6
+    tol = jnp.asarray(default if settings.tol is None else settings.tol, b.dtype)
+    max_steps = 10 * b.size + 100 if settings.max_steps is None else settings.max_steps
 
-        answer, accurate = fixed_point.solve(once, product, jnp.where(usable, b, 0), tol)
-        answer = jnp.where(accurate & jnp.greater_equal(self.damping, 0), answer, jnp.nan)
-        return jnp.where(usable & jnp.any(b != 0), answer, 0)
+    def once(b: Array) -> tuple[Array, Array]:
+        result = solve(b, tol, max_steps)
+        return result.x, result.accurate
+
+    answer, accurate = fixed_point.solve(once, product, jnp.where(usable, b, 0), tol)
+    answer = jnp.where(accurate & jnp.greater_equal(settings.damping, 0), answer, jnp.nan)
+    return jnp.where(usable & jnp.any(b != 0), answer, 0)
 
 
 @custom_jvp
@@ -139,7 +149,7 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[An
         at = ({i: leaves[i] for i in moving}, *(pair[0] for pair in pairs))
         return jax.jvp(of_moving, at, (moving, *(pair[1] for pair in pairs)))[1]
 
-    dx, b = settings._tangent(problem._prepared(solved.x), solved, fixed_point, push)
+    dx, b = _tangent(settings, problem._prepared(solved.x), solved, fixed_point, push)
     # The objective is stationary along dx - b, so its derivative needs no linear solve.
     dvalue = push(lambda problem, x: outputs(problem, x)[1], (solved.x, b))
     daux = push(lambda problem, x: problem._objective(x)[1], (solved.x, dx))

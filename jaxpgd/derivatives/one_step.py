@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpgd._core.curvature import Curvature, spectral_radius
-from jaxpgd._core.fixed_point import FixedPoint
-from jaxpgd._core.module import Module, PyTree
-from jaxpgd._core.problem import Problem
-from jaxpgd.derivatives.base import Derivative, Solved
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.derivative import Derivative, Path, Solved
+from jaxpgd._contracts.fixed_point import Curvature, FixedPoint
+from jaxpgd._contracts.method import Method
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._linalg.probes import spectral_radius
+from jaxpgd.derivatives.proximal_map import ProximalMap
 from jaxpgd.derivatives.retrace import retrace
-from jaxpgd.methods.base import Method
-from jaxpgd.methods.steps import Stepped
 
 
 class OneStep(Derivative):
@@ -29,18 +29,18 @@ class OneStep(Derivative):
     """
 
     def _attach(
-        self, problem: Problem, method: Method, solved: Solved
+        self, problem: Problem, method: Method, solved: Solved, path: Path
     ) -> tuple[Array, Array, PyTree]:
-        given = isinstance(method, Stepped) and not isinstance(method.step, Module | None)
+        given = method._nature.fixed_step and method._nature.fixed_point is None
 
         def reach(problem: Problem, solved: Solved, fixed_point: FixedPoint) -> Array:
             x, step = solved.x, solved.step_size
-            if not (given and type(fixed_point) is FixedPoint):
+            if not given:
                 step = _step(lax.stop_gradient(problem), solved, fixed_point)
             return fixed_point.apply(problem, x, step, solved.warm)
 
         return retrace(
-            reach, problem, solved, lax.stop_gradient(method._fixed_point() or FixedPoint())
+            reach, problem, solved, lax.stop_gradient(method._nature.fixed_point or ProximalMap())
         )
 
 

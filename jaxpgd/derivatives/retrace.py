@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.problem import Problem
-from jaxpgd._core.vector import with_value
-from jaxpgd.derivatives.base import Solved, is_float, masked, outputs
-from jaxpgd.derivatives.stand_in import stand_in
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.derivative import Solved
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._tracing.derivative_rules import with_value
+from jaxpgd._tracing.stand_in import stand_in
+from jaxpgd._tracing.tracers import is_float
+from jaxpgd.derivatives.outputs import masked, outputs
 
 
 def retrace(

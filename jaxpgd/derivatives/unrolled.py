@@ -8,15 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpgd._core.loops import anywhere, settled, varying_axes
-from jaxpgd._core.module import PyTree, static
-from jaxpgd._core.problem import Problem
-from jaxpgd._core.vector import all_finite, select
-from jaxpgd.derivatives.base import Derivative, Path, Solved
+from jaxpgd._base.module import PyTree, static
+from jaxpgd._contracts.derivative import Derivative, Path, Solved
+from jaxpgd._contracts.method import Iterate, Method
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._linalg.vectors import all_finite, select
+from jaxpgd._tracing.control_flow import anywhere, settled
+from jaxpgd._tracing.tracers import varying_axes
 from jaxpgd.derivatives.retrace import retrace
-from jaxpgd.methods.adaptive import Adaptive
-from jaxpgd.methods.base import Iterate, Method
-from jaxpgd.methods.fista import FISTA
 
 _LEVELS = 3  # of checkpoints
 _TRIALS = 32  # per step on average, rejected ones included, that there is room for
@@ -36,15 +35,9 @@ class Unrolled(Derivative):
     0.25 -3.0
     """
 
-    def _default_method(self, problem: Problem) -> Method:
-        return FISTA()
+    _replays = True
 
-    def _bind(self, method: Method, max_steps: int) -> Derivative:
-        if not method._unrolls:
-            raise TypeError(
-                f"Unrolled cannot follow {type(method).__name__}, whose steps have no reverse-mode "
-                "derivative. Choose a first-order method such as FISTA, or use Implicit."
-            )
+    def _bind(self, max_steps: int) -> Derivative:
         # A multiple of 4, so that near values of `max_steps` share a compilation.
         return _Replay(4 * math.ceil((_TRIALS * (max_steps + 4)) ** (1 / _LEVELS) / 4))
 
@@ -54,7 +47,7 @@ class _Replay(Derivative):
 
     radix: int = static()
 
-    def _attach_along(
+    def _attach(
         self, problem: Problem, method: Method, solved: Solved, path: Path
     ) -> tuple[Array, Array, PyTree]:
         return retrace(self._reach, problem, solved, (method, path.x0, path.first(), path.steps))
@@ -63,7 +56,7 @@ class _Replay(Derivative):
         method, x0, first, steps = inputs
         steps = jnp.where(solved.usable, steps, 0)
         problem = _Guarded(**vars(problem), _safe=solved.x)
-        x, warm = method._begin(problem, x0, problem._operator._start(problem._shaped(x0)))
+        x, warm, _ = method._begin(problem, x0)
         first = first._replace(x=x, warm=warm)
         going = lambda carry: carry[0].steps < steps
 
@@ -90,13 +83,8 @@ class _Guarded(Problem, kw_only=True):
 
 
 def _held(iterate: Iterate, state: PyTree) -> tuple[Iterate, PyTree]:
-    """The carry with the method's own decisions as constants: they are ratios of rounding noise."""
-    adaptive = lambda node: isinstance(node, Adaptive)
-    hold = lambda node: lax.stop_gradient(node) if adaptive(node) else node
-    moving = {"x": iterate.x, "step_size": iterate.step_size}
-    return lax.stop_gradient(iterate)._replace(**moving), jax.tree.map(
-        hold, state, is_leaf=adaptive
-    )
+    """The carry with the loop's bookkeeping as constants: it is ratios of rounding noise."""
+    return lax.stop_gradient(iterate)._replace(x=iterate.x, step_size=iterate.step_size), state
 
 
 def _bounded_while(

@@ -1,8 +1,8 @@
 """Methods for `jaxpgd.minimize`."""
 
-from jaxpgd._core.problem import Problem
+from jaxpgd._contracts.method import Iterate, Method
+from jaxpgd._contracts.problem import Problem
 from jaxpgd.methods.backtracking import Backtracking
-from jaxpgd.methods.base import Iterate, Method
 from jaxpgd.methods.entropy import Entropy
 from jaxpgd.methods.fista import FISTA
 from jaxpgd.methods.mirror_descent import MirrorDescent

@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.curvature import DENSE_SIZE
-from jaxpgd._core.problem import Problem
-from jaxpgd.methods.base import Iterate, Method
+from jaxpgd._contracts.method import Iterate, Method, Nature, Turn
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._engine.curvature import DENSE_SIZE
 from jaxpgd.methods.fista import FISTA
 from jaxpgd.methods.newton import Newton
-from jaxpgd.methods.working_set import WorkingSet
+from jaxpgd.methods.working_set import WhileSparse, WorkingSet
 
 # For this many steps, a model whose minimum conjugate gradients miss ends Newton's turn, and FISTA
 # then gets three times the work done so far. After them, FISTA has had its chance.
@@ -22,18 +22,18 @@ _UNEVEN = 30
 class Turns(Method):
     """Methods that take turns. Under `vmap`, a turn that no problem needs costs nothing."""
 
-    methods: tuple[Method, ...]
+    turns: tuple[Turn, ...]
 
-    _unrolls = False
+    _nature = Nature(unrolls=False)
 
-    def _phases(self) -> tuple[Method, ...]:
-        return self.methods
+    def _turns(self) -> tuple[Turn, ...]:
+        return self.turns
 
 
-class WhileFast(FISTA):
+class WhileFast(Turn):
     """FISTA, for as long as it gains digits faster than Newton steps would for the same work."""
 
-    def _persists(self, iterate: Iterate, start: Iterate, state: Any) -> Array:
+    def lasts(self, iterate: Iterate, start: Iterate, state: Any) -> Array:
         dense = iterate.x.size <= DENSE_SIZE
         grace, per_digit = (8, 6) if dense else (60, 30)
         estimate = iterate._estimate + jnp.finfo(iterate.x.dtype).eps
@@ -47,11 +47,11 @@ class WhileFast(FISTA):
         return iterate.steps - start.steps < jnp.where(start.steps < grace, fast, later)
 
 
-class OnceSettled(Newton):
+class OnceSettled(Turn):
     """Newton steps, unless the active set still changes too much for conjugate gradients."""
 
-    def _persists(self, iterate: Iterate, start: Iterate, state: Any) -> Array:
-        persists = super()._persists(iterate, start, state)
+    def lasts(self, iterate: Iterate, start: Iterate, state: Any) -> Array:
+        persists = super().lasts(iterate, start, state)
         if iterate.x.size <= DENSE_SIZE:
             return persists
         return persists & (state.settled | (state.spread > _UNEVEN) | (iterate.steps >= _SETTLING))
@@ -62,5 +62,5 @@ def automatic(problem: Problem) -> Method:
     if problem._operator._iterative and problem._layout.size > DENSE_SIZE:
         # A product with the Jacobian costs as much as a prox, so Newton steps do not pay.
         return FISTA()
-    first = (WorkingSet(),) if WorkingSet.suits(problem) else ()
-    return Turns((*first, WhileFast(), OnceSettled()))
+    first = (WhileSparse(WorkingSet()),) if WorkingSet.suits(problem) else ()
+    return Turns((*first, WhileFast(FISTA()), OnceSettled(Newton())))

@@ -5,8 +5,8 @@ from typing import Literal, TypeAlias
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.problem import Problem
-from jaxpgd.methods.base import Iterate
+from jaxpgd._contracts.method import Iterate
+from jaxpgd._contracts.problem import Problem
 
 Average: TypeAlias = bool | Literal["weighted"]
 

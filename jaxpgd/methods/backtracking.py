@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpgd._core.module import Module
-from jaxpgd._core.problem import Problem
-from jaxpgd._core.vector import dot, largest, unit
-from jaxpgd.methods.adaptive import Sample, value_noise
+from jaxpgd._base.module import Module
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._linalg.vectors import dot, largest, unit
+from jaxpgd.methods.adaptive import Sample, is_usable, value_noise
 from jaxpgd.methods.steps import check_positive
 
 
@@ -84,6 +84,6 @@ class Backtracking(Module):
         plausible = (bend <= 2 * (1 - alpha) * square + slack) | jnp.all(jnp.abs(move) <= rounding)
 
         accept = jnp.where(jnp.abs(margin) > noise, margin > 0, plausible)
-        accept &= problem._usable(new.value, new.gradient)
+        accept &= is_usable(new.value, new.gradient)
         shortest = jnp.where(accept & ((step < shortest) | (shortest == 0)), step, shortest)
         return accept, _Search(jnp.where(accept, initial, beta * step), shortest)

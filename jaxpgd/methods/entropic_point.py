@@ -12,14 +12,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxpgd._core.curvature import Curvature, measure_curvature
-from jaxpgd._core.fixed_point import FixedPoint, Linear, Solve
-from jaxpgd._core.linear import Product
-from jaxpgd._core.loops import while_loop
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.operator import LOG_ZERO
-from jaxpgd._core.problem import Problem
-from jaxpgd._core.vector import divide, largest, probes, unit, with_value
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.fixed_point import Curvature, FixedPoint, Linear, Solve
+from jaxpgd._contracts.operator import LOG_ZERO
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._engine.curvature import measure_curvature
+from jaxpgd._linalg.conjugate_gradients import Product
+from jaxpgd._linalg.probes import probes
+from jaxpgd._linalg.vectors import divide, largest, unit
+from jaxpgd._tracing.control_flow import while_loop
+from jaxpgd._tracing.derivative_rules import with_value
 
 _MOST_SOLVES = 12
 

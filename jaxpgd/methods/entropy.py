@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import kl_div, xlogy
 
-from jaxpgd._core.fixed_point import FixedPoint
-from jaxpgd._core.layout import Layout, is_concrete
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.operator import LOG_ZERO
-from jaxpgd._core.problem import Problem
-from jaxpgd._core.vector import divide, largest
-from jaxpgd.methods.base import Iterate
+from jaxpgd._base.layout import Layout
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.method import Iterate, Nature, Start
+from jaxpgd._contracts.operator import LOG_ZERO
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._linalg.vectors import divide, largest
+from jaxpgd._tracing.tracers import is_concrete
 from jaxpgd.methods.entropic_point import EntropicPoint, log_projection
 from jaxpgd.methods.mirror_maps import MirrorMap
 
@@ -30,7 +30,7 @@ class Entropy(MirrorMap):
     [0.25 0.75]
     """
 
-    _sees_relative_errors = True
+    _nature = Nature(estimates_error=True, fixed_point=EntropicPoint())
 
     def potential(self, x: PyTree) -> Array:
         packed = Layout.of(x).pack(x)
@@ -39,23 +39,18 @@ class Entropy(MirrorMap):
     def from_dual(self, y: PyTree) -> PyTree:
         return jax.tree.map(jnp.exp, y)
 
-    def _check(self, problem: Problem) -> None:
+    def _check(self, problem: Problem, x0: PyTree) -> None:
         if problem._operator._geometry is None:
             raise ValueError(
                 "The entropy mirror map does not fit this constraint. It needs a Simplex, "
                 "NonNegative, a product of these, Transport or Birkhoff, and no penalty. Use "
                 "mirror=Euclidean() for any other."
             )
-
-    def _check_start(self, x: PyTree) -> None:
-        if any(is_concrete(leaf) and np.any(np.asarray(leaf) < 0) for leaf in jax.tree.leaves(x)):
+        if any(is_concrete(a) and np.any(np.asarray(a) < 0) for a in jax.tree.leaves(x0)):
             raise ValueError(
                 "The entropy mirror map is not defined at a start with a negative entry. Start "
                 "from positive numbers, such as all ones."
             )
-
-    def _valid(self, x: Array) -> Array:
-        return ~jnp.any(x < 0)
 
     def _divergence(self, layout: Layout, x: Array, y: Array) -> Array:
         return jnp.sum(kl_div(x, y))
@@ -70,10 +65,11 @@ class Entropy(MirrorMap):
         # What is positive stays so, because f may well take its logarithm.
         return jnp.where(y < LOG_ZERO / 2, 0, jnp.exp(self._recoverable(y))), y, warm
 
-    def _begin(self, problem: Problem, x: Array, warm: PyTree) -> tuple[Array, PyTree]:
+    def _begin(self, problem: Problem, x: Array) -> Start:
+        warm, valid = problem._cold(x), ~jnp.any(x < 0)
         if problem._operator._geometry == "simplex":
             x = jnp.where(jnp.all(x == 0), 1, x)
-        return self._land(problem, _log(x), jnp.zeros((), x.dtype), x, warm)[0], warm
+        return Start(self._land(problem, _log(x), jnp.zeros((), x.dtype), x, warm)[0], warm, valid)
 
     def _revived(self, x: Array) -> Array:
         size = largest(x)
@@ -89,9 +85,6 @@ class Entropy(MirrorMap):
         # An entry that shrinks while its gradient stays put is as good as on the boundary.
         relative = jnp.where(dual_move > 0, dual_move, jnp.minimum(-dual_move, 30 * turn))
         return jnp.where(x > 0, jnp.minimum(relative, 1), 0) * jnp.mean(x)
-
-    def _fixed_point(self) -> FixedPoint:
-        return EntropicPoint()
 
 
 def _log(x: Array) -> Array:

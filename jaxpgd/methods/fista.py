@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.module import static
-from jaxpgd._core.problem import Problem
-from jaxpgd._core.totals import totals
-from jaxpgd._core.vector import select
+from jaxpgd._base.module import static
+from jaxpgd._contracts.method import Iterate
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._linalg.reductions import totals
+from jaxpgd._linalg.vectors import select
 from jaxpgd.methods.adaptive import Adaptive, Sample
-from jaxpgd.methods.base import Iterate
 from jaxpgd.methods.steps import Stepped
 
 

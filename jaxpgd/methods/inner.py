@@ -1,33 +1,38 @@
 """A solve inside a step, for methods whose step has no formula."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
+import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpgd._core.layout import Layout
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.operator import Penalty
-from jaxpgd._core.problem import Problem
+from jaxpgd._base.layout import Layout
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.operator import Penalty
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._engine.loop import Settings
+from jaxpgd._engine.posing import trace_problem
+from jaxpgd._engine.solution import Solution
+from jaxpgd._engine.solve import solve
+from jaxpgd.derivatives.implicit import Implicit
+from jaxpgd.methods.automatic import automatic
 
-if TYPE_CHECKING:
-    from jaxpgd._solve.solution import Solution
+MAX_STEPS = 500
 
 
 def solve_inner(
     problem: Problem, fun: Callable[[Array], Array], weight: Array, start: Array, warm: PyTree
-) -> "Solution":
+) -> Solution:
     """Minimise fun(z) + weight * h(z) over flat z, nearly to rounding, with derivatives."""
-    from jaxpgd._solve.minimize import minimize  # which is built on this package
-
-    penalty = _Weighted(problem._operator, weight, lax.stop_gradient(warm))
-    solution = minimize(
-        lambda z: fun(z.ravel()),
+    penalty, start = (
+        _Weighted(problem._operator, weight, lax.stop_gradient(warm)),
         problem._shaped(start),
-        penalty=penalty,
-        tol=1e-13 if problem._eps < 1e-10 else 1e-6,
-        max_steps=500,
     )
+    inner = trace_problem(
+        lambda z: fun(z.ravel()), (), penalty._bind, Layout.of(start), False, start
+    )
+    tol = jnp.asarray(1e-13 if problem._eps < 1e-10 else 1e-6, start.dtype)
+    settings = Settings(tol, jnp.int32(MAX_STEPS), None, False)
+    solution = solve(inner, automatic(inner), Implicit(), start, settings, None)
     return solution._replace(x=solution.x.ravel())
 
 

@@ -6,17 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.fixed_point import FixedPoint
-from jaxpgd._core.module import PyTree, static
-from jaxpgd._core.objective import trace_objective
-from jaxpgd._core.problem import Problem
-from jaxpgd._core.vector import divide, dot, select, unit
-from jaxpgd.methods.adaptive import Adaptive, Sample, value_noise
+from jaxpgd._base.module import PyTree, static
+from jaxpgd._contracts.method import Iterate, Method, Nature, Start
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._linalg.vectors import divide, dot, select, unit
+from jaxpgd._tracing.objective import trace_objective
+from jaxpgd.methods.adaptive import Adaptive, Sample, is_usable, value_noise
 from jaxpgd.methods.averaging import Average, check_average, mean_with
-from jaxpgd.methods.base import Iterate, Method
 from jaxpgd.methods.entropy import Entropy
 from jaxpgd.methods.mirror_maps import Euclidean, MirrorMap, Potential
-from jaxpgd.methods.steps import Stepped, input_axes
+from jaxpgd.methods.steps import Stepped
+
+_GROWTH = 1.1  # of the step. An entry responds to it exponentially.
 
 
 class _State(NamedTuple):
@@ -56,33 +57,28 @@ class MirrorDescent(Stepped):
             )
         self._assign(mirror=jax.tree_util.Partial(self.mirror))
 
-    def _bind(self, problem: Problem) -> Method:
+    def _bind(self, problem: Problem, x0: PyTree) -> Method:
         check_average(self.average, "MirrorDescent", problem)
         mirror = self.mirror
         if mirror is None:
             mirror = Entropy() if problem._operator._geometry == "simplex" else Euclidean()
         elif not isinstance(mirror, MirrorMap):
-            axes = input_axes(problem._objective)
+            axes = problem._objective.axes
             mirror = Potential(trace_objective(mirror, (), problem._layout, False, axes))
-        mirror._check(problem)
-        return super()._bind(problem)._replace(mirror=mirror)
+        mirror._check(problem, x0)
+        return super()._bind(problem, x0)._replace(mirror=mirror)
 
-    def _check_start(self, x0: PyTree) -> None:
-        self.mirror._check_start(x0)
-
-    def _valid(self, problem: Problem, x: Array) -> Array:
-        return super()._valid(problem, x) & self.mirror._valid(x)
-
-    def _begin(self, problem: Problem, x0: Array, warm: PyTree) -> tuple[Array, PyTree]:
-        x0 = self.mirror._revived(x0) if self.step is None else x0
-        return self.mirror._begin(problem, x0, warm)
-
-    def _fixed_point(self) -> FixedPoint | None:
-        return self.mirror._fixed_point()
+    def _begin(self, problem: Problem, x0: Array) -> Start:
+        start = self.mirror._revived(x0) if self.step is None else x0
+        return self.mirror._begin(problem, start).requiring(self._possible(x0))
 
     @property
-    def _estimates_error(self) -> bool:
-        return self.mirror._sees_relative_errors and not self.average
+    def _nature(self) -> Nature:
+        own = self.mirror._nature
+        return own._replace(
+            estimates_error=own.estimates_error and not self.average,
+            fixed_step=super()._nature.fixed_step,
+        )
 
     def init(self, problem: Problem, iterate: Iterate) -> _State:
         at, rule = Sample(iterate.x, *problem.value_and_grad(iterate.x)), None
@@ -128,10 +124,8 @@ def _judge(
     local_step = step * jnp.abs(divide(move, dual_move, 1.0))
     local_step = jnp.where(local_step > 0, local_step, step)
     allowed = dot(move, dual_move / step) + value_noise(problem, old, local_step)
-    accept = problem._usable(new.value, new.gradient) & (ratio <= 2) & ~(bend > allowed)
+    accept = is_usable(new.value, new.gradient) & (ratio <= 2) & ~(bend > allowed)
 
-    growth = jnp.where(jnp.any(dual_move != 0), rule.growth, 1)
-    fit = jnp.clip(divide(1.0, jnp.abs(ratio), jnp.inf), 0.5, growth)
-    factor = jnp.where(accept, fit, jnp.where(ratio > 2, jnp.maximum(1 / ratio, 1e-3), 0.125))
-    size = jnp.minimum(step * factor, jnp.finfo(step.dtype).max ** 0.5)
-    return accept, Adaptive(size, jnp.where(factor < 1, 1.1, rule.growth))
+    most = jnp.where(jnp.any(dual_move != 0), rule.growth, 1)
+    rule = rule.resized(accept, divide(1.0, jnp.abs(ratio), jnp.inf), most, ratio, _GROWTH)
+    return accept, rule._replace(size=jnp.minimum(rule.size, jnp.finfo(step.dtype).max ** 0.5))

@@ -7,16 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpgd._core.closure import Closure
-from jaxpgd._core.fixed_point import FixedPoint
-from jaxpgd._core.functions import as_set
-from jaxpgd._core.layout import Layout
-from jaxpgd._core.module import Module, PyTree
-from jaxpgd._core.objective import trace_objective
-from jaxpgd._core.problem import Problem
-from jaxpgd._core.unconstrained import Everywhere
-from jaxpgd._core.vector import all_finite, dot
-from jaxpgd.methods.base import Iterate
+from jaxpgd._base.layout import Layout
+from jaxpgd._base.module import Module, PyTree
+from jaxpgd._contracts.everywhere import Everywhere
+from jaxpgd._contracts.method import Iterate, Nature, Start
+from jaxpgd._contracts.plain_functions import as_set
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._linalg.vectors import all_finite, dot
+from jaxpgd._tracing.closures import Closure
+from jaxpgd._tracing.objective import trace_objective
 from jaxpgd.methods.inner import solve_inner
 
 
@@ -57,23 +56,18 @@ class MirrorMap(Module):
         nothing = trace_objective(None, (), layout, False, frozenset())
         operator = as_set(constraint, "constraint")._bind(layout)
         problem = Problem(nothing, operator, layout, False, True)
-        self._check(problem)
-        self._check_start(x)
+        self._check(problem, x)
         return _project(self, problem, x)
 
     # What `MirrorDescent` asks. Vectors are flat.
 
-    _sees_relative_errors = False  # whether `_unseen` tells more than the stationarity test can
+    @property
+    def _nature(self) -> Nature:
+        """That of mirror descent with this map. It estimates the error if `_unseen` does."""
+        return Nature()
 
-    def _check(self, problem: Problem) -> None:
-        """Raise if this map does not fit the problem's operator."""
-
-    def _check_start(self, x: PyTree) -> None:
-        """Raise if the user's x is concrete and outside the domain."""
-
-    def _valid(self, x: Array) -> Array:
-        """The same for a traced x."""
-        return jnp.array(True)
+    def _check(self, problem: Problem, x0: PyTree) -> None:
+        """Raise if this map does not fit the operator, or a concrete x0 is outside its domain."""
 
     def _potential(self, layout: Layout, x: Array) -> Array:
         return jnp.asarray(self.potential(layout.widened().unpack(x)), x.dtype)
@@ -99,13 +93,15 @@ class MirrorMap(Module):
         x = solve_inner(problem, fun, step, near, warm).x
         return x, self._to_dual(problem, x), warm
 
-    def _begin(self, problem: Problem, x: Array, warm: PyTree) -> tuple[Array, PyTree]:
-        """The Bregman projection of x, and the warm state."""
+    def _begin(self, problem: Problem, x: Array) -> Start:
+        """The Bregman projection of x."""
+        near = Start.projected(problem, x)
         if not problem._has_set:
-            return x, warm
-        near, warm = problem.prox_from(x, 0.0, warm)
+            return near
         zero = jnp.zeros((), x.dtype)
-        return self._land(problem, self._to_dual(problem, x), zero, near, warm)[0], warm
+        return near._replace(
+            x=self._land(problem, self._to_dual(problem, x), zero, near.x, near.warm)[0]
+        )
 
     def _revived(self, x: Array) -> Array:
         """A start for adaptive steps: x, moved off any boundary that steps could not leave."""
@@ -121,9 +117,6 @@ class MirrorMap(Module):
     def _unseen(self, x: Array, dual_move: Array, turn: Array) -> Array:
         """Progress that the move in x hides, in its units. `turn` is t |change of gradient|."""
         return jnp.zeros_like(x)
-
-    def _fixed_point(self) -> FixedPoint | None:
-        return None
 
 
 class Potential(MirrorMap):
@@ -161,14 +154,13 @@ class Euclidean(MirrorMap):
         x, warm = problem.prox_from(y, step, warm)
         return x, x, warm
 
-    def _begin(self, problem: Problem, x: Array, warm: PyTree) -> tuple[Array, PyTree]:
-        return problem.prox_from(x, 0.0, warm) if problem._has_set else (x, warm)
+    def _begin(self, problem: Problem, x: Array) -> Start:
+        return Start.projected(problem, x)
 
 
 @jax.jit
 def _project(mirror: MirrorMap, problem: Problem, x: PyTree) -> PyTree:
     flat = problem._layout.pack(x).ravel()
     problem = problem._prepared(flat)
-    result = mirror._begin(problem, flat, problem._operator._start(problem._shaped(flat)))[0]
-    valid = problem._operator._valid() & mirror._valid(flat)
-    return problem._layout.unpack(jnp.where(valid, result, jnp.nan))
+    start = mirror._begin(problem, flat).requiring(problem._operator._valid())
+    return problem._layout.unpack(jnp.where(start.valid, start.x, jnp.nan))

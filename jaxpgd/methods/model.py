@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.curvature import Curvature
-from jaxpgd._core.linearization import Linearization
-from jaxpgd._core.loops import run_if, while_loop
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.problem import Problem
-from jaxpgd._core.totals import totals
-from jaxpgd._core.vector import divide, select
-from jaxpgd.methods.base import Iterate
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.fixed_point import Curvature
+from jaxpgd._contracts.method import Iterate
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._engine.linearization import Linearization
+from jaxpgd._linalg.reductions import totals
+from jaxpgd._linalg.vectors import divide, select
+from jaxpgd._tracing.control_flow import run_if, while_loop
 
 _PATIENCE = 5  # full steps in a row that may fail to lower the envelope
 

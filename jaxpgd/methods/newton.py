@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.curvature import is_dense, measure_curvature
-from jaxpgd._core.module import static
-from jaxpgd._core.problem import Problem
-from jaxpgd._core.totals import peaks, totals
-from jaxpgd._core.vector import divide
-from jaxpgd.methods.adaptive import Sample, noise_terms
-from jaxpgd.methods.base import Iterate, Method
+from jaxpgd._base.module import static
+from jaxpgd._contracts.method import Iterate, Method, Nature
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._engine.curvature import is_dense, measure_curvature
+from jaxpgd._linalg.reductions import peaks, totals
+from jaxpgd._linalg.vectors import divide
+from jaxpgd.methods.adaptive import Sample, is_usable, noise_terms
 from jaxpgd.methods.model import Model
 
 
@@ -40,9 +40,7 @@ class Newton(Method):
 
     dense: bool | None = static(default=None)
 
-    _estimates_error = True
-    _unrolls = False
-    _bulky = True
+    _nature = Nature(unrolls=False, estimates_error=True, bulky=True)
 
     def init(self, problem: Problem, iterate: Iterate) -> _State:
         zero, yes = jnp.zeros((), iterate.x.dtype), jnp.array(True)
@@ -85,7 +83,7 @@ class Newton(Method):
         error = new_value - value - slope - bend
         error = jnp.where(jnp.abs(error) > noise, error, trapezoid)
 
-        usable = problem._usable(new_value, size)
+        usable = is_usable(new_value, size)
         accept = usable & (found.at_rest | ((promised > 0) & (error <= 0.9 * promised)))
         good = accept & (error <= 0.25 * promised)
 

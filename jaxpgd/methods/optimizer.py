@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.closure import Closure, hoist
-from jaxpgd._core.loops import vary
-from jaxpgd._core.module import PyTree, static
-from jaxpgd._core.problem import Problem
-from jaxpgd._core.vector import divide, norm
-from jaxpgd.methods.base import Iterate, Method
-from jaxpgd.methods.steps import input_axes
+from jaxpgd._base.module import PyTree, static
+from jaxpgd._contracts.method import Iterate, Method
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._linalg.vectors import divide, norm
+from jaxpgd._tracing.closures import Closure, hoist
+from jaxpgd._tracing.tracers import vary
 
 
 class Optax(Method):
@@ -39,11 +38,11 @@ class Optax(Method):
                 f"but is {self.optimizer!r}."
             )
 
-    def _bind(self, problem: Problem) -> Method:
+    def _bind(self, problem: Problem, x0: PyTree) -> Method:
         import optax  # here, because it is slow to import
 
         optimizer = optax.with_extra_args_support(self.optimizer)
-        layout, axes = problem._layout.widened(), input_axes(problem._objective)
+        layout, axes = problem._layout.widened(), problem._objective.axes
         value_fn = lambda params: problem.value(problem._flat(params))
 
         def init(x: Array) -> PyTree:
@@ -69,7 +68,7 @@ class _Traced(Method):
     following: Closure
 
     def init(self, problem: Problem, iterate: Iterate) -> PyTree:
-        return self.first(vary(iterate.x, input_axes(self.first)))
+        return self.first(vary(iterate.x, self.first.axes))
 
     def update(self, problem: Problem, iterate: Iterate, state: PyTree) -> tuple[Iterate, PyTree]:
         x = iterate.x

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpgd._core.module import static
-from jaxpgd._core.problem import Problem
-from jaxpgd._core.vector import divide, dot, norm, select
-from jaxpgd.methods.adaptive import Sample, value_noise
-from jaxpgd.methods.base import Iterate, Method
+from jaxpgd._base.module import static
+from jaxpgd._contracts.method import Iterate, Method, Nature
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._linalg.vectors import divide, dot, norm, select
+from jaxpgd.methods.adaptive import Sample, is_usable, value_noise
 
 
 class _Memory(NamedTuple):
@@ -69,7 +69,7 @@ class PANOC(Method):
 
     memory: int = static(default=20)
 
-    _unrolls = False
+    _nature = Nature(unrolls=False)
 
     def __post_init__(self) -> None:
         if not (isinstance(self.memory, int) and self.memory > 0):
@@ -96,7 +96,7 @@ class PANOC(Method):
         # The envelope bounds the objective at the landing point only if the step is short enough.
         value = problem.value(landing)
         bend = value - new.value - dot(new.gradient, residual)
-        usable = problem._usable(new.value, new.gradient) & jnp.isfinite(value)
+        usable = is_usable(new.value, new.gradient) & jnp.isfinite(value)
         short = usable & (bend <= 0.95 * energy(residual) + noise)
         # Near the solution values drown in rounding, and a step that is too long shows here.
         plain = ~fresh & (state.share == 0)

@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.problem import Problem
-from jaxpgd._core.vector import select
+from jaxpgd._contracts.method import Iterate
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._linalg.vectors import select
 from jaxpgd.methods.adaptive import Adaptive, Sample
 from jaxpgd.methods.backtracking import Backtracking
-from jaxpgd.methods.base import Iterate
 from jaxpgd.methods.steps import Stepped
 
 
@@ -29,10 +29,10 @@ class ProximalGradient(Stepped):
         if not isinstance(self.step, Backtracking):
             super().__post_init__()
 
-    def _valid(self, problem: Problem, x: Array) -> Array:
+    def _possible(self, x: Array) -> Array:
         if isinstance(self.step, Backtracking):
             return self.step._valid(x)
-        return super()._valid(problem, x)
+        return super()._possible(x)
 
     def init(self, problem: Problem, iterate: Iterate) -> Any:
         if isinstance(self.step, Backtracking):

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.problem import Problem
-from jaxpgd._core.vector import all_finite, dot
-from jaxpgd._solve.status import Status
-from jaxpgd.methods.base import Iterate
+from jaxpgd._contracts.method import Iterate
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._engine.status import Status
+from jaxpgd._linalg.vectors import all_finite, dot
 from jaxpgd.methods.inner import solve_inner
 from jaxpgd.methods.steps import Stepped
 

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpgd._core.closure import Closure, hoist
-from jaxpgd._core.layout import is_concrete, real
-from jaxpgd._core.loops import vary
-from jaxpgd._core.module import Module
-from jaxpgd._core.problem import Problem
-from jaxpgd.methods.base import Iterate, Method
+from jaxpgd._base.layout import real
+from jaxpgd._base.module import Module, PyTree
+from jaxpgd._contracts.method import Iterate, Method, Nature, Start
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._tracing.closures import hoist
+from jaxpgd._tracing.tracers import is_concrete, vary
 
 
 class Stepped(Method):
@@ -36,16 +36,24 @@ class Stepped(Method):
         elif self.step is not None:
             check_positive(self.step, f"{name}'s step")
 
-    def _bind(self, problem: Problem) -> Method:
+    def _bind(self, problem: Problem, x0: PyTree) -> Method:
         if not isinstance(self.step, jax.tree_util.Partial):
             return self
         first = self.step(0)
         # A warm-up schedule starts at zero.
         if not (is_concrete(first) and np.ndim(first) == 0 and first == 0):
             check_positive(first, f"{type(self).__name__}'s schedule at k = 0")
-        return self._replace(step=hoist(self.step, _count(0, input_axes(problem._objective))))
+        return self._replace(step=hoist(self.step, _count(0, problem._objective.axes)))
 
-    def _valid(self, problem: Problem, x: Array) -> Array:
+    def _begin(self, problem: Problem, x0: Array) -> Start:
+        return Start.projected(problem, x0).requiring(self._possible(x0))
+
+    @property
+    def _nature(self) -> Nature:
+        return Nature(fixed_step=not isinstance(self.step, Module | None))
+
+    def _possible(self, x: Array) -> Array:
+        """Whether the step, which may be traced, is one."""
         if self.step is None:
             return jnp.array(True)
         if callable(self.step):
@@ -58,7 +66,7 @@ class Stepped(Method):
         return jnp.where(step >= 0, jnp.asarray(step, iterate.x.dtype), jnp.nan)
 
     def _scheduled(self, k: ArrayLike) -> Array:
-        return self.step(_count(k, input_axes(self.step)))
+        return self.step(_count(k, self.step.axes))
 
 
 def check_positive(value: Any, name: str, below: float = math.inf) -> None:
@@ -68,11 +76,6 @@ def check_positive(value: Any, name: str, below: float = math.inf) -> None:
     if is_concrete(value) and not 0 < float(value) < below:
         wanted = "positive and finite" if below == math.inf else f"in (0, {below})"
         raise ValueError(f"{name} must be {wanted}, but is {value}.")
-
-
-def input_axes(closure: Closure) -> frozenset[str]:
-    """The axes of an enclosing `shard_map` along which the last argument was traced to vary."""
-    return closure.program.jaxpr.invars[-1].aval.manual_axis_type.varying
 
 
 def _count(k: ArrayLike, axes: frozenset[str]) -> Array:

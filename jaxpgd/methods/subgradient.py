@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.module import static
-from jaxpgd._core.problem import Problem
-from jaxpgd._core.vector import all_finite, divide, norm
+from jaxpgd._base.module import PyTree, static
+from jaxpgd._contracts.method import Iterate, Method
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._linalg.vectors import all_finite, divide, norm
 from jaxpgd.methods.averaging import Average, check_average, mean_with
-from jaxpgd.methods.base import Iterate, Method
 from jaxpgd.methods.steps import Stepped
 
 
@@ -56,9 +56,9 @@ class Subgradient(Stepped):
         super().__post_init__()
         check_average(self.average, "Subgradient")
 
-    def _bind(self, problem: Problem) -> Method:
+    def _bind(self, problem: Problem, x0: PyTree) -> Method:
         check_average(self.average, "Subgradient", problem)
-        return super()._bind(problem)
+        return super()._bind(problem, x0)
 
     def init(self, problem: Problem, iterate: Iterate) -> _State:
         x, travel = iterate.x, None

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpgd._core.compaction import on_one_cpu
-from jaxpgd._core.loops import run_if, while_loop
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.problem import Problem
-from jaxpgd._core.structure.columns import Neighbourhood, columns_dominate
-from jaxpgd._core.unconstrained import Everywhere
-from jaxpgd._core.vector import divide, largest
-from jaxpgd.methods.base import Iterate, Method
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.everywhere import Everywhere
+from jaxpgd._contracts.method import Iterate, Method, Nature, Turn
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._linalg.vectors import divide, largest
+from jaxpgd._tracing.compaction import on_one_cpu
+from jaxpgd._tracing.control_flow import run_if, while_loop
+from jaxpgd._tracing.rewrites.columns import Neighbourhood, columns_dominate
 from jaxpgd.methods.fista import FISTA
 
 _SHARE = 10  # the set holds one entry in this many
@@ -30,9 +30,7 @@ class WorkingSet(Method):
     furthest. Once the former fill it, the turn is over.
     """
 
-    _unrolls = False
-    _bulky = True
-    _retries = True
+    _nature = Nature(unrolls=False, bulky=True)
 
     @staticmethod
     def suits(problem: Problem) -> bool:
@@ -40,13 +38,6 @@ class WorkingSet(Method):
         operator, large = problem._operator, problem._layout.size >= _SMALLEST * _SHARE
         holds = problem._entrywise and not (operator._iterative or isinstance(operator, Everywhere))
         return large and holds and on_one_cpu() and columns_dominate(problem._objective)
-
-    def _applies(self, problem: Problem, iterate: Iterate) -> Array:
-        return jnp.sum(_free(problem, iterate)) < 0.97 * (iterate.x.size // _SHARE)
-
-    def _persists(self, iterate: Iterate, start: Iterate, state: Any) -> Array:
-        estimate = iterate._estimate + jnp.finfo(iterate.x.dtype).eps
-        return iterate.steps - start.steps < 3 - 2 * jnp.minimum(jnp.log10(estimate), 0)
 
     def update(self, problem: Problem, iterate: Iterate, state: Any) -> tuple[Iterate, PyTree]:
         x, step = iterate.x, iterate.step_size
@@ -72,6 +63,19 @@ class WorkingSet(Method):
 
         measured = iterate.advance(x, change=residual)
         return run_if(measured._estimate > iterate._target, improve, measured), state
+
+
+class WhileSparse(Turn):
+    """The working set's turn: while the free entries fit in it, and its steps gain digits."""
+
+    retries = True
+
+    def applies(self, problem: Problem, iterate: Iterate) -> Array:
+        return jnp.sum(_free(problem, iterate)) < 0.97 * (iterate.x.size // _SHARE)
+
+    def lasts(self, iterate: Iterate, start: Iterate, state: Any) -> Array:
+        estimate = iterate._estimate + jnp.finfo(iterate.x.dtype).eps
+        return iterate.steps - start.steps < 3 - 2 * jnp.minimum(jnp.log10(estimate), 0)
 
 
 class _Part(Problem):

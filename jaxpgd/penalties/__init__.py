@@ -1,6 +1,6 @@
 """Penalties with a proximal operator."""
 
-from jaxpgd._core.operator import Penalty
+from jaxpgd._contracts.operator import Penalty
 from jaxpgd.penalties.groups import GroupL2
 from jaxpgd.penalties.logarithms import LogBarrier, NegativeEntropy
 from jaxpgd.penalties.losses import Hinge, Huber

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpgd._core.layout import Layout
-from jaxpgd._core.loops import run_if
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.numerics import square_root
-from jaxpgd._core.operator import Penalty, Requirements
-from jaxpgd._core.parameters import integers
+from jaxpgd._base.layout import Layout
+from jaxpgd._base.module import PyTree
+from jaxpgd._base.parameters import integers
+from jaxpgd._contracts.operator import Penalty, Requirements
+from jaxpgd._contracts.traits import Trait
+from jaxpgd._linalg.vectors import square_root
+from jaxpgd._tracing.control_flow import run_if
 from jaxpgd.penalties.norms import shrinkage, weight_requirements
 
 
@@ -28,6 +29,8 @@ class GroupL2(Penalty):
 
     weight: PyTree
     groups: PyTree = integers()
+
+    _traits = Trait.ABSOLUTE | Trait.HOMOGENEOUS
 
     def __post_init__(self) -> None:
         is_labels = lambda v: isinstance(v, list | tuple) and all(map(np.isscalar, v))

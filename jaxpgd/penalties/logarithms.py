@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.rules import custom_jvp
-from jaxpgd._core.vector import divide
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.traits import Trait
+from jaxpgd._linalg.vectors import divide
+from jaxpgd._tracing.derivative_rules import custom_jvp
 from jaxpgd.penalties.norms import Separable
 
 
@@ -21,6 +22,8 @@ class LogBarrier(_OnPositives):
     Array([2., 1.], dtype=float32)
     """
 
+    _traits = Trait.SYMMETRIC
+
     def _prox(self, x: Array, step: Array) -> Array:
         return _barrier_prox(x, step * self.weight)
 
@@ -35,6 +38,8 @@ class NegativeEntropy(_OnPositives):
     >>> NegativeEntropy(1.0).prox(jnp.array([2.0]), 1.0).round(5)
     Array([1.], dtype=float32)
     """
+
+    _traits = Trait.SYMMETRIC
 
     def _prox(self, x: Array, step: Array) -> Array:
         return _entropy_prox(x, step * self.weight)

@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.operator import Requirements
-from jaxpgd._core.parameters import entrywise
-from jaxpgd._core.vector import clip
+from jaxpgd._base.module import PyTree
+from jaxpgd._base.parameters import entrywise
+from jaxpgd._contracts.operator import Requirements
+from jaxpgd._contracts.traits import Trait
+from jaxpgd._linalg.vectors import clip
 from jaxpgd.penalties.norms import Separable
 
 
@@ -18,6 +19,8 @@ class Huber(Separable):
     """
 
     delta: PyTree = entrywise(default=1.0)
+
+    _traits = Trait.ABSOLUTE | Trait.SYMMETRIC
 
     def _requirements(self) -> Requirements:
         yield from super()._requirements()

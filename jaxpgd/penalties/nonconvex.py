@@ -5,9 +5,10 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.operator import Requirements
-from jaxpgd._core.parameters import entrywise
+from jaxpgd._base.module import PyTree
+from jaxpgd._base.parameters import entrywise
+from jaxpgd._contracts.operator import Requirements
+from jaxpgd._contracts.traits import Trait
 from jaxpgd.penalties.norms import Separable, soft_threshold
 
 
@@ -19,6 +20,7 @@ class L0(Separable):
     """
 
     _convex = False
+    _traits = Trait.ABSOLUTE | Trait.FOLDED
 
     def _prox(self, x: Array, step: Array) -> Array:
         return _hard_threshold(x, jnp.sqrt(2 * step) * jnp.sqrt(self.weight))
@@ -39,6 +41,7 @@ class MCP(Separable):
     gamma: PyTree = entrywise(default=3.0)
 
     _convex = False
+    _traits = Trait.ABSOLUTE | Trait.FOLDED
 
     def _requirements(self) -> Requirements:
         yield from super()._requirements()
@@ -69,6 +72,7 @@ class SCAD(Separable):
     gamma: PyTree = entrywise(default=3.7)
 
     _convex = False
+    _traits = Trait.ABSOLUTE | Trait.FOLDED
 
     def _requirements(self) -> Requirements:
         yield from super()._requirements()

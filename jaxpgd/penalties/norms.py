@@ -5,11 +5,12 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.numerics import rescaled
-from jaxpgd._core.operator import Penalty, Requirements
-from jaxpgd._core.parameters import entrywise, scalar
-from jaxpgd._core.vector import divide, largest, norm
+from jaxpgd._base.module import PyTree
+from jaxpgd._base.parameters import entrywise, scalar
+from jaxpgd._contracts.operator import Penalty, Requirements
+from jaxpgd._contracts.traits import Trait
+from jaxpgd._linalg.scaling import rescaled
+from jaxpgd._linalg.vectors import divide, largest, norm
 from jaxpgd.sets.balls import L1Ball
 
 
@@ -37,6 +38,8 @@ class L1(Separable):
     Array([2., 0.], dtype=float32)
     """
 
+    _traits = Trait.ABSOLUTE | Trait.SYMMETRIC | Trait.HOMOGENEOUS | Trait.SIGNS
+
     def _prox(self, x: Array, step: Array) -> Array:
         return soft_threshold(x, step * self.weight)
 
@@ -50,6 +53,8 @@ class SquaredL2(Separable):
     >>> SquaredL2(3.0).prox(jnp.array([2.0, -4.0]), 1.0)
     Array([ 0.5, -1. ], dtype=float32)
     """
+
+    _traits = Trait.ABSOLUTE | Trait.SYMMETRIC
 
     def _prox(self, x: Array, step: Array) -> Array:
         return x / (1 + step * self.weight)
@@ -88,6 +93,8 @@ class L2Norm(Weighted):
     Array([0., 3.], dtype=float32)
     """
 
+    _traits = Trait.ABSOLUTE | Trait.SYMMETRIC | Trait.HOMOGENEOUS | Trait.RADIAL
+
     def _prox(self, x: Array, step: Array) -> Array:
         return x * shrinkage(*rescaled(x)[1:], step * self.weight)
 
@@ -101,6 +108,8 @@ class LinfNorm(Weighted):
     >>> LinfNorm(1.0).prox(jnp.array([3.0, -0.5]), 1.0)
     Array([ 2. , -0.5], dtype=float32)
     """
+
+    _traits = Trait.ABSOLUTE | Trait.SYMMETRIC | Trait.HOMOGENEOUS
 
     def _prox(self, x: Array, step: Array) -> Array:
         return x - L1Ball()._replace(radius=step * self.weight)._project(x)

@@ -3,12 +3,15 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpgd._core.layout import Layout
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.numerics import headroom, signs
-from jaxpgd._core.operator import Penalty, Requirements
-from jaxpgd._core.runs import isotonic_runs, run_means, variation_jumps
+from jaxpgd._base.layout import Layout
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.operator import Penalty, Requirements
+from jaxpgd._contracts.traits import Trait
+from jaxpgd._linalg.scaling import headroom
+from jaxpgd._linalg.vectors import signs
 from jaxpgd.penalties.norms import Weighted, weight_requirements
+from jaxpgd.penalties.variation import variation_jumps
+from jaxpgd.sets.isotonic import isotonic_runs, run_means
 from jaxpgd.sets.ordered import check_ranked, unsort
 
 
@@ -20,6 +23,8 @@ class SortedL1(Penalty):
     """
 
     weights: PyTree
+
+    _traits = Trait.ABSOLUTE | Trait.SYMMETRIC | Trait.HOMOGENEOUS
 
     def _requirements(self) -> Requirements:
         yield from weight_requirements(self.weights, "weights")
@@ -53,6 +58,8 @@ class TotalVariation(Weighted):
     >>> TotalVariation(1.0).prox(jnp.array([0.0, 1.0, 5.0]), 1.0)
     Array([1., 1., 4.], dtype=float32)
     """
+
+    _traits = Trait.HOMOGENEOUS | Trait.ORDER
 
     def _bind(self, layout: Layout) -> Penalty:
         if sum(length > 1 for length in layout.shape) > 1:

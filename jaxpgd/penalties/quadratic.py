@@ -4,12 +4,12 @@ import math
 
 from jax import Array
 
-from jaxpgd._core.forms import Form, check_form, form_requirements
-from jaxpgd._core.layout import Layout
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.operator import Penalty, Requirements
-from jaxpgd._core.parameters import entrywise
-from jaxpgd._core.vector import dot
+from jaxpgd._base.layout import Layout
+from jaxpgd._base.module import PyTree
+from jaxpgd._base.parameters import entrywise
+from jaxpgd._contracts.operator import Penalty, Requirements
+from jaxpgd._linalg.vectors import dot
+from jaxpgd.sets.quadratic_form import Form, check_form, form_requirements
 
 
 class Quadratic(Penalty):

@@ -1,6 +1,6 @@
 """Sets with a projection."""
 
-from jaxpgd._core.operator import Set
+from jaxpgd._contracts.operator import Set
 from jaxpgd.sets import polyhedral
 from jaxpgd.sets.affine import Affine, Halfspace, Hyperplane, Slab
 from jaxpgd.sets.balls import L1Ball, L1Sphere, L2Ball, L2Sphere, LinfBall

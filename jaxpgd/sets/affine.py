@@ -8,12 +8,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpgd._core.layout import Layout
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.numerics import headroom, rescaled
-from jaxpgd._core.operator import Penalty, Requirements, Set
-from jaxpgd._core.parameters import entrywise, scalar
-from jaxpgd._core.vector import divide, dot, largest, matmul, with_value
+from jaxpgd._base.layout import Layout
+from jaxpgd._base.module import PyTree
+from jaxpgd._base.parameters import entrywise, scalar
+from jaxpgd._contracts.operator import Penalty, Requirements, Set
+from jaxpgd._contracts.traits import LinearForm, RowBlock, Trait
+from jaxpgd._linalg.scaling import headroom, rescaled
+from jaxpgd._linalg.vectors import divide, dot, largest, matmul
+from jaxpgd._tracing.derivative_rules import with_value
 from jaxpgd.sets.box import bound_requirements
 
 
@@ -27,6 +29,8 @@ class Hyperplane(Set):
     normal: PyTree = entrywise()
     offset: PyTree = scalar()
 
+    _traits = Trait.SYMMETRIC | Trait.LINEAR
+
     def _requirements(self) -> Requirements:
         yield abs(self.normal) < math.inf, "normal must be finite"
         yield abs(self.offset) < math.inf, "offset must be finite"
@@ -34,6 +38,9 @@ class Hyperplane(Set):
 
     def _project(self, x: Array) -> Array:
         return _project_between(x, self.normal, self.offset, self.offset)
+
+    def _linear(self, layout: Layout) -> LinearForm:
+        return LinearForm([RowBlock.one(self.normal, self.offset, True, layout)])
 
 
 class Halfspace(Set):
@@ -46,6 +53,8 @@ class Halfspace(Set):
     normal: PyTree = entrywise()
     offset: PyTree = scalar()
 
+    _traits = Trait.SYMMETRIC | Trait.LINEAR
+
     def _requirements(self) -> Requirements:
         yield abs(self.normal) < math.inf, "normal must be finite"
         yield self.offset > -math.inf, "offset must be above -inf"
@@ -53,6 +62,9 @@ class Halfspace(Set):
 
     def _project(self, x: Array) -> Array:
         return _project_between(x, self.normal, -math.inf, self.offset)
+
+    def _linear(self, layout: Layout) -> LinearForm:
+        return LinearForm([RowBlock.one(self.normal, self.offset, False, layout)])
 
 
 class Slab(Set):
@@ -66,6 +78,8 @@ class Slab(Set):
     lower: PyTree = scalar()
     upper: PyTree = scalar()
 
+    _traits = Trait.SYMMETRIC | Trait.LINEAR
+
     def _requirements(self) -> Requirements:
         yield abs(self.normal) < math.inf, "normal must be finite"
         yield from bound_requirements(self.lower, self.upper)
@@ -74,6 +88,14 @@ class Slab(Set):
 
     def _project(self, x: Array) -> Array:
         return _project_between(x, self.normal, self.lower, self.upper)
+
+    def _linear(self, layout: Layout) -> LinearForm:
+        return LinearForm(
+            [
+                RowBlock.one(s * self.normal, s * end, False, layout)
+                for s, end in ((1, self.upper), (-1, self.lower))
+            ]
+        )
 
 
 class Affine(Set):
@@ -85,6 +107,8 @@ class Affine(Set):
 
     A: PyTree
     b: PyTree
+
+    _traits = Trait.LINEAR
 
     def _requirements(self) -> Requirements:
         yield abs(self.A) < math.inf, "A must be finite"
@@ -107,6 +131,9 @@ class Affine(Set):
         slack = 16 * noise * largest(matmul(jnp.abs(A), jnp.abs(nearest)) + jnp.abs(b))
         consistent = jnp.all(jnp.abs(matmul(A, nearest) - b) <= slack)
         return _FactoredAffine(A, inverse, nearest, valid & consistent)
+
+    def _linear(self, layout: Layout) -> LinearForm:
+        return LinearForm([RowBlock.many(self.A, self.b, True)])
 
 
 class _FactoredAffine(Set):

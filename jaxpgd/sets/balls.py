@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.numerics import rescaled, signs
-from jaxpgd._core.operator import Requirements, Set, cold_prox
-from jaxpgd._core.parameters import entrywise, scalar
-from jaxpgd._core.vector import clip, divide, largest
+from jaxpgd._base.module import PyTree
+from jaxpgd._base.parameters import entrywise, scalar
+from jaxpgd._contracts.operator import Requirements, Set, cold_prox
+from jaxpgd._contracts.traits import Trait
+from jaxpgd._linalg.scaling import rescaled
+from jaxpgd._linalg.vectors import clip, divide, largest, signs
 from jaxpgd.sets.simplex import project_simplex
 
 
@@ -32,6 +33,8 @@ class L1Ball(_Ball):
     Array([ 0.75, -0.25], dtype=float32)
     """
 
+    _traits = Trait.ABSOLUTE | Trait.SYMMETRIC
+
     def _project(self, x: Array) -> Array:
         return cold_prox(self, x, jnp.ones((), x.dtype))
 
@@ -52,6 +55,8 @@ class L2Ball(_Ball):
     Array([0., 5.], dtype=float32)
     """
 
+    _traits = Trait.ABSOLUTE | Trait.SYMMETRIC | Trait.RADIAL
+
     def _project(self, x: Array) -> Array:
         offset, length, scale = rescaled(x - self.center)
         inside = (length <= self.radius / scale) & (self.radius > 0)
@@ -69,6 +74,7 @@ class LinfBall(_Ball):
     radius: PyTree = entrywise(default=1.0)
 
     _separable = True
+    _traits = Trait.ABSOLUTE | Trait.SYMMETRIC | Trait.BOX
 
     def _project(self, x: Array) -> Array:
         return clip(x, self.center - self.radius, self.center + self.radius)

@@ -5,10 +5,11 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.operator import Requirements, Set
-from jaxpgd._core.parameters import entrywise
-from jaxpgd._core.vector import clip
+from jaxpgd._base.module import PyTree
+from jaxpgd._base.parameters import entrywise
+from jaxpgd._contracts.operator import Requirements, Set
+from jaxpgd._contracts.traits import Trait
+from jaxpgd._linalg.vectors import clip
 
 
 class Box(Set):
@@ -22,6 +23,7 @@ class Box(Set):
     upper: PyTree = entrywise(default=math.inf)
 
     _separable = True
+    _traits = Trait.SYMMETRIC | Trait.BOX
 
     def _requirements(self) -> Requirements:
         return bound_requirements(self.lower, self.upper)
@@ -39,6 +41,7 @@ class NonNegative(Set):
 
     _separable = True
     _geometry = "orthant"
+    _traits = Trait.SYMMETRIC | Trait.HOMOGENEOUS | Trait.SIGNS | Trait.BOX
 
     def _project(self, x: Array) -> Array:
         return jnp.where(x <= 0, 0, x)

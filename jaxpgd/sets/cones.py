@@ -5,10 +5,12 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpgd._core.layout import Layout
-from jaxpgd._core.numerics import implicit_root, repeat, square_root
-from jaxpgd._core.operator import Penalty, Set
-from jaxpgd._core.vector import divide, dot, unit
+from jaxpgd._base.layout import Layout
+from jaxpgd._contracts.operator import Penalty, Set
+from jaxpgd._contracts.traits import Trait
+from jaxpgd._linalg.vectors import divide, dot, square_root, unit
+from jaxpgd._tracing.control_flow import repeat
+from jaxpgd.sets.roots import implicit_root
 
 
 class SecondOrderCone(Set):
@@ -17,6 +19,8 @@ class SecondOrderCone(Set):
     >>> SecondOrderCone().project(jnp.array([1.0, 0.0, 3.0]))
     Array([2., 0., 2.], dtype=float32)
     """
+
+    _traits = Trait.HOMOGENEOUS
 
     def _project(self, x: Array) -> Array:
         if x.size == 0:
@@ -35,6 +39,8 @@ class ExponentialCone(Set):
     >>> ExponentialCone().project(jnp.array([-2.0, -1.0, 3.0]))
     Array([-2.,  0.,  3.], dtype=float32)
     """
+
+    _traits = Trait.HOMOGENEOUS
 
     def _bind(self, layout: Layout) -> Penalty:
         if layout.size != 3:

@@ -4,15 +4,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpgd._core.forms import Form, check_form, form_requirements
-from jaxpgd._core.layout import Layout
-from jaxpgd._core.loops import while_loop
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.numerics import implicit_root
-from jaxpgd._core.operator import Penalty, Requirements, Set
-from jaxpgd._core.parameters import entrywise, scalar
-from jaxpgd._core.vector import divide, dot, largest, norm, unit
+from jaxpgd._base.layout import Layout
+from jaxpgd._base.module import PyTree
+from jaxpgd._base.parameters import entrywise, scalar
+from jaxpgd._contracts.operator import Penalty, Requirements, Set
+from jaxpgd._linalg.vectors import divide, dot, largest, norm, unit
+from jaxpgd._tracing.control_flow import while_loop
 from jaxpgd.sets.balls import ball_requirements
+from jaxpgd.sets.quadratic_form import Form, check_form, form_requirements
+from jaxpgd.sets.roots import implicit_root
 
 
 class Ellipsoid(Set):

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from jaxpgd._core.functions import as_set
-from jaxpgd._core.layout import Layout
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.operator import Penalty, Set
+from jaxpgd._base.layout import Layout
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.operator import Penalty, Set, sum_of
+from jaxpgd._contracts.plain_functions import as_set
 
 
 class Intersection(Set):
@@ -27,7 +27,4 @@ class Intersection(Set):
         self._assign(sets=tuple(as_set(item, "Each argument of Intersection") for item in sets))
 
     def _bind(self, layout: Layout) -> Penalty:
-        # The calculus is built on this package.
-        from jaxpgd.calculus.sums import combine
-
-        return combine(self, None, layout)
+        return sum_of(*self.sets)._bind(layout)

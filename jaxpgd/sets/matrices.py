@@ -3,15 +3,16 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.layout import Layout
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.operator import Penalty, Requirements, Set
-from jaxpgd._core.parameters import scalar
-from jaxpgd._core.spectral import fitted, lift
+from jaxpgd._base.layout import Layout
+from jaxpgd._base.module import PyTree
+from jaxpgd._base.parameters import scalar
+from jaxpgd._contracts.operator import Penalty, Requirements, Set
+from jaxpgd._contracts.traits import Trait
 from jaxpgd.sets.balls import L1Ball, LinfBall, ball_requirements
 from jaxpgd.sets.box import NonNegative
 from jaxpgd.sets.simplex import Simplex, radius_requirements
 from jaxpgd.sets.sparse import count_requirements
+from jaxpgd.sets.spectral import fitted, lift
 
 
 class PSDCone(Set):
@@ -21,6 +22,8 @@ class PSDCone(Set):
     Array([[1., 1.],
            [1., 1.]], dtype=float32)
     """
+
+    _traits = Trait.HOMOGENEOUS
 
     def _bind(self, layout: Layout) -> Penalty:
         return lift(NonNegative(), layout, "PSDCone", symmetric=True)
@@ -81,6 +84,7 @@ class Rank(Set):
     k: PyTree = scalar()
 
     _convex = False
+    _traits = Trait.HOMOGENEOUS
 
     def _requirements(self) -> Requirements:
         return count_requirements(self.k, 0)

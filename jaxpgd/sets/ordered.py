@@ -7,12 +7,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpgd._core.layout import Layout
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.numerics import headroom
-from jaxpgd._core.operator import Penalty, Requirements, Set
-from jaxpgd._core.runs import isotonic_runs, non_decreasing, run_means
-from jaxpgd._core.vector import largest
+from jaxpgd._base.layout import Layout
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.operator import Penalty, Requirements, Set
+from jaxpgd._contracts.traits import Trait
+from jaxpgd._linalg.scaling import headroom
+from jaxpgd._linalg.vectors import largest
+from jaxpgd.sets.isotonic import isotonic_runs, non_decreasing, run_means
 
 
 class Monotone(Set):
@@ -21,6 +22,8 @@ class Monotone(Set):
     >>> Monotone().project(jnp.array([1.0, 4.0, 2.0, 5.0]))
     Array([1., 3., 3., 5.], dtype=float32)
     """
+
+    _traits = Trait.HOMOGENEOUS | Trait.ORDER
 
     def _project(self, x: Array) -> Array:
         if x.size < 2:
@@ -41,6 +44,8 @@ class Permutahedron(Set):
     """
 
     weights: PyTree
+
+    _traits = Trait.SYMMETRIC
 
     def _requirements(self) -> Requirements:
         yield abs(self.weights) < math.inf, "weights must be finite"

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpgd._core.layout import Layout
-from jaxpgd._core.loops import while_loop
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.numerics import headroom
-from jaxpgd._core.operator import Penalty, Requirements, Set
-from jaxpgd._core.parameters import scalar
-from jaxpgd._core.rules import custom_jvp
+from jaxpgd._base.layout import Layout
+from jaxpgd._base.module import PyTree
+from jaxpgd._base.parameters import scalar
+from jaxpgd._contracts.operator import Penalty, Requirements, Set
+from jaxpgd._contracts.traits import LinearForm, RowBlock, Trait
+from jaxpgd._linalg.scaling import headroom
+from jaxpgd._tracing.control_flow import while_loop
+from jaxpgd._tracing.derivative_rules import custom_jvp
 
 _SHORT = 16  # up to this size the threshold has a formula, whose length is quadratic
 _LONG = 512
@@ -32,6 +33,7 @@ class Simplex(Set):
     radius: PyTree = scalar(default=1.0)
 
     _geometry = "simplex"
+    _traits = Trait.SYMMETRIC | Trait.LINEAR | Trait.FIXED_SUM
 
     def _requirements(self) -> Requirements:
         return radius_requirements(self.radius)
@@ -53,6 +55,9 @@ class Simplex(Set):
 
     def _entropic(self, log_x: Array) -> Array:
         return jax.nn.log_softmax(log_x, axis=None) + jnp.log(self.radius)
+
+    def _linear(self, layout: Layout) -> LinearForm:
+        return LinearForm([RowBlock.one(1, self.radius, True, layout)], lower=0.0)
 
 
 class _NoEntries(Set):

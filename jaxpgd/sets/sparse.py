@@ -5,10 +5,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpgd._core.loops import run_if, while_loop
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.operator import Requirements, Set
-from jaxpgd._core.parameters import scalar
+from jaxpgd._base.module import PyTree
+from jaxpgd._base.parameters import scalar
+from jaxpgd._contracts.operator import Requirements, Set
+from jaxpgd._contracts.traits import Trait
+from jaxpgd._tracing.control_flow import run_if, while_loop
 from jaxpgd.sets.simplex import project_simplex, radius_requirements
 
 
@@ -22,6 +23,7 @@ class Sparse(Set):
     k: PyTree = scalar()
 
     _convex = False
+    _traits = Trait.ABSOLUTE | Trait.HOMOGENEOUS
 
     def _requirements(self) -> Requirements:
         return count_requirements(self.k, 0)
@@ -43,6 +45,7 @@ class SparseSimplex(Set):
     radius: PyTree = scalar(default=1.0)
 
     _convex = False
+    _traits = Trait.FIXED_SUM
 
     def _requirements(self) -> Requirements:
         yield from count_requirements(self.k, 1)

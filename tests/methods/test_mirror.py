@@ -229,7 +229,7 @@ def test_divergences():
     assert_allclose(Euclidean().divergence({"a": x + 1e8}, {"a": y + 1e8}), 1.5)
     assert_allclose(Diagonal(WEIGHTS[:3]).divergence(x, y), 3.0)
     for mirror in (Entropy(), Euclidean()):
-        generic = methods.MirrorMap._divergence(mirror, jaxpgd._core.layout.Layout.of(x), x + 1, y)
+        generic = methods.MirrorMap._divergence(mirror, jaxpgd._base.layout.Layout.of(x), x + 1, y)
         assert_allclose(mirror.divergence(x + 1, y), generic)
         assert_allclose(mirror.from_dual(jax.grad(mirror.potential)(y)), y)
     with pytest.raises(ValueError, match="must be alike"):

@@ -12,8 +12,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxpgd import calculus, penalties, sets
-from jaxpgd._core.layout import Layout
-from jaxpgd._core.operator import cold_prox
+from jaxpgd._base.layout import Layout
+from jaxpgd._contracts.operator import cold_prox
 from tests.operators.table import rows
 
 ROWS = rows()

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpgd._core.loops import while_loop
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.vector import divide, dot, largest, select, unit
+from jaxpgd._base.module import PyTree
+from jaxpgd._linalg.vectors import divide, dot, largest, select, unit
+from jaxpgd._tracing.control_flow import while_loop
 from jaxpgd.calculus.splitting.terms import Terms
 
 MAX_STEPS = 100_000

@@ -5,23 +5,47 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxpgd._core.layout import Layout
-from jaxpgd._core.operator import Penalty, Set
-from jaxpgd._core.unconstrained import Everywhere
+from jaxpgd._base import parameters
+from jaxpgd._base.layout import Layout
+from jaxpgd._contracts.everywhere import Everywhere
+from jaxpgd._contracts.operator import Penalty, Set, numeric_fields
+from jaxpgd._contracts.traits import Trait
 from jaxpgd.calculus.splitting import forms, polyhedra
-from jaxpgd.calculus.splitting.image import Precomposed
 from jaxpgd.calculus.splitting.solver import Splitting
-from jaxpgd.calculus.splitting.terms import Term, restricts
-from jaxpgd.calculus.splitting.traits import CHAINS, Trait, name_of, traits_of
-from jaxpgd.calculus.sums import Sum
+from jaxpgd.calculus.splitting.terms import Term
 from jaxpgd.calculus.terms import PlusQuadratic
 from jaxpgd.penalties.norms import L1, ElasticNet, SquaredL2
 from jaxpgd.sets.intersection import Intersection
-from jaxpgd.sets.sparse import SparseSimplex
+from jaxpgd.sets.simplex import Simplex
+from jaxpgd.sets.sparse import Sparse, SparseSimplex
 
-_FIXED_SUM = {"Simplex", "SparseSimplex", "Transport", "Birkhoff"}
+# prox(f + g) = prox(g) after prox(f) if the prox of g keeps every subgradient of f a subgradient
+# (Yu, On decomposing the proximal map, 2013). These are the traits of such an f and g.
+_CHAINS = (
+    (Trait.SIGNS, Trait.ABSOLUTE),
+    (Trait.ORDER, Trait.SYMMETRIC),
+    (Trait.HOMOGENEOUS, Trait.RADIAL),
+)
+# A sum has these traits if any of its terms does.
+_CONTAGIOUS = Trait.FIXED_SUM | Trait.OPAQUE
+
+
+class Summed(Penalty):
+    """An operator that is the sum of its parts, which `assemble` takes one by one."""
+
+
+class Composite(Penalty):
+    """`op` at a map of x. It has no prox of its own, and joins a sum as a term."""
+
+    op: Penalty
+
+    def _as_term(self, layout: Layout) -> Term:
+        """The bound term."""
+        raise NotImplementedError
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,7 +62,7 @@ class _Piece:
         return _Piece(
             op,
             self.names + other.names,
-            self.traits & other.traits,
+            (self.traits & other.traits) | ((self.traits | other.traits) & _CONTAGIOUS),
             self.is_set and other.is_set,
             self.is_constraint or other.is_constraint,
         )
@@ -49,7 +73,7 @@ def assemble(
 ) -> Penalty:
     """The bound operator for the sum of all the terms."""
     given = [*constraints, *penalties]
-    if len(given) == 1 and not isinstance(given[0], Sum | Intersection | Precomposed):
+    if len(given) == 1 and not isinstance(given[0], Summed | Intersection | Composite):
         return given[0]._bind(layout)
     pieces = [_piece(op, True, layout) for op in _flattened(constraints)]
     pieces += [_piece(op, False, layout) for op in _flattened(penalties)]
@@ -67,7 +91,7 @@ def assemble(
 
 def _flattened(ops: Sequence[Penalty]) -> Iterator[Penalty]:
     for op in ops:
-        if isinstance(op, Sum | Intersection):
+        if isinstance(op, Summed | Intersection):
             yield from _flattened(op._parts())
         elif type(op) is ElasticNet:
             yield from (L1()._replace(weight=op.l1), SquaredL2()._replace(weight=op.l2))
@@ -76,11 +100,24 @@ def _flattened(ops: Sequence[Penalty]) -> Iterator[Penalty]:
 
 
 def _piece(op: Penalty, is_constraint: bool, layout: Layout) -> _Piece:
-    if isinstance(op, Precomposed):
+    if isinstance(op, Composite):
         name = f"{type(op.op).__name__} of K x"
-        return _Piece(op._term(layout), (name,), Trait(0), False, is_constraint)
-    names = (name_of(op) or f"your {type(op).__name__}",)
-    return _Piece(op._bind(layout), names, traits_of(op), isinstance(op, Set), is_constraint)
+        return _Piece(op._as_term(layout), (name,), Trait(0), False, is_constraint)
+    names = (type(op).__name__,)
+    return _Piece(op._bind(layout), names, _traits_of(op), isinstance(op, Set), is_constraint)
+
+
+def _traits_of(op: Penalty) -> Trait:
+    """The traits that an operator, not yet bound, has whatever the values of its arrays."""
+    found, center = op._traits, getattr(op, "center", 0.0)
+    if not (type(center) is float and center == 0):
+        found &= Trait.SYMMETRIC
+    for field, _ in numeric_fields(op):
+        value = getattr(op, field.name)
+        one_number = jax.tree_util.all_leaves([value]) and np.ndim(value) == 0
+        if parameters.kind(field) == "entrywise" and not one_number:
+            found &= ~Trait.SYMMETRIC
+    return found
 
 
 def _linear_constraints(pieces: list[_Piece], layout: Layout) -> list[_Piece]:
@@ -105,7 +142,7 @@ def _merged(pieces: list[_Piece], rule: Callable[[_Piece, _Piece], Penalty | Non
 
 
 def _known_operator(a: _Piece, b: _Piece) -> Penalty | None:
-    if name_of(a.op) == "Sparse" and name_of(b.op) == "Simplex":
+    if type(a.op) is Sparse and type(b.op) is Simplex:
         return SparseSimplex(1)._replace(**vars(a.op), **vars(b.op))
     if type(a.op) is L1 and type(b.op) is L1:
         valid = a.op._valid() & b.op._valid()
@@ -119,19 +156,19 @@ def _clip(a: _Piece, b: _Piece) -> Penalty | None:
 
 
 def _tilt(a: _Piece, b: _Piece) -> Penalty | None:
-    if a.is_set and _FIXED_SUM & set(a.names) and type(b.op) is L1:
+    if a.is_set and Trait.FIXED_SUM in a.traits and type(b.op) is L1:
         return forms.Tilted(a.op, b.op)
     return None
 
 
 def _chain(a: _Piece, b: _Piece) -> Penalty | None:
-    fits = any(first in a.traits and second in b.traits for first, second in CHAINS)
+    fits = any(first in a.traits and second in b.traits for first, second in _CHAINS)
     return forms.Chain(a.op, b.op) if fits else None
 
 
 def _box(a: _Piece, b: _Piece) -> Penalty | None:
     is_box = b.is_set and b.op._separable and b.op._convex
-    return forms.Boxed(a.op, b.op) if is_box and name_of(a.op) in ("L0", "MCP", "SCAD") else None
+    return forms.Boxed(a.op, b.op) if is_box and Trait.FOLDED in a.op._traits else None
 
 
 def _ridge(a: _Piece, b: _Piece) -> Penalty | None:
@@ -148,7 +185,7 @@ def _split(pieces: list[_Piece], layout: Layout) -> Penalty:
         return pieces[0].op if pieces else Everywhere()
     _require_convex(pieces)
     # The result obeys one term exactly: the constraint, or else a domain, or else zeros.
-    rank = lambda p: (p.is_constraint, restricts(p.op), p.op._separable)
+    rank = lambda p: (p.is_constraint, p.op._restricts, p.op._separable)
     first = max(direct, key=rank, default=None)
     others = [p.op if isinstance(p.op, Term) else Term(p.op) for p in pieces if p is not first]
     shapes = tuple(term.image_shape(layout.shape) for term in others)
@@ -158,7 +195,7 @@ def _split(pieces: list[_Piece], layout: Layout) -> Penalty:
 def _require_convex(pieces: list[_Piece]) -> None:
     names = [name for piece in pieces for name in piece.names]
     culprits = [name for piece in pieces if not piece.op._convex for name in piece.names]
-    if any(name.startswith(("Projection", "Prox")) for name in culprits):
+    if any(Trait.OPAQUE in piece.traits for piece in pieces):
         raise ValueError(
             "A plain function can't be combined with other terms, because that needs convexity "
             "and nothing is known of a function. Use an operator from jaxpgd.sets or "

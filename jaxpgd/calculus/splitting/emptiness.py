@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.loops import while_loop
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.vector import dot, norm, unit
-from jaxpgd.calculus.splitting.terms import MappedTerm, Terms, restricts
+from jaxpgd._base.module import PyTree
+from jaxpgd._linalg.vectors import dot, norm, unit
+from jaxpgd._tracing.control_flow import while_loop
+from jaxpgd.calculus.splitting.terms import MappedTerm, Terms
 
 MAX_STEPS = 20_000
 
@@ -30,9 +30,9 @@ def proved_empty(terms: Terms, like: Array, inner: PyTree) -> Array:
     nearer than about gap^2 / move. The verdict is "empty" once that is gap / sqrt(eps), with the
     rounding error counted in `move`. So gaps below sqrt(eps) times the sets' size stay undecided.
     """
-    fenced = [term for term in terms.others if restricts(term.op)]
+    fenced = [term for term in terms.others if term.op._restricts]
     mapped = any(isinstance(term, MappedTerm) for term in fenced)
-    if len(fenced) + restricts(terms.first) < 2 and not mapped:
+    if len(fenced) + terms.first._restricts < 2 and not mapped:
         return jnp.array(False)
     eps = float(jnp.finfo(like.dtype).eps)
     zero = jnp.zeros((), like.dtype)  # at this step a prox projects onto the domain

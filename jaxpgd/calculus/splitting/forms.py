@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.operator import Penalty, Requirements, cold_prox
-from jaxpgd.calculus.splitting.terms import Parts, restricts
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.operator import Penalty, Requirements, cold_prox
+from jaxpgd.calculus.splitting.terms import Parts
 from jaxpgd.penalties.norms import L1, soft_threshold
 
 
@@ -39,7 +39,7 @@ class Clipped(Chain):
 
     def _prepare(self, x: Array) -> Penalty:
         prepared = self._map_parts(lambda part: part._prepare(x))
-        if not restricts(self.first):
+        if not self.first._restricts:
             return prepared
         zero = jnp.zeros((), x.dtype)
         point = cold_prox(prepared, jnp.zeros_like(x), zero)

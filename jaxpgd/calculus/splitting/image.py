@@ -10,12 +10,14 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxpgd._core.closure import hoist
-from jaxpgd._core.functions import as_penalty
-from jaxpgd._core.layout import Layout, is_concrete, real
-from jaxpgd._core.module import Module, PyTree
-from jaxpgd._core.operator import Penalty, Set
-from jaxpgd._core.vector import matmul
+from jaxpgd._base.layout import Layout, real
+from jaxpgd._base.module import Module, PyTree
+from jaxpgd._contracts.operator import Penalty, Set
+from jaxpgd._contracts.plain_functions import as_penalty
+from jaxpgd._linalg.vectors import matmul
+from jaxpgd._tracing.closures import hoist
+from jaxpgd._tracing.tracers import is_concrete
+from jaxpgd.calculus.splitting.assembly import Composite, assemble
 from jaxpgd.calculus.splitting.terms import MappedTerm
 
 Map: TypeAlias = ArrayLike | Callable[[PyTree], PyTree]
@@ -39,10 +41,9 @@ def precompose(op: Any, K: Any) -> Penalty:
     return (SetPrecomposed if isinstance(op, Set) else Precomposed)(op, K)
 
 
-class Precomposed(Penalty):
+class Precomposed(Composite):
     """A penalty on K x. Make one with `precompose`."""
 
-    op: Penalty
     K: Any
 
     def __post_init__(self) -> None:
@@ -66,12 +67,9 @@ class Precomposed(Penalty):
         self._assign(K=K if jnp.issubdtype(K.dtype, jnp.floating) else K.astype(float))
 
     def _bind(self, layout: Layout) -> Penalty:
-        from jaxpgd.calculus.splitting.assembly import assemble
-
         return assemble([], [self], layout)
 
-    def _term(self, layout: Layout) -> MappedTerm:
-        """This operator as one term of a splitting."""
+    def _as_term(self, layout: Layout) -> MappedTerm:
         if callable(self.K):
             K, image = _trace(self.K, layout)
             return MappedTerm(self.op._bind(image), K, jnp.ones((), layout.dtype))

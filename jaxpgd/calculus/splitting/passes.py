@@ -15,11 +15,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.loops import while_loop
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.vector import divide, largest, norm
+from jaxpgd._base.module import PyTree
+from jaxpgd._linalg.vectors import divide, largest, norm
+from jaxpgd._tracing.control_flow import while_loop
 from jaxpgd.calculus.splitting.ascent import MAX_STEPS, ascend, unmasked
-from jaxpgd.calculus.splitting.terms import Terms, restricts
+from jaxpgd.calculus.splitting.terms import Terms
 
 TOO_REMOTE = 256
 COMFORTABLE = 16  # the remoteness that a shortened problem is given
@@ -52,7 +52,7 @@ class _Plan(NamedTuple):
 def solve(terms: Terms, v: Array, step: Array, y: Array, inner: PyTree, skip: Array) -> Answer:
     """The prox of `step * terms` at `v`, starting from `y`. With `skip` it fails at once."""
     budget = jnp.where(skip, 0, MAX_STEPS)
-    if not restricts(terms):
+    if not terms._restricts:
         end, review = ascend(terms, v, step, (y, inner), budget, jnp.inf)
         return Answer(end.x, end.y, end.inner, review.solved, review.solved, end.steps)
     eps = float(jnp.finfo(v.dtype).eps)

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.vector import divide, select, with_value
+from jaxpgd._base.module import PyTree
+from jaxpgd._linalg.vectors import divide, select
+from jaxpgd._tracing.derivative_rules import with_value
 from jaxpgd.calculus.splitting.emptiness import proved_empty
 from jaxpgd.calculus.splitting.passes import solve
 from jaxpgd.calculus.splitting.tangent import differentiable

@@ -22,11 +22,11 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxpgd._core.linear import Product
-from jaxpgd._core.loops import linear_solve, while_loop
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.rules import custom_jvp
-from jaxpgd._core.vector import divide, dot, norm, unit
+from jaxpgd._base.module import PyTree
+from jaxpgd._linalg.conjugate_gradients import Product
+from jaxpgd._linalg.vectors import divide, dot, norm, unit
+from jaxpgd._tracing.control_flow import linear_solve, while_loop
+from jaxpgd._tracing.derivative_rules import custom_jvp
 from jaxpgd.calculus.splitting.terms import Terms
 
 MAX_STEPS = 50_000

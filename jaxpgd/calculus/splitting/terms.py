@@ -10,14 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpgd._core.loops import vary, varying_axes, while_loop
-from jaxpgd._core.module import PyTree, static
-from jaxpgd._core.operator import Penalty, Requirements, Set
-from jaxpgd._core.unconstrained import Everywhere
-from jaxpgd._core.vector import divide, largest, norm, probes
-from jaxpgd.calculus.leaves import _Blocks
-from jaxpgd.calculus.rule import Rule
-from jaxpgd.calculus.slices import _Sliced
+from jaxpgd._base.module import PyTree, static
+from jaxpgd._contracts.operator import Penalty, Requirements, Set
+from jaxpgd._linalg.probes import spectral_radius
+from jaxpgd._linalg.vectors import divide, largest, norm
+from jaxpgd._tracing.tracers import vary, varying_axes
 
 POWER_STEPS = 24
 
@@ -28,6 +25,10 @@ class Bound(Penalty):
     def __post_init__(self) -> None:
         """There is nothing left to convert or check."""
 
+    @property
+    def _restricts(self) -> bool:
+        return any(part._restricts for part in self._parts())
+
 
 class Parts(Bound):
     """The sum of its parts."""
@@ -37,15 +38,6 @@ class Parts(Bound):
 
     def _contains(self, x: Array, tol: Array) -> Array:
         return jnp.all(jnp.stack([part._contains(x, tol) for part in self._parts()]))
-
-
-def restricts(op: Penalty) -> bool:
-    """Whether the domain of `op` may be less than the whole space."""
-    if isinstance(op, Set):
-        return not isinstance(op, Everywhere)
-    if isinstance(op, Bound | _Blocks | _Sliced) or type(op)._contains is Rule._contains:
-        return any(map(restricts, op._parts()))
-    return type(op)._contains is not Penalty._contains
 
 
 class Term(Bound):
@@ -162,7 +154,7 @@ class Terms(Parts):
     def violation(self, residual: Array) -> ArrayLike:
         """The largest entry of `residual` in the blocks of terms that have a domain."""
         pairs = zip(self.others, self.split(residual), strict=True)
-        sizes = [largest(block) for term, block in pairs if restricts(term)]
+        sizes = [largest(block) for term, block in pairs if term._restricts]
         return functools.reduce(jnp.maximum, sizes, jnp.zeros((), residual.dtype))
 
     def part_empty(self, inner: PyTree) -> Array:
@@ -174,21 +166,17 @@ class Terms(Parts):
 
 def _into_domain(op: Penalty, x: Array) -> Array:
     """x less the rounding error that leaves it outside a domain such as that of x log x."""
-    if isinstance(op, Set) or not (op._separable and restricts(op)):
+    if isinstance(op, Set) or not (op._separable and op._restricts):
         return x
     inside = op._prox_from(x, jnp.zeros((), x.dtype), op._start(x))[0]
     return x + lax.stop_gradient(inside - x)
 
 
 def _operator_norm(term: Term, zero: Array) -> Array:
-    """The norm of `term.image` by power iteration. The solver is stable up to 13% below it."""
+    """The norm of `term.image`. The solver is stable up to 13% below it."""
 
-    def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, _, count = carry
-        y = term.image(divide(x, norm(x)))
-        x = term.adjoint(divide(y, norm(y)), zero)
-        return x, norm(x), count + 1
+    def there_and_back(x: Array) -> Array:
+        image = term.image(x)  # is normalised on the way, since its square may overflow
+        return term.adjoint(divide(image, norm(image)), zero)
 
-    x = probes(1, zero.size, zero.dtype).reshape(zero.shape)
-    start = (x, jnp.zeros((), zero.dtype), jnp.int32(0))
-    return while_loop(lambda carry: carry[2] < POWER_STEPS, iterate, start)[1]
+    return spectral_radius(there_and_back, zero, POWER_STEPS)

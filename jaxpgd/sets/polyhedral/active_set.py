@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.loops import run_if, while_loop
-from jaxpgd._core.vector import select
+from jaxpgd._linalg.reductions import jointly
+from jaxpgd._linalg.vectors import select
+from jaxpgd._tracing.control_flow import run_if, while_loop
 from jaxpgd.sets.polyhedral.constraints import Constraints
 from jaxpgd.sets.polyhedral.guess import guess
-from jaxpgd.sets.polyhedral.kernels import reduce
 from jaxpgd.sets.polyhedral.pivots import COLD, SEARCHING, SOLVED, WORN, Search, pivot
 from jaxpgd.sets.polyhedral.working_set import WorkingSet
 
@@ -46,7 +46,7 @@ def nearest(constraints: Constraints, x: Array, previous: Search) -> Search:
     first = constraints.rows.capacity + 30
     patience = math.ceil(math.log2(1 + 4 * len(constraints.low) / first)) + 2
     finite = lambda limit: jnp.where(jnp.isfinite(limit), jnp.abs(limit), 0)
-    poison, reach, extent = reduce(
+    poison, reach, extent = jointly(
         sums=[constraints.stacked(0 * x)],
         maxima=[
             constraints.stacked(jnp.abs(x)),

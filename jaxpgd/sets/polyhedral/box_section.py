@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpgd._core.loops import while_loop
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.operator import Penalty, Requirements, Set
-from jaxpgd._core.parameters import entrywise, scalar
-from jaxpgd._core.vector import divide, dot, unit, with_value
+from jaxpgd._base.layout import Layout
+from jaxpgd._base.module import PyTree
+from jaxpgd._base.parameters import entrywise, scalar
+from jaxpgd._contracts.operator import Penalty, Requirements, Set
+from jaxpgd._contracts.traits import LinearForm, RowBlock, Trait
+from jaxpgd._linalg.reductions import jointly
+from jaxpgd._linalg.vectors import divide, dot, unit
+from jaxpgd._tracing.control_flow import while_loop
+from jaxpgd._tracing.derivative_rules import with_value
 from jaxpgd.sets.box import bound_requirements
-from jaxpgd.sets.polyhedral.kernels import reduce
 
 
 class BoxSection(Set):
@@ -32,6 +35,8 @@ class BoxSection(Set):
     normal: PyTree = entrywise()
     offset: PyTree = scalar()
 
+    _traits = Trait.SYMMETRIC | Trait.LINEAR
+
     def _requirements(self) -> Requirements:
         yield from bound_requirements(self.lower, self.upper)
         yield abs(self.normal) < math.inf, "normal must be finite"
@@ -45,6 +50,11 @@ class BoxSection(Set):
         )
         possible = self._valid() & lax.stop_gradient(section).reaches()
         return jax.tree.map(lambda v: jnp.where(possible, v, jnp.zeros_like(v)), section)
+
+    def _linear(self, layout: Layout) -> LinearForm:
+        return LinearForm(
+            [RowBlock.one(self.normal, self.offset, True, layout)], self.lower, self.upper
+        )
 
 
 class _Section(Set):
@@ -111,7 +121,7 @@ def _search(section: _Section, x: Array) -> tuple[Array, Array, Array, Array, Ar
         t = _root(section, x)
         x = x - t * normal
         terms = normal * jnp.clip(x, lower, upper)
-        value, size = reduce(sums=[terms, jnp.abs(terms)])
+        value, size = jointly(sums=[terms, jnp.abs(terms)])
         return x, total + t, passes + 1, jnp.abs(value - section.offset) / (_noise(x) * size)
 
     # An error of NaN is either 0 / 0, which is exact, or is caught below.
@@ -123,7 +133,7 @@ def _search(section: _Section, x: Array) -> tuple[Array, Array, Array, Array, Ar
     movable = (normal != 0) & (lower < upper) & jnp.isfinite(x)
     nearness = jnp.where(movable, inside - jnp.abs((shifted - z) / normal), -jnp.inf)
     index = jnp.arange(x.size, dtype=jnp.int32)
-    poison, _, nearest = reduce(sums=[0 * z], best=[nearness, index])
+    poison, _, nearest = jointly(sums=[0 * z], best=[nearness, index])
     met = (poison == 0) & ~(error > 2)
     return z, shifted, jnp.where(met, t, 0), met & (inside | (movable & (index == nearest))), met
 
@@ -149,14 +159,14 @@ def _root(section: _Section, x: Array) -> Array:
     first = jnp.where(idle, jnp.clip(x, lower, upper), jnp.where(normal > 0, upper, lower))
     last = jnp.where(normal > 0, lower, upper)
     finite = lambda v: jnp.where(jnp.isfinite(v), jnp.abs(v), 0)
-    (span,) = reduce(maxima=[jnp.maximum(finite(enter), finite(leave))])
+    (span,) = jointly(maxima=[jnp.maximum(finite(enter), finite(leave))])
     info = jnp.finfo(x.dtype)
     span = jnp.clip(2 * span, 4 * info.tiny, info.max)
 
     def narrow(b: _Bracket) -> _Bracket:
         before, after = b.t < enter, b.t >= leave
         # On this piece the function is value - offset - t slope.
-        value, slope, left, right = reduce(
+        value, slope, left, right = jointly(
             sums=[
                 normal * jnp.where(before, first, jnp.where(after, last, x)),
                 jnp.where(before | after, 0, normal**2),

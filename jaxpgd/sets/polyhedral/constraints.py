@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxpgd._core.loops import while_loop
-from jaxpgd._core.module import Module
-from jaxpgd._core.vector import matmul
+from jaxpgd._base.module import Module
+from jaxpgd._linalg.vectors import matmul
+from jaxpgd._tracing.control_flow import while_loop
 
 
 class Rows(Module):

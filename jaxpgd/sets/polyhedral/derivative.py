@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxpgd._core.loops import linear_solve, while_loop
-from jaxpgd._core.rules import custom_jvp
-from jaxpgd._core.vector import norm, probes
+from jaxpgd._linalg.probes import probes
+from jaxpgd._linalg.reductions import jointly
+from jaxpgd._linalg.vectors import norm
+from jaxpgd._tracing.control_flow import linear_solve, while_loop
+from jaxpgd._tracing.derivative_rules import custom_jvp
 from jaxpgd.sets.polyhedral.constraints import Constraints
-from jaxpgd.sets.polyhedral.kernels import reduce
 from jaxpgd.sets.polyhedral.working_set import WorkingSet
 
 Pair = tuple[Array, Array]
@@ -80,7 +81,7 @@ def _completed(constraints: Constraints, z: Array, working: WorkingSet) -> Worki
         f = jnp.where(adding, constraints.combine(normal), probe)
         direction, weights = _solve(working, constraints, f, zeros)
         slopes = jnp.where(touched & (working.side == 0), jnp.abs(constraints.apply(direction)), 0)
-        square, held, slope, label = reduce(
+        square, held, slope, label = jointly(
             sums=[constraints.stacked(direction**2), jnp.abs(working.side)], best=[slopes, labels]
         )
         found = ~adding & (slope > jnp.finfo(z.dtype).eps ** 0.5) & (held < z.size)

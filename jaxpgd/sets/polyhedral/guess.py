@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.loops import while_loop
-from jaxpgd._core.numerics import repeat
-from jaxpgd._core.vector import dot, unit
+from jaxpgd._linalg.reductions import jointly
+from jaxpgd._linalg.vectors import dot, unit
+from jaxpgd._tracing.control_flow import repeat, while_loop
 from jaxpgd.sets.polyhedral.constraints import Constraints
-from jaxpgd.sets.polyhedral.kernels import reduce
 
 
 class _Ascent(NamedTuple):
@@ -65,7 +64,7 @@ def _ascend(constraints: Constraints, x: Array, y: Array, steps: Array) -> Array
     def stretch(carry: tuple[_Ascent, Array]) -> tuple[_Ascent, Array]:
         old, left = carry
         new = repeat(10, adapt, old)
-        change, size = reduce(maxima=[jnp.abs(new.y - old.y), jnp.abs(new.y)])
+        change, size = jointly(maxima=[jnp.abs(new.y - old.y), jnp.abs(new.y)])
         return new, jnp.where(change > 1e-5 * size, left - 20, 0)
 
     zero = jnp.zeros((), jnp.float32)

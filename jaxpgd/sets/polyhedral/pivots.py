@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.loops import while_loop
+from jaxpgd._linalg.reductions import jointly
+from jaxpgd._tracing.control_flow import while_loop
 from jaxpgd.sets.polyhedral.constraints import Constraints
-from jaxpgd.sets.polyhedral.kernels import reduce
 from jaxpgd.sets.polyhedral.working_set import WorkingSet
 
 # COLD has no working set worth keeping, and WORN has one whose factor has lost its accuracy.
@@ -68,14 +68,14 @@ def _move(constraints: Constraints, p: _Pivoting) -> _Pivoting:
     g = jnp.where(pushing, 0, constraints.limit(working.side) - p.values)
     dz, du = working.solve(constraints, f, g)
 
-    square, growth = reduce(sums=[constraints.stacked(dz * dz), du * du])
+    square, growth = jointly(sums=[constraints.stacked(dz * dz), du * du])
     length, growth = jnp.sqrt(square), 1 + jnp.sqrt(growth)
     noise = jnp.where(pushing, 2 * eps * growth, 0)
     dependent = pushing & ((length <= noise) | p.vertex)
     full = jnp.where(dependent, jnp.inf, jnp.where(pushing, p.violation / square, 1))
     shrinking = (working.side * du < -noise) & (constraints.low < constraints.high)
     ratios = jnp.where(shrinking, multipliers / du, -jnp.inf)
-    ratio, blocker = reduce(best=[ratios, constraints.labels])
+    ratio, blocker = jointly(best=[ratios, constraints.labels])
     partial = -ratio
 
     # A dependent constraint that nothing gives way to is Farkas's proof of emptiness, unless its
@@ -111,7 +111,7 @@ def _examine(constraints: Constraints, x: Array, reach: Array, p: _Pivoting) -> 
     point, error = (jnp.abs(constraints.stacked(v)) for v in (p.search.z, imbalance))
     limit = constraints.limit(side)
     eligible = jnp.where(p.entering == 0, side == 0, labels == jnp.abs(p.entering))
-    mass, weight, poison, held, size, force, error, gap, offset, violation, worst = reduce(
+    mass, weight, poison, held, size, force, error, gap, offset, violation, worst = jointly(
         sums=[point, u, 0 * error + 0 * values, jnp.abs(side)],
         maxima=[point, u, error, jnp.abs(side * (values - limit)), jnp.abs(limit)],
         best=[

@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpgd._core.layout import Layout
-from jaxpgd._core.module import PyTree
-from jaxpgd._core.operator import Penalty, Requirements, Set
-from jaxpgd._core.parameters import entrywise
-from jaxpgd._core.vector import norm
+from jaxpgd._base.layout import Layout
+from jaxpgd._base.module import PyTree
+from jaxpgd._base.parameters import entrywise
+from jaxpgd._contracts.operator import Penalty, Requirements, Set
+from jaxpgd._contracts.traits import LinearForm, RowBlock, Trait
+from jaxpgd._linalg.vectors import norm
 from jaxpgd.sets.affine import check_rows
 from jaxpgd.sets.box import bound_requirements
 from jaxpgd.sets.polyhedral.active_set import cold
@@ -54,6 +55,8 @@ class Polyhedron(Set, kw_only=True):
     lower: PyTree = entrywise(default=None)
     upper: PyTree = entrywise(default=None)
 
+    _traits = Trait.LINEAR
+
     def multipliers(self, x: PyTree, gradient: PyTree, tol: ArrayLike | None = None) -> Multipliers:
         """The KKT multipliers of a solution `x`, given the objective's `gradient` there.
 
@@ -89,11 +92,7 @@ class Polyhedron(Set, kw_only=True):
         if self.G is not None:
             yield abs(self.G) < math.inf, "G must be finite"
             yield self.h > -math.inf, "h must be above -inf, and not NaN"
-        yield from bound_requirements(*self._bounds())
-
-    def _bounds(self) -> tuple[PyTree, PyTree]:
-        lower = -math.inf if self.lower is None else self.lower
-        return lower, math.inf if self.upper is None else self.upper
+        yield from bound_requirements(*_bounds(self))
 
     def _bind(self, layout: Layout) -> Penalty:
         count = 0
@@ -113,31 +112,43 @@ class Polyhedron(Set, kw_only=True):
 
     def _prepare(self, x: Array) -> Penalty:
         if x.size and (self.A is not None or self.G is not None):
-            return self._scaled(x)[0]
+            return _scaled(self, x)[0]
         b, h = (0 if vector is None else vector for vector in (self.b, self.h))
-        return box_if(self._valid() & jnp.all(b == 0) & jnp.all(h >= 0), x, *self._bounds())
+        return box_if(self._valid() & jnp.all(b == 0) & jnp.all(h >= 0), x, *_bounds(self))
 
-    def _scaled(self, x: Array) -> tuple[Prepared, Array]:
-        """The prepared set, whose rows have length 1, and the lengths that they had."""
-        absent = jnp.zeros((0, x.size), x.dtype)
-        A, G = (absent if matrix is None else matrix for matrix in (self.A, self.G))
-        b = jnp.broadcast_to(0 if self.b is None else self.b, len(A)).astype(x.dtype)
-        h = jnp.broadcast_to(0 if self.h is None else self.h, len(G)).astype(x.dtype)
-        if not len(A) + len(G):  # one idle row, since the method needs something to work on
-            G, h = jnp.zeros((1, x.size), x.dtype), jnp.full(1, jnp.inf, x.dtype)
-        valid = self._valid()
-        matrix = jnp.where(valid, jnp.concatenate([A, G]), 0)
-        lengths = lax.stop_gradient(jax.vmap(norm)(matrix))
-        lengths = jnp.where(lengths > 0, lengths, 1)
-        lower, upper = (jnp.broadcast_to(v, x.shape).astype(x.dtype) for v in self._bounds())
-        low = jnp.concatenate([b, jnp.full_like(h, -jnp.inf)]) / lengths
-        high = jnp.concatenate([b, h]) / lengths
-        constraints = Constraints(
-            DenseRows(matrix / lengths[:, None]),
-            jnp.where(valid, jnp.concatenate([low, lower.ravel()]), -jnp.inf),
-            jnp.where(valid, jnp.concatenate([high, upper.ravel()]), jnp.inf),
+    def _linear(self, layout: Layout) -> LinearForm:
+        blocks = (self.A, self.b, True), (self.G, self.h, False)
+        return LinearForm(
+            [RowBlock.many(*block) for block in blocks if block[0] is not None], *_bounds(self)
         )
-        return Prepared(constraints, valid), lengths
+
+
+def _bounds(op: Polyhedron) -> tuple[PyTree, PyTree]:
+    lower = -math.inf if op.lower is None else op.lower
+    return lower, math.inf if op.upper is None else op.upper
+
+
+def _scaled(op: Polyhedron, x: Array) -> tuple[Prepared, Array]:
+    """The prepared set, whose rows have length 1, and the lengths that they had."""
+    absent = jnp.zeros((0, x.size), x.dtype)
+    A, G = (absent if matrix is None else matrix for matrix in (op.A, op.G))
+    b = jnp.broadcast_to(0 if op.b is None else op.b, len(A)).astype(x.dtype)
+    h = jnp.broadcast_to(0 if op.h is None else op.h, len(G)).astype(x.dtype)
+    if not len(A) + len(G):  # one idle row, since the method needs something to work on
+        G, h = jnp.zeros((1, x.size), x.dtype), jnp.full(1, jnp.inf, x.dtype)
+    valid = op._valid()
+    matrix = jnp.where(valid, jnp.concatenate([A, G]), 0)
+    lengths = lax.stop_gradient(jax.vmap(norm)(matrix))
+    lengths = jnp.where(lengths > 0, lengths, 1)
+    lower, upper = (jnp.broadcast_to(v, x.shape).astype(x.dtype) for v in _bounds(op))
+    low = jnp.concatenate([b, jnp.full_like(h, -jnp.inf)]) / lengths
+    high = jnp.concatenate([b, h]) / lengths
+    constraints = Constraints(
+        DenseRows(matrix / lengths[:, None]),
+        jnp.where(valid, jnp.concatenate([low, lower.ravel()]), -jnp.inf),
+        jnp.where(valid, jnp.concatenate([high, upper.ravel()]), jnp.inf),
+    )
+    return Prepared(constraints, valid), lengths
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -146,7 +157,7 @@ def _multipliers(
 ) -> Multipliers:
     """They are the multipliers of the projection of -gradient onto the tangent cone at x."""
     x, gradient = lax.stop_gradient(layout.pack(x)), layout.pack(gradient).ravel()
-    prepared, lengths = bound._scaled(x)
+    prepared, lengths = _scaled(bound, x)
     constraints = prepared.constraints
     values = constraints.apply(x.ravel())
     tol = layout.eps ** (2 / 3) * norm(x) if tol is None else tol

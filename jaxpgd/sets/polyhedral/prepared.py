@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpgd._core.operator import Requirements, Set
-from jaxpgd._core.vector import all_finite, largest
+from jaxpgd._contracts.operator import Requirements, Set
+from jaxpgd._linalg.vectors import all_finite, largest
 from jaxpgd.sets.box import Box
 from jaxpgd.sets.polyhedral.active_set import cold, nearest
 from jaxpgd.sets.polyhedral.constraints import Constraints

@@ -8,10 +8,9 @@ from jax import Array, lax
 from jax.nn import logsumexp
 from jax.scipy.linalg import cho_solve
 
-from jaxpgd._core.loops import run_if, while_loop
-from jaxpgd._core.numerics import repeat
-from jaxpgd._core.rules import custom_jvp
-from jaxpgd._core.vector import divide, dot, matmul
+from jaxpgd._linalg.vectors import divide, dot, matmul
+from jaxpgd._tracing.control_flow import repeat, run_if, while_loop
+from jaxpgd._tracing.derivative_rules import custom_jvp
 
 _MOST_ROUNDS = 500
 

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpgd._core.layout import Layout
-from jaxpgd._core.loops import while_loop
-from jaxpgd._core.module import PyTree, static
-from jaxpgd._core.operator import LOG_ZERO, Penalty, Requirements, Set
-from jaxpgd._core.vector import divide
+from jaxpgd._base.layout import Layout
+from jaxpgd._base.module import PyTree, static
+from jaxpgd._contracts.operator import LOG_ZERO, Penalty, Requirements, Set
+from jaxpgd._contracts.traits import Trait
+from jaxpgd._linalg.vectors import divide
+from jaxpgd._tracing.control_flow import while_loop
 from jaxpgd.sets.polyhedral.constraints import Constraints, Rows, inverse_factor
 from jaxpgd.sets.polyhedral.limits import MOST_ENTRIES
 from jaxpgd.sets.polyhedral.prepared import Prepared, box_if
@@ -35,6 +36,7 @@ class Transport(Set):
     column_sums: PyTree
 
     _geometry = "simplex"
+    _traits = Trait.FIXED_SUM
 
     def _requirements(self) -> Requirements:
         for name in ("row_sums", "column_sums"):
@@ -79,6 +81,7 @@ class Birkhoff(Set):
     """
 
     _geometry = "simplex"
+    _traits = Trait.FIXED_SUM
 
     def _bind(self, layout: Layout) -> Penalty:
         shape = _matrix_shape("Birkhoff", layout)

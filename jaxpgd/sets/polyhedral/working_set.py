@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._core.numerics import repeat
-from jaxpgd._core.vector import divide, matmul
+from jaxpgd._linalg.reductions import jointly
+from jaxpgd._linalg.vectors import divide, matmul
+from jaxpgd._tracing.control_flow import repeat
 from jaxpgd.sets.polyhedral.constraints import Constraints, take
-from jaxpgd.sets.polyhedral.kernels import reduce
 
 
 class WorkingSet(NamedTuple):
@@ -68,7 +68,7 @@ class WorkingSet(NamedTuple):
         # leaves by the reflection that turns t into a multiple of its own slot.
         column = constraints.rows.apply(constraints.split(indicator)[1])
         t = matmul(self.factor, self._in_slots(column) + closed)
-        square, own, vacancy = reduce(
+        square, own, vacancy = jointly(
             sums=[t * t, t * closed], maxima=[jnp.where(self.slots == count, index, -1)]
         )
         mirror = t + closed * jnp.where(own < 0, -1, 1) * jnp.sqrt(square)

@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxpgd
 from jaxpgd import penalties, sets
-from jaxpgd._core.layout import Layout
-from jaxpgd.calculus.splitting.traits import NAMES
+from jaxpgd._base.layout import Layout
 from jaxpgd.penalties import L1
 from jaxpgd.sets import Box, Intersection
 
@@ -96,10 +95,6 @@ def test_convex_sums(name):
 )
 def test_a_rule_is_not_used_outside_its_conditions(op):
     assert not is_exact(op)
-
-
-def test_traits_name_real_operators():
-    assert set(" ".join(NAMES.values()).split()) <= {*sets.__all__, *penalties.__all__}
 
 
 def scad(z):

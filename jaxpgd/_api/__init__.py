@@ -1,0 +1,1 @@
+"""The entry points: they check arguments, assemble the operator and choose the method."""

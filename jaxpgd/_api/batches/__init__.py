@@ -1,0 +1,1 @@
+"""Many problems at once: in chunks, over devices, with a progress bar."""

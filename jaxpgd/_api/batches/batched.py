@@ -1,0 +1,125 @@
+"""Many problems at once."""
+
+import functools
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import AbstractMesh, Mesh
+
+from jaxpgd._api.batches.chunks import default_chunk_size, map_in_chunks
+from jaxpgd._api.batches.devices import explicit_mesh, map_over_devices
+from jaxpgd._api.batches.progress import Progress
+from jaxpgd._base.module import PyTree
+
+
+def batched(
+    solve: Callable[..., PyTree],
+    in_axes: Any = 0,
+    *,
+    chunk_size: int | None = None,
+    mesh: Mesh | AbstractMesh | None = None,
+    progress: bool = False,
+) -> Callable[..., PyTree]:
+    """`jax.vmap(solve, in_axes)`, run a chunk at a time and, with a mesh, on several devices.
+
+    Working memory is that of one chunk, and a hard problem delays only its own chunk.
+
+    Args:
+        solve: A function of one problem. It need not call `minimize`.
+        in_axes: The axes to map over, as for `jax.vmap`.
+        chunk_size: The most problems that a device solves at once. The default suits the back end.
+        mesh: The devices to split the batch over, along all of the mesh's axes.
+        progress: Whether to show a progress bar, which costs a host callback per chunk.
+
+    Examples:
+        >>> def solve(c, upper):
+        ...     return jaxpgd.minimize(lambda x: (x - c) ** 2, 0.0, constraint=sets.Box(0, upper)).x
+        >>> print(batched(solve, (0, None), chunk_size=2)(jnp.array([-1.0, 0.5, 3.0]), 2.0))
+        [0.  0.5 2. ]
+    """
+    if not callable(solve):
+        raise TypeError(f"solve must be a function of one problem, but is {type(solve).__name__}.")
+    whole = isinstance(chunk_size, numbers.Integral) and not isinstance(chunk_size, bool)
+    if chunk_size is not None and not (whole and chunk_size >= 1):
+        raise ValueError(f"chunk_size must be a whole number, at least 1, but is {chunk_size!r}.")
+    if not isinstance(mesh, Mesh | AbstractMesh | None):
+        raise TypeError(f"mesh must be a mesh, such as jax.make_mesh returns, but is {mesh!r}.")
+
+    @functools.wraps(solve, updated=())
+    def solve_batch(*args: PyTree, **kwargs: PyTree) -> PyTree:
+        leaves, treedef = jax.tree.flatten((args, kwargs))
+        mapped = _mapped(in_axes, args, kwargs)
+        batch = list(mapped.values())
+        count = len(batch[0])
+        # Unmapped values that are not JAX arrays reach `solve` as they are, as under `vmap`.
+        shared = {i: a for i, a in enumerate(leaves) if i not in mapped and isinstance(a, Array)}
+
+        def solve_one(shared_values: list[Array], own: list[Array]) -> PyTree:
+            given = dict(zip([*shared, *mapped], [*shared_values, *own], strict=True))
+            args, kwargs = jax.tree.unflatten(
+                treedef, [given.get(*pair) for pair in enumerate(leaves)]
+            )
+            return solve(*args, **kwargs)
+
+        if count == 0:
+            return jax.vmap(solve_one, (None, 0))(list(shared.values()), batch)
+        devices = explicit_mesh(batch) if mesh is None else mesh
+        platform, local_devices = _hardware(devices)
+        limit = int(chunk_size or default_chunk_size(batch, platform))
+        bar = Progress(count, local_devices) if progress else None
+
+        def local(part: list[Array], shared_values: list[Array]) -> PyTree:
+            return map_in_chunks(functools.partial(solve_one, shared_values), part, limit, bar)
+
+        if devices is None:
+            return local(batch, list(shared.values()))
+        return map_over_devices(local, batch, list(shared.values()), devices)
+
+    return solve_batch
+
+
+def _mapped(in_axes: Any, args: tuple[PyTree, ...], kwargs: dict[str, PyTree]) -> dict[int, Any]:
+    """The mapped leaves by their position, each with the batch as its first axis."""
+    prefix = (tuple(in_axes) if isinstance(in_axes, list) else in_axes, 0)
+    axes: list[Any] = []
+    spread = lambda axis, subtree: axes.extend([axis] * len(jax.tree.leaves(subtree)))
+    try:
+        jax.tree.map(spread, prefix, (args, kwargs), is_leaf=lambda axis: axis is None)
+    except ValueError as error:
+        raise ValueError(
+            f"in_axes must be an int, None, or a tuple with an entry for each of the {len(args)} "
+            f"positional arguments that matches its structure, but is {in_axes!r}."
+        ) from error
+
+    mapped, sizes = {}, {}
+    keyed = jax.tree.leaves_with_path((args, kwargs))
+    for i, ((path, leaf), axis) in enumerate(zip(keyed, axes, strict=True)):
+        if axis is None:
+            continue
+        name = ("args", "kwargs")[path[0].idx] + jax.tree_util.keystr(path[1:])
+        if not isinstance(axis, int):
+            raise TypeError(f"in_axes must hold ints and None, but holds {axis!r}.")
+        if not -np.ndim(leaf) <= axis < np.ndim(leaf):
+            raise ValueError(
+                f"{name} has shape {np.shape(leaf)}, so it has no axis {axis} to map over. For an "
+                "argument that all problems share, put None in in_axes."
+            )
+        mapped[i] = leaf if axis == 0 else jnp.moveaxis(leaf, axis, 0)
+        sizes[name] = np.shape(leaf)[axis]
+    if not mapped:
+        raise ValueError("in_axes must map over at least one array.")
+    if len(set(sizes.values())) > 1:
+        raise ValueError(f"The mapped axes must all have one size, but have {sizes}.")
+    return mapped
+
+
+def _hardware(mesh: Mesh | AbstractMesh | None) -> tuple[str, int]:
+    """The back end, and how many devices of this process take part."""
+    if isinstance(mesh, Mesh):
+        return mesh.devices.flat[0].platform, len(mesh.local_devices)
+    return jax.default_backend(), 1 if mesh is None else min(mesh.size, jax.local_device_count())

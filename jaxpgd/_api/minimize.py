@@ -1,0 +1,79 @@
+"""The entry point."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+from jax.typing import ArrayLike
+
+from jaxpgd._api.arguments import (
+    DEFAULT_MAX_STEPS,
+    choose_method,
+    differentiation,
+    pose,
+    settle,
+)
+from jaxpgd._api.report import checked, report
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.derivative import Derivative
+from jaxpgd._contracts.method import Method
+from jaxpgd._engine.solution import Solution
+from jaxpgd._engine.solve import solve
+from jaxpgd._tracing.tracers import is_concrete
+
+
+def minimize(
+    fun: Callable[..., Any] | None,
+    x0: PyTree,
+    args: Any = (),
+    *,
+    constraint: Any = None,
+    penalty: Any = None,
+    method: Method | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    has_aux: bool = False,
+    derivative: Derivative | None = None,
+    history: bool | Literal["iterates"] = False,
+    throw: bool = False,
+) -> Solution:
+    """Minimise `fun(x, *args) + penalty(x)` over the x in `constraint`.
+
+    The result can be jitted, batched and differentiated: in `args`, in whatever `fun` closes
+    over, and in the operators' parameters.
+
+    Args:
+        fun: A smooth function that returns a real scalar. `None` stands for zero.
+        x0: The start: an array or a pytree of arrays. It need not be feasible.
+        args: Further arguments of `fun`, as a tuple.
+        constraint: A set, or a function `x -> x` that projects.
+        penalty: A penalty, a sum of them, or a function `(x, step) -> x`.
+        method: One of `jaxpgd.methods`. The default needs no step size.
+        tol: The relative tolerance of the stationarity test, by default 1e-9 in float64 and 1e-5
+            in float32. With 0, exactly `max_steps` steps are taken.
+        max_steps: The most steps to take, by default 10,000.
+        has_aux: Whether `fun` returns `(value, aux)`.
+        derivative: One of `jaxpgd.derivatives`, by default `Implicit()`.
+        history: `True` records each step's value, residual and step size; `"iterates"` adds x.
+        throw: Whether a failure raises a `RuntimeError`, also under `jit`.
+
+    Examples:
+        >>> def nearest(c):
+        ...     distance = lambda x: jnp.sum((x - c) ** 2)
+        ...     return minimize(distance, jnp.zeros(3), constraint=sets.Simplex()).x
+        >>> c = jnp.array([0.6, 0.3, -1.0])
+        >>> print(nearest(c), jax.jacobian(nearest)(c)[0])
+        [0.65 0.35 0.  ] [ 0.5 -0.5  0. ]
+    """
+    problem = pose(fun, x0, args, constraint, penalty, has_aux, options=(method, tol, max_steps))
+    settings = settle(problem, tol, max_steps, history)
+    derivative = differentiation(derivative)
+    method = choose_method(method, derivative, problem, x0)
+    most = int(settings.max_steps) if is_concrete(settings.max_steps) else DEFAULT_MAX_STEPS
+    derivative = derivative._bind(most)
+    traced = not is_concrete((problem, method, x0, settings))
+    solution = solve(
+        problem, method, derivative, x0, settings, checked if throw and traced else None
+    )
+    if is_concrete((solution.status, settings.tol)):
+        report(solution.status, settings.tol, throw)
+    return solution

@@ -1,0 +1,44 @@
+"""What the engine asks of a way to differentiate: to attach derivatives to where it ended."""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+from jax import Array
+
+from jaxpgd._base.module import Module, PyTree
+from jaxpgd._contracts.method import Iterate, Method
+from jaxpgd._contracts.problem import Problem
+
+
+class Solved(NamedTuple):
+    """Where a solve ended, without derivatives."""
+
+    x: Array
+    warm: PyTree
+    step_size: Array
+    usable: Array  # false if the status calls for NaN
+
+
+class Path(NamedTuple):
+    """How a solve came to its end."""
+
+    x0: Array  # with its derivatives
+    steps: Array
+    first: Callable[[], Iterate]  # computes the iterate before the first step, without derivatives
+
+
+class Derivative(Module):
+    """A way to differentiate a solution."""
+
+    _replays: ClassVar[bool] = False
+    """Whether it follows the method's steps, which must then have a reverse-mode derivative."""
+
+    def _bind(self, max_steps: int) -> "Derivative":
+        """This way fitted to a solve, in Python."""
+        return self
+
+    def _attach(
+        self, problem: Problem, method: Method, solved: Solved, path: Path
+    ) -> tuple[Array, Array, PyTree]:
+        """x, the objective and aux, with derivatives in the leaves of the unprepared problem."""
+        raise NotImplementedError

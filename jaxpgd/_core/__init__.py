@@ -1,1 +1,0 @@
-"""What operators, methods and derivatives share. Nothing here imports from them."""

@@ -1,0 +1,83 @@
+"""What a solve returns."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpgd._base.layout import is_array
+from jaxpgd._base.module import Module, PyTree, fields
+from jaxpgd._engine.status import Status
+from jaxpgd._tracing.tracers import is_concrete
+
+
+class History(Module):
+    """One row for each of `max_steps` steps: row k is after step k + 1, and NaN past the last."""
+
+    value: Array
+    """f + h."""
+    residual: Array
+    """The relative residual of the stationarity test."""
+    step_size: Array
+    """The step size that was used."""
+    x: PyTree
+    """The iterates, with `history="iterates"`."""
+    x0: PyTree
+    """The point before the first step, with `history="iterates"`."""
+
+
+class Solution(Module):
+    """The result of `minimize`, a pytree. `x`, `value` and `aux` carry derivatives."""
+
+    x: PyTree
+    """The solution, shaped like `x0`."""
+    value: Array
+    """f(x) + h(x). It is NaN if the penalty was given as a bare prox function."""
+    aux: PyTree
+    """The second output of `fun` at x, with `has_aux=True`."""
+    status: Array
+    """A `Status`, as an integer."""
+    steps: Array
+    """The number of accepted steps."""
+    evaluations: Array
+    """The number of gradients and Hessian products that the method asked for."""
+    residual: Array
+    """The relative residual of the stationarity test at x."""
+    history: History | None
+    """The record of each step, if it was asked for."""
+
+    @property
+    def success(self) -> Array:
+        """Whether the stationarity test held at x."""
+        return self.status == Status.CONVERGED.value
+
+    def __repr__(self) -> str:
+        shown = {f.name: getattr(self, f.name) for f in fields(self)}
+        texts = {name: _brief(value) for name, value in shown.items() if value is not None}
+        if is_array(self.status) and is_concrete(self.status) and self.status.dtype.kind == "i":
+            texts["status"] = describe(self.status)
+        if self.history is not None:
+            texts["history"] = "History(...)"
+        return "Solution(\n" + "".join(f"  {k}={text},\n" for k, text in texts.items()) + ")"
+
+
+def describe(status: Any) -> str:
+    """The name of a status, or a count of each in a batch."""
+    names = {s.value: s.name for s in Status}
+    if np.ndim(status) == 0:
+        return names.get(int(status), str(status))
+    codes, counts = np.unique(status, return_counts=True)
+    return ", ".join(f"{n} {names.get(c, c)}" for c, n in zip(codes, counts, strict=True))
+
+
+def _brief(tree: PyTree) -> str:
+    class Text(str):
+        __repr__ = str.__str__
+
+    def text(leaf: Any) -> Text:
+        if not (is_array(leaf) and is_concrete(leaf)):
+            return Text(repr(leaf))
+        return Text(np.array2string(np.asarray(leaf), precision=6, threshold=12, separator=", "))
+
+    return repr(jax.tree.map(text, tree))

@@ -1,0 +1,76 @@
+"""The compiled part of a solve: the loop, then the derivative."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
+
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.derivative import Derivative, Path, Solved
+from jaxpgd._contracts.method import Iterate, Method, Start
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._engine import loop
+from jaxpgd._engine.solution import Solution
+from jaxpgd._engine.status import Status
+from jaxpgd._tracing.compaction import run_apart
+from jaxpgd._tracing.rewrites.quadratic import with_symmetric_forms
+
+# A `jax.checkpoint` whose policy saves this name does not run the loop again on the way back.
+SOLUTION = "jaxpgd"
+
+
+@functools.partial(jax.jit, static_argnums=5)
+def solve(
+    problem: Problem,
+    method: Method,
+    derivative: Derivative,
+    x0: PyTree,
+    settings: loop.Settings,
+    check: Callable[[Array, Array], Array] | None,
+) -> Solution:
+    """Solve a bound problem. `check(status, tol)` passes the status on, or raises on the host."""
+    start = problem._flat(x0)
+    fixed, fixed_method, fixed_start, settings = lax.stop_gradient(
+        (problem, method, start, settings)
+    )
+    fixed = fixed._prepared(fixed_start)
+
+    def run(method: Method, settings: loop.Settings) -> loop.Outcome:
+        cheaper = fixed._replace(_objective=with_symmetric_forms(fixed._objective))
+        return loop.run(cheaper, method, fixed_start, settings)
+
+    end = run_apart(lambda: run(fixed_method, settings), fixed)
+    status = check(end.status, settings.tol) if check else end.status
+    iterate, status, residual, history = jax.tree.map(
+        lambda leaf: checkpoint_name(leaf, SOLUTION),
+        (end.iterate, status, end.residual, end.history),
+    )
+
+    usable = status <= Status.STALLED.value
+    solved = Solved(iterate.x, iterate.warm, iterate.step_size, usable)
+    no_steps = settings._replace(max_steps=jnp.int32(0), rows=None, iterates=False)
+    path = Path(start, iterate.steps, lambda: run(_Standstill(fixed_method), no_steps).iterate)
+    x, value, aux = derivative._attach(problem, method, solved, path)
+
+    unpack = problem._layout.unpack
+    if history is not None and settings.iterates:
+        history = history._replace(x=jax.vmap(unpack)(history.x), x0=unpack(history.x0))
+    residual = jnp.where(usable, residual, jnp.nan)
+    counts = iterate.steps, iterate.evaluations
+    return Solution(unpack(x), value, aux, status, *counts, residual, history)
+
+
+class _Standstill(Method):
+    """A method's start without its steps."""
+
+    method: Method
+
+    def _begin(self, problem: Problem, x0: Array) -> Start:
+        return self.method._begin(problem, x0)
+
+    def update(self, problem: Problem, iterate: Iterate, state: Any) -> tuple[Iterate, PyTree]:
+        return iterate.advance(iterate.x), state

@@ -1,0 +1,1 @@
+"""Reductions, norms, scaling and linear solves. Plain arrays go in and out."""

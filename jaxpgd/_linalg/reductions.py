@@ -1,0 +1,64 @@
+"""Several reductions in one pass, for a solver's bookkeeping. They carry no derivatives.
+
+XLA compiles a reduction into three kernels on the CPU, but any number of joint ones into a single
+kernel, and kernels are what compile time goes into. A joint reduction is not vectorised and adds
+in sequence, so long vectors are reduced one by one.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_LONGEST_JOINT = 512
+
+
+def totals(*terms: Array) -> tuple[Array, ...]:
+    """The sum of each array. They have one shape and dtype."""
+    return _each(terms, jnp.sum, lambda terms: jointly(sums=terms))
+
+
+def peaks(*terms: Array) -> tuple[Array, ...]:
+    """The largest magnitude in each array, or NaN if it holds one."""
+    alone = lambda a: jnp.where(jnp.isnan(jnp.sum(a)), jnp.nan, jnp.max(a, initial=0))
+    return _each(tuple(map(jnp.abs, terms)), alone, lambda terms: jointly(maxima=terms, least=0))
+
+
+def jointly(
+    *,
+    least: float = -np.inf,
+    sums: Sequence[Array] = (),
+    maxima: Sequence[Array] = (),
+    best: Sequence[Array] = (),
+) -> Sequence[Array]:
+    """The sums, the maxima and the best of some arrays of one shape, in that order.
+
+    `best` is scores and integer labels, and gives the top score and the top label that has it.
+    No maximum is below `least`.
+    """
+    first, last = len(sums), len(sums) + len(maxima)
+
+    def merge(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
+        merged = [*map(lax.add, a[:first], b[:first]), *map(lax.max, a[first:last], b[first:last])]
+        if best:
+            wins = (a[-2] > b[-2]) | ((a[-2] == b[-2]) & (a[-1] > b[-1]))
+            merged += [lax.select(wins, a[-2], b[-2]), lax.select(wins, a[-1], b[-1])]
+        return merged
+
+    operands = [*sums, *maxima, *best]
+    lowest = lambda t: least if jnp.issubdtype(t, jnp.floating) else np.iinfo(t).min
+    starts = [np.zeros((), v.dtype) for v in sums]
+    starts += [np.array(lowest(v.dtype), v.dtype) for v in (*maxima, *best)]
+    return lax.reduce(operands, starts, merge, tuple(range(operands[0].ndim)))
+
+
+def _each(
+    terms: tuple[Array, ...], alone: Callable[..., Array], joint: Callable[..., Sequence[Array]]
+) -> tuple[Array, ...]:
+    terms = lax.stop_gradient(terms)
+    if terms[0].size > _LONGEST_JOINT or not jax.sharding.get_abstract_mesh().empty:
+        return tuple(map(alone, terms))
+    # A lone reduction gets a twin, or XLA would split it after all.
+    return tuple(joint(terms if len(terms) > 1 else terms * 2)[: len(terms)])

@@ -1,0 +1,84 @@
+"""Arithmetic on whole arrays taken as vectors, safe from overflow and from 0/0.
+
+A trap for every caller: on the CPU, `jnp.max` of a long array may drop a NaN. Sums keep it.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpgd._base.module import PyTree
+from jaxpgd._tracing.derivative_rules import custom_jvp
+
+matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+def dot(a: ArrayLike, b: ArrayLike) -> Array:
+    """The inner product over all entries."""
+    return jnp.sum(jnp.multiply(a, b))
+
+
+def largest(x: ArrayLike) -> Array:
+    """The largest magnitude, 0 for an empty array."""
+    return jnp.max(jnp.abs(x), initial=0)
+
+
+def all_finite(x: ArrayLike) -> Array:
+    """Whether no entry is infinite or NaN."""
+    return jnp.all(jnp.isfinite(x))
+
+
+def unit(x: ArrayLike) -> Array:
+    """A constant near the largest magnitude, to divide by before squaring; 1 for a zero array.
+
+    It is a power of two, so dividing by it is exact, and its reciprocal is a normal number.
+    """
+    size = largest(lax.stop_gradient(x))
+    info = jnp.finfo(size.dtype)
+    size = jnp.clip(jnp.where(size > 0, size, 1), info.tiny, 0.5 / info.tiny)
+    bits = lax.bitcast_convert_type(size, np.dtype(f"int{info.bits}"))
+    return lax.bitcast_convert_type((bits >> info.nmant) << info.nmant, size.dtype)
+
+
+def norm(x: Array) -> Array:
+    """The Euclidean norm. Its derivative at the origin is zero."""
+    scale = unit(x)
+    square = dot(x / scale, x / scale)
+    return scale * jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
+def divide(a: ArrayLike, b: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:
+    """a / b, or `otherwise` where b is zero, with finite derivatives there."""
+    zero = jnp.equal(b, 0)
+    return jnp.where(zero, otherwise, jnp.divide(a, jnp.where(zero, 1, b)))
+
+
+@custom_jvp
+def clip(x: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
+    """`jnp.clip`, but an entry that sits on a bound follows that bound's derivative alone."""
+    return jnp.minimum(jnp.maximum(x, lower), upper)
+
+
+@clip.defjvp
+def _clip_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    (x, lower, upper), (dx, dlower, dupper) = primals, tangents
+    return clip(x, lower, upper), jnp.where(x <= lower, dlower, jnp.where(x >= upper, dupper, dx))
+
+
+def select(condition: ArrayLike, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """`jnp.where` with one condition for all the leaves of two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def square_root(x: Array) -> Array:
+    """The square root, with a derivative of zero at zero."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def signs(x: Array) -> Array:
+    """-1 or 1 for each entry. `signs(x) * x` is |x|, and undoing it is smooth through zero."""
+    return jnp.where(x < 0, -1, 1).astype(x.dtype)

@@ -1,1 +1,0 @@
-"""The solver: its entry points, its loop and its results."""

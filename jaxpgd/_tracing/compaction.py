@@ -1,0 +1,137 @@
+"""How a CPU takes expensive work under `vmap`: only where needed, and in parts that fit its cache.
+
+Accelerators and meshes take the batch whole. So does work with effects, since it may refer to the
+batch's axis by name.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpgd._tracing.closures import Closure, hoist
+from jaxpgd._tracing.control_flow import Carry, anywhere, run_if
+
+# How many numbers the widest value of a chunk may hold, so that a chunk's work stays in cache.
+_CHUNK_ENTRIES = 2**16
+_SMALLEST_CHUNK = 16
+# From this many numbers per problem, vectorising over a batch gains less than its lockstep loses:
+# for work that a few problems need, and for work that all of them need.
+_LARGE, _VERY_LARGE = 2**11, 2**15
+
+Result = TypeVar("Result")
+
+
+def run_where(condition: Array, update: Callable[[Carry], Carry], value: Carry) -> Carry:
+    """`run_if` for work without derivatives, which a batch does a chunk at a time.
+
+    The problems for which `condition` holds are gathered first. So memory is bounded, and a slow
+    problem delays only its chunk.
+    """
+    if not on_one_cpu():
+        return run_if(condition, update, value)
+    closure = hoist(update, value)
+    return (_whole if closure.program.jaxpr.effects else _run_where)(condition, closure, value)
+
+
+def run_apart(work: Callable[[], Result], data: Any) -> Result:
+    """`work()`, without derivatives. A batch does it in turn if each problem has much `data`."""
+    if not on_one_cpu() or max(map(jnp.size, jax.tree.leaves(data)), default=0) < _VERY_LARGE:
+        return work()
+    closure = hoist(work)
+    return (_call if closure.program.jaxpr.effects else _run_apart)(closure)
+
+
+def on_one_cpu() -> bool:
+    """Whether work runs on a CPU, outside any mesh."""
+    return jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
+
+
+def _goes_alone(work: Closure, batched: Closure, least: int, computed: int = 0) -> bool:
+    """Whether a problem has `least` numbers of its own in one array.
+
+    Not if the batch shares a much larger one, whose products are faster taken together.
+    """
+    pairs = list(zip(work.data, batched.data, strict=True))
+    if not all(jax.typeof(leaf).sharding.mesh.empty for leaf in work.data):
+        return False
+    own = max([computed, *(math.prod(leaf.shape[1:]) for leaf, own in pairs if own)])
+    return own >= least and all(jnp.size(leaf) <= 4 * own for leaf, mine in pairs if not mine)
+
+
+@jax.jit
+def _whole(condition: Array, update: Closure, value: Any) -> Any:
+    return run_if(condition, update, value)
+
+
+_call = jax.jit(Closure.__call__)
+_run_where = jax.custom_batching.custom_vmap(lambda *args: _whole(*args))
+_run_apart = jax.custom_batching.custom_vmap(lambda work: _call(work))
+
+
+@_run_apart.def_vmap
+def _in_turn(size: int, batched: Any, work: Closure) -> Any:
+    if size > 0 and _goes_alone(work, batched[0], _VERY_LARGE):
+        row = lambda i: jax.tree.map(lambda leaf, own: leaf[i] if own else leaf, work, batched[0])
+        result = lax.map(lambda i: _call(row(i)), jnp.arange(size))
+    else:
+        axes = jax.tree.map(lambda own: 0 if own else None, batched[0])
+        result = jax.vmap(_call, (axes,), axis_size=size)(work)
+    return result, jax.tree.map(lambda _: True, result)
+
+
+@_run_where.def_vmap
+def _in_chunks(size: int, batched: Any, condition: Array, update: Closure, value: Any) -> Any:
+    spread = lambda leaf, own: leaf if own else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
+    condition, value = jax.tree.map(spread, (condition, value), (batched[0], batched[2]))
+    axes = jax.tree.map(lambda own: 0 if own else None, batched[1])
+    everywhere = jax.tree.map(lambda _: True, value)
+    widest = max(update.program.widest(), 1)
+    alone = _goes_alone(update, batched[1], _LARGE, widest)
+    chunk = 1 if alone else max(_SMALLEST_CHUNK, _CHUNK_ENTRIES // widest)
+    if size <= chunk or not jax.typeof(condition).sharding.mesh.empty:
+        return jax.vmap(_whole, (0, axes, 0))(condition, update, value), everywhere
+
+    # The padding points past the end: it reads the last problem, and writes nothing.
+    rank = jnp.where(condition, jnp.cumsum(condition) - 1, size + chunk)
+    order = jnp.full(size + chunk, size).at[rank].set(jnp.arange(size), mode="drop")
+    tables, unpack = _tables(value)
+
+    def run_chunk(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        first, tables = carry
+        rows = lax.dynamic_slice_in_dim(order, first, chunk)
+        take = lambda leaf, own=True: leaf.at[rows].get(mode="clip") if own else leaf
+        part = jax.tree.map(take, update, batched[1]), unpack(jax.tree.map(take, tables))
+        if alone:
+            only = lambda leaf, own=True: leaf[0] if own else leaf
+            new = _call(jax.tree.map(only, part[0], batched[1]), jax.tree.map(only, part[1]))
+            new = _tables(jax.tree.map(lambda leaf: leaf[None], new))[0]
+        else:
+            new = _tables(jax.vmap(_call, (axes, 0))(*part))[0]
+        return first + chunk, jax.tree.map(lambda a, b: a.at[rows].set(b, mode="drop"), tables, new)
+
+    pending = lambda carry: order[carry[0]] < size
+    run = lambda tables: lax.while_loop(pending, run_chunk, (jnp.int32(0), tables))[1]
+    tables = lax.cond(anywhere(jnp.any(condition)), run, lambda tables: tables, tables)
+    return unpack(tables), everywhere
+
+
+def _tables(tree: Any) -> tuple[dict[str, Array], Callable[[dict[str, Array]], Any]]:
+    """A batched pytree as one matrix per dtype, which is far less to compile, and the way back."""
+    leaves, treedef = jax.tree.flatten(tree)
+    columns: dict[str, list[Array]] = {}
+    places = []
+    for leaf in leaves:
+        before = columns.setdefault(leaf.dtype.name, [])
+        start, width = sum(a.shape[1] for a in before), math.prod(leaf.shape[1:])
+        places.append((leaf.dtype.name, slice(start, start + width), leaf.shape[1:]))
+        before.append(leaf.reshape(len(leaf), width))
+
+    def unpack(tables: dict[str, Array]) -> Any:
+        parts = [tables[key][:, at].reshape(len(tables[key]), *shape) for key, at, shape in places]
+        return jax.tree.unflatten(treedef, parts)
+
+    return {key: jnp.concatenate(parts, axis=1) for key, parts in columns.items()}, unpack

@@ -1,0 +1,81 @@
+"""Control flow that stays cheap under `vmap` and well typed under `shard_map`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpgd._base.module import PyTree
+from jaxpgd._tracing.tracers import vary, varying_axes
+
+Carry = TypeVar("Carry")
+
+
+def while_loop(
+    keep_going: Callable[[Carry], Array], body: Callable[[Carry], Carry], start: Carry
+) -> Carry:
+    """`lax.while_loop`, whose carry may start from constants inside a `shard_map`."""
+    return lax.while_loop(keep_going, *settled(body, start, keep_going))
+
+
+def settled(
+    body: Callable[[Carry], Carry], start: Carry, keep_going: Callable[[Carry], Any] = lambda _: ()
+) -> tuple[Callable[[Carry], Carry], Carry]:
+    """A loop's body and start, cast inside a `shard_map` so that the carry keeps one type."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return body, start
+    traced = jax.make_jaxpr(lambda carry: (keep_going(carry), body(carry)))(start)
+    axes = varying_axes((start, traced.out_avals))
+    cast = lambda carry: jax.tree.map(lambda leaf: vary(leaf, axes), carry)
+    return lambda carry: cast(body(carry)), cast(start)
+
+
+def run_if(condition: Array, update: Callable[[Carry], Carry], value: Carry) -> Carry:
+    """`update(value)` if `condition` holds, else `value`.
+
+    Under `vmap` a `lax.cond` always runs both sides; this runs only if some problem needs it.
+    A loop of one trip would not do, because XLA hoists its invariant work out of it.
+    """
+    choose = lambda new, old: jnp.where(condition, new, old)
+    body, value = settled(lambda value: jax.tree.map(choose, update(value), value), value)
+    return lax.cond(anywhere(jnp.asarray(condition)), body, lambda value: value, value)
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(condition: Array) -> Array:
+    """Whether `condition` holds for any problem of a batch. A `lax.cond` on it really branches."""
+    return condition
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
+    return anywhere(jnp.any(condition)), False
+
+
+def linear_solve(product: Callable[[Any], Any], b: PyTree, *solvers: Any, **options: Any) -> PyTree:
+    """`lax.custom_linear_solve`, for functions that read both shared and sharded values.
+
+    Inside a `shard_map`, JAX casts the shared ones to varying after it has traced the functions
+    that read them, which then no longer fit their arguments. This takes those casts out.
+    """
+    solve = lambda: lax.custom_linear_solve(product, b, *solvers, **options)
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return solve()
+    traced, like = jax.make_jaxpr(solve, return_shape=True)()
+    results = jax.core.eval_jaxpr(_without_casts(traced.jaxpr), traced.consts)
+    return jax.tree.unflatten(jax.tree.structure(like), results)
+
+
+def _without_casts(jaxpr: Any) -> Any:
+    *before, call = jaxpr.eqns
+    sources = {id(e.outvars[0]): e.invars[0] for e in before if e.primitive.name == "pvary"}
+    inputs = [sources.get(id(var), var) for var in call.invars]
+    return jaxpr.replace(eqns=[*before, call.replace(invars=inputs)])
+
+
+def repeat(count: int, body: Callable[[Carry], Carry], start: Carry) -> Carry:
+    """`body` applied `count` times, in a loop that has no reverse-mode derivative."""
+    trip = lambda carry: (carry[0] + 1, body(carry[1]))
+    return while_loop(lambda carry: carry[0] < count, trip, (jnp.int32(0), start))[1]

@@ -1,0 +1,125 @@
+"""Record what a release promised: `python -m tests.releases.record VERSION`, in its checkout.
+
+A record is never rewritten. It holds the public interface, and objects as users would store them.
+"""
+
+import dataclasses
+import inspect
+import json
+import pathlib
+import pickle
+import sys
+
+import jax
+import numpy as np
+import optax
+
+import jaxpgd
+import jaxpgd.optax
+from jaxpgd import calculus, derivatives, methods, penalties, sets
+
+FOLDER = pathlib.Path(__file__).parent
+HOOKS = {"_project", "_prox", "_value", "_requirements"}
+TARGET = np.array([0.6, 0.3, -1.0])
+
+
+def parameters(function):
+    """Each parameter as its name, its kind and its default."""
+    shown = lambda p: None if p.default is p.empty else repr(p.default).split(" at 0x")[0]
+    return [
+        [p.name, p.kind.name, shown(p)] for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def interface(name, value):
+    """Pairs of a public name and its parameters, or its value, or None for an attribute."""
+    if inspect.ismodule(value):
+        for member in value.__all__:
+            yield from interface(f"{name}.{member}", getattr(value, member))
+    elif value is jaxpgd.Status:
+        yield from ((f"{name}.{status.name}", status.value) for status in value)
+    elif value is jaxpgd.ConvergenceWarning:
+        yield name, None
+    elif inspect.isclass(value):
+        found = parameters(value)
+        library_made = any(key.startswith("_") for key, _, _ in found)
+        yield name, None if library_made else found
+        members = {key: member for key, member in inspect.getmembers(value) if key[0] != "_"}
+        if value in (sets.Set, penalties.Penalty):
+            members |= {key: getattr(value, key) for key in HOOKS if hasattr(value, key)}
+        elif issubclass(value, penalties.Penalty):
+            members = {key: members[key] for key in members.keys() - dir(sets.Set)}
+        if dataclasses.is_dataclass(value):
+            members |= {f.name: None for f in dataclasses.fields(value) if f.name[0] != "_"}
+        for key, member in members.items():
+            yield f"{name}.{key}", parameters(member) if inspect.isfunction(member) else None
+    else:
+        yield name, parameters(value)
+
+
+def current_interface():
+    pairs = [*interface("jaxpgd", jaxpgd), *interface("jaxpgd.optax", jaxpgd.optax)]
+    return dict(sorted(pairs))
+
+
+def write_interface(path):
+    lines = [f"{json.dumps(k)}: {json.dumps(v)}" for k, v in current_interface().items()]
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def leaf_paths(tree):
+    """The names under which a checkpoint library would store the leaves."""
+    return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
+
+
+def distance(x):
+    return (np.arange(1.0, 4.0) * (x - TARGET) ** 2).sum()
+
+
+def operators():
+    """Each operator of the contract tests that can be pickled, with the shape that it takes."""
+    from tests.operators.table import rows
+
+    for row in rows():
+        try:
+            pickle.dumps(row.op)
+        except (pickle.PicklingError, AttributeError):
+            continue
+        if b"tests." not in pickle.dumps(row.op):
+            yield row.name, row.op, row.points(1)[0]
+    x = np.array([0.5, -2.0, 1.0])
+    yield "plain projection", jaxpgd.along_axis(optax.projections.projection_non_negative), x
+    yield "plain prox", calculus.translate(optax.projections.projection_l2_ball, 1.0), x
+
+
+def stored():
+    solve = lambda **options: jaxpgd.minimize(distance, np.zeros(3), **options)
+    solution = solve(constraint=sets.Simplex(), history="iterates", max_steps=40)
+    triangle = sets.Polyhedron(G=[[1.0, 1.0]], h=[1.0], lower=0.0)
+    objects = {
+        "solution": solution,
+        "status": jaxpgd.Status.STALLED,
+        "multipliers": triangle.multipliers(np.array([1.0, 0.0]), np.array([-2.0, 1.0])),
+        "curvature": jaxpgd.curvature(distance, TARGET),
+        "methods": [
+            methods.FISTA(0.1),
+            methods.Newton(),
+            methods.PANOC(5),
+            methods.ProximalGradient(methods.Backtracking()),
+            methods.MirrorDescent(mirror=methods.Entropy()),
+            methods.MirrorDescent(mirror=methods.Euclidean()),
+            methods.Subgradient(0.1, average=False),
+            methods.ProximalPoint(),
+        ],
+        "derivatives": [derivatives.Implicit(), derivatives.OneStep(), derivatives.Unrolled()],
+        "operators": {name: (op, x, op.prox(x, 0.7)) for name, op, x in operators()},
+    }
+    arrays = lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
+    objects = jax.tree.map(arrays, objects)
+    return objects, leaf_paths(objects)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    write_interface(FOLDER / f"{sys.argv[1]}.json")
+    (FOLDER / f"{sys.argv[1]}.pickle").write_bytes(pickle.dumps(stored()))

@@ -79,3 +79,16 @@ def maros_meszaros(name):
         "upper": upper,
     }
     return QuadraticProgram(P, q, float(r[0]), constraints, maros_meszaros_optima()[name])
+
+
+def regressions():
+    """The names of NIST's non-linear regressions."""
+    return sorted(path.stem for path in _path("nist").glob("*.dat"))
+
+
+def regression(name):
+    """The two starts, the certified parameters, the responses, and a row for each predictor."""
+    lines = _path(f"nist/{name}.dat").read_text().splitlines()
+    table = np.array([line.split()[2:5] for line in lines[40:60] if line.strip()[:1] == "b"], float)
+    y, *inputs = np.loadtxt(lines[60:]).T
+    return table.T[:2], table.T[2], np.log(y) if name == "Nelson" else y, np.array(inputs)

@@ -14,8 +14,8 @@ from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.derivative import Derivative
 from jaxpgd._contracts.method import Method
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._engine.loop import Settings
 from jaxpgd._engine.posing import trace_problem
+from jaxpgd._engine.settings import Settings
 from jaxpgd._tracing.tracers import is_concrete
 from jaxpgd.calculus.sums import combine
 from jaxpgd.derivatives.implicit import Implicit

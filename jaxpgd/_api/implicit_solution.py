@@ -13,7 +13,7 @@ from jaxpgd._api.arguments import differentiation, pose, settle
 from jaxpgd._api.report import checked, complaint, report
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.derivative import Derivative
-from jaxpgd._contracts.method import Iterate, Method
+from jaxpgd._contracts.method import Iterate, Method, Nature
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.solution import Solution
 from jaxpgd._engine.solve import solve
@@ -69,6 +69,8 @@ class _Nudge(Method):
     """A proximal-gradient step if it is no longer than `tol` times x, and else no move."""
 
     tol: Array
+
+    _nature = Nature(movable=False)
 
     def update(self, problem: Problem, iterate: Iterate, state: Any) -> tuple[Iterate, PyTree]:
         x, step, warm = iterate.x, iterate.step_size, iterate.warm

@@ -21,14 +21,21 @@ class Curvature:
     product: Product
     matrix: Array | None
     step: Array
+    form: Callable[[], Array] | None = None  # computes the matrix, if that is affordable
+    form_cost: int = 0  # of that and its factor, in products
 
     def damped(self, damping: Array) -> "Curvature":
         """H + damping, for a scalar or one number per entry, with the same step."""
-        product = lambda v: self.product(v) + damping * v
-        if self.matrix is None:
-            return Curvature(product, None, self.step)
-        identity = jnp.eye(len(self.matrix), dtype=self.matrix.dtype)
-        return Curvature(product, self.matrix + damping * identity, self.step)
+        shifted = lambda matrix: (
+            matrix + damping[..., None] * jnp.eye(len(matrix), dtype=matrix.dtype)
+        )
+        form = self.form
+        return dataclasses.replace(
+            self,
+            product=lambda v: self.product(v) + damping * v,
+            matrix=None if self.matrix is None else shifted(self.matrix),
+            form=form and (lambda: shifted(form())),
+        )
 
 
 class Linear(NamedTuple):

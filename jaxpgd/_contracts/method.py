@@ -35,6 +35,7 @@ class Iterate(Module):
     _target: Array  # the estimate at which the loop runs the stationarity test
     _floor: Array  # a size below which x counts as zero
     _limit: Array  # a size above which it has run to infinity, and the estimate is NaN
+    _condition: Array  # of the scaled Hessian at x, if the method knows it to be finite
 
     def advance(
         self,
@@ -96,6 +97,8 @@ class Nature(NamedTuple):
     estimates_error: bool = False  # `change` is the distance left, so success should wait for it
     bulky: bool = False  # a step needs so much memory that a batch should take it in chunks
     fixed_step: bool = False  # the user gave the step size as a number
+    smooth: bool = True  # f has no kinks, or the method would not be used on it
+    movable: bool = True  # the steps can go on from any feasible point that the loop finds
     fixed_point: FixedPoint | None = None  # to differentiate, if not the proximal-gradient one
 
 

@@ -1,8 +1,5 @@
 """The problem as a method sees it: functions of one flat vector."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,9 +8,14 @@ from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import Module, PyTree, static
 from jaxpgd._contracts.operator import Penalty, cold_prox
 from jaxpgd._linalg.conjugate_gradients import Product
-from jaxpgd._linalg.vectors import divide, largest
 from jaxpgd._tracing.closures import Closure
-from jaxpgd._tracing.hessians import has_hessian, second_order, value_and_gradient
+from jaxpgd._tracing.hessians import (
+    differenced,
+    has_hessian,
+    is_reverse_only,
+    second_order,
+    value_and_gradient,
+)
 from jaxpgd._tracing.tracers import vary
 
 
@@ -28,6 +30,7 @@ class Problem(Module):
     _layout: Layout = static()
     _has_fun: bool = static()  # false for f = 0
     _has_set: bool = static()  # whether a start has to be projected
+    _quadratic: bool = static(default=False, kw_only=True)  # whether f is known to be
 
     def value(self, x: Array) -> Array:
         """f(x)."""
@@ -39,7 +42,8 @@ class Problem(Module):
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         """f(x) and its gradient."""
-        return value_and_gradient(self._objective, x)
+        by_differences = is_reverse_only(self._objective) and not has_hessian(self._objective)
+        return (differenced if by_differences else value_and_gradient)(self._objective, x)
 
     def penalty(self, x: Array) -> Array:
         """h(x) for a feasible x. It is NaN if h was given by its prox alone."""
@@ -89,14 +93,5 @@ class Problem(Module):
 
     def _second_order(self, x: Array) -> tuple[Array, Array, Product]:
         """f(x), its gradient, and its Hessian as a product: by differences if there is no other."""
-        if has_hessian(self._objective):
-            return second_order(self._objective, x)
-        value, gradient = self.value_and_grad(x)
-
-        @jax.custom_batching.sequential_vmap
-        def difference(objective: Closure, x: Array, gradient: Array, v: Array) -> Array:
-            sizes = jnp.abs(x) + jnp.where(largest(x) > 0, self._eps**0.25 * largest(x), 1)
-            length = self._eps**0.5 * divide(1.0, largest(v / sizes), 1.0)
-            return (value_and_gradient(objective, x + length * v)[1] - gradient) / length
-
-        return value, gradient, functools.partial(difference, self._objective, x, gradient)
+        first_order = value_and_gradient if has_hessian(self._objective) else differenced
+        return second_order(self._objective, x, first_order)

@@ -1,12 +1,16 @@
 """The Hessian at a point, and a step near 1/L that goes with it."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpgd._contracts.fixed_point import Curvature
+from jaxpgd._contracts.method import Iterate
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._linalg.conjugate_gradients import Product
+from jaxpgd._linalg.factors import cholesky, cholesky_solve, is_definite
 from jaxpgd._linalg.probes import probes, spectral_radius
 from jaxpgd._linalg.reductions import peaks
 from jaxpgd._linalg.vectors import divide, largest, matmul
@@ -17,6 +21,9 @@ from jaxpgd._tracing.rewrites.products import as_matrix
 
 # Up to this many variables, factorising beats iterating, and a batch of matrices stays small.
 DENSE_SIZE = 128
+# Up to this many, one problem at a time is factorised where iterating fails.
+FORMED_SIZE = 2048
+_FACTOR_SPEED = 20  # how many times more operations a second a factorisation gets than a product
 
 
 def is_dense(x: Array, dense: bool | None) -> bool:
@@ -29,20 +36,51 @@ def measure_curvature(
 ) -> Curvature:
     """The curvature of f at x."""
 
-    def product(v: Array) -> Array:
-        # An entry held at a bound where f has infinite curvature gives 0 * inf.
-        image = hessian(v)
-        return jnp.where((v == 0) & ~jnp.isfinite(image), 0, image)
-
+    product = held_still(hessian)
     if is_dense(x, dense):
         matrix = _matrix(problem, hessian, x)
         bound = _row_bounds(matrix) if problem._entrywise else _row_sum(matrix)
         step = _step(problem, bound, x, gradient)
         return Curvature(lambda v: matmul(v, matrix), matrix, step)
-    finite = lambda v: jnp.nan_to_num(product(v), nan=0, posinf=0, neginf=0)
-    weights = _equilibrate(finite, x) if problem._entrywise else jnp.ones((), x.dtype)
+    finite = _finite(hessian)
+    weights = _equilibrate(finite, x)[0] if problem._entrywise else jnp.ones((), x.dtype)
     bound = spectral_radius(lambda v: finite(v / weights) / weights, x) * weights**2
-    return Curvature(product, None, _step(problem, 1.2 * bound, x, gradient))
+    step = _step(problem, 1.2 * bound, x, gradient)
+    if dense is not None or x.size > FORMED_SIZE or problem._operator._iterative:
+        return Curvature(product, None, step)
+    form = functools.partial(_matrix, problem, hessian, x)
+    return Curvature(product, None, step, form, _form_cost(problem, x.size))
+
+
+def rough_curvature(
+    problem: Problem, iterate: Iterate, gradient: Array, hessian: Product, step: Array
+) -> Curvature:
+    """The curvature as products, for few of them. `step` is near 1/L, which is all that S is."""
+    if problem._entrywise:
+        bound = _equilibrate(_finite(hessian), iterate.x)[1]
+        step = jnp.where(jnp.any(bound > 0), _step(problem, bound, iterate.x, gradient), step)
+    elif not problem._operator._convex:
+        step = short_step(iterate.step_size, step)
+    return Curvature(held_still(hessian), None, step)
+
+
+def short_step(last: Array, step: Array) -> Array:
+    """The method's `last` step, within reason: a non-convex prox may move at a longer one."""
+    return jnp.clip(last, step / 64, step) / 2
+
+
+def held_still(hessian: Product) -> Product:
+    """An entry held at a bound where f has infinite curvature gives 0 * inf, which counts as 0."""
+
+    def product(v: Array) -> Array:
+        image = hessian(v)
+        return jnp.where((v == 0) & ~jnp.isfinite(image), 0, image)
+
+    return product
+
+
+def _finite(hessian: Product) -> Product:
+    return lambda v: jnp.where(jnp.isfinite(image := hessian(v)), image, 0)
 
 
 def _matrix(problem: Problem, hessian: Product, x: Array) -> Array:
@@ -62,6 +100,13 @@ def _matrix(problem: Problem, hessian: Product, x: Array) -> Array:
     return jnp.where(jnp.isfinite(matrix), matrix, 0)
 
 
+def _form_cost(problem: Problem, size: int) -> int:
+    """How many Hessian products take as long as forming and factorising the matrix."""
+    objective = problem._objective
+    product = sum(map(jnp.size, objective.data)) + _FACTOR_SPEED * objective.program.widest()
+    return min(max(size**3 // (_FACTOR_SPEED * product), DENSE_SIZE), 2 * size)
+
+
 def _row_sum(matrix: Array) -> Array:
     return largest(jnp.sum(jnp.abs(matrix), axis=1))
 
@@ -74,21 +119,29 @@ def _row_bounds(matrix: Array) -> Array:
     return size * matmul(1 / size, jnp.abs(matrix))
 
 
-def _equilibrate(product: Product, x: Array) -> Array:
+def _equilibrate(product: Product, x: Array) -> tuple[Array, Array]:
     """Weights w that make the rows of H / (w w') alike in size, by Ruiz's iteration on probes.
 
     Rows within a factor of 16 of the largest are left alone: that much is the probes' own noise.
+    The second result is a diagonal of about the size of H.
     """
     directions = probes(4, x.size, x.dtype) + jnp.zeros_like(x)
 
-    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        weights, _, k = carry
+    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        weights, _, _, k = carry
         rows = jnp.sum(jnp.abs(jax.vmap(product)(directions / weights)), axis=0) / weights
-        share = jnp.where(rows > 0, jnp.minimum(divide(16 * rows, largest(rows)), 1), 1)
-        return weights * jnp.sqrt(share), jnp.any(share < 0.1), k + 1
+        (top,) = peaks(rows)
+        share = jnp.where(rows > 0, jnp.minimum(divide(16 * rows, top), 1), 1)
+        return weights * jnp.sqrt(share), top / 4, jnp.any(share < 0.1), k + 1
 
-    start = (jnp.ones_like(x), jnp.array(True), jnp.int32(0))
-    return while_loop(lambda carry: carry[1] & (carry[2] < 6), sweep, start)[0]
+    start: tuple[Array, ...] = (
+        jnp.ones_like(x),
+        jnp.zeros((), x.dtype),
+        jnp.array(True),
+        jnp.int32(0),
+    )
+    weights, top, _, _ = while_loop(lambda carry: carry[2] & (carry[3] < 6), sweep, start)
+    return weights, top * weights * weights
 
 
 def _step(problem: Problem, bound: Array, x: Array, gradient: Array) -> Array:
@@ -98,3 +151,12 @@ def _step(problem: Problem, bound: Array, x: Array, gradient: Array) -> Array:
     bound = jnp.maximum(bound, 4 * problem._eps**0.25 * slope * divide(1.0, size))
     flat = jnp.where(stiffest > 0, stiffest, steepest * divide(1.0, size, 1.0))
     return divide(jnp.ones_like(bound), jnp.where(bound > 0, bound, flat), 1.0)
+
+
+def condition_number(curvature: Curvature) -> Array:
+    """An estimate of 1 / the least eigenvalue of S H, which is infinite unless that is positive."""
+    assert curvature.matrix is not None
+    root = jnp.broadcast_to(jnp.sqrt(curvature.step), len(curvature.matrix))
+    factor = cholesky(root[:, None] * curvature.matrix * root)
+    estimate = spectral_radius(functools.partial(cholesky_solve, factor), root, steps=2)
+    return jnp.where(is_definite(factor), estimate, jnp.inf)

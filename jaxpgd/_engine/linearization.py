@@ -11,60 +11,74 @@ J is symmetric and commutes with S, so with R = sqrt(S) the substitution d = b +
 M is symmetric, positive semidefinite at a minimum, and conditioned like the reduced Hessian.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpgd._contracts.fixed_point import Curvature
 from jaxpgd._contracts.operator import Penalty
 from jaxpgd._linalg.conjugate_gradients import Krylov, Product, conjugate_gradient
 from jaxpgd._linalg.conjugate_residuals import reduce_residual
+from jaxpgd._linalg.exploration import Exploration, explore
+from jaxpgd._linalg.factors import cholesky, cholesky_solve, is_definite
 from jaxpgd._linalg.reductions import totals
-from jaxpgd._linalg.vectors import divide
+from jaxpgd._linalg.vectors import divide, select
+from jaxpgd._tracing.compaction import run_alone
 
 
-class Solved(NamedTuple):
+class Answer(NamedTuple):
     """A solution of the system, and how it went."""
 
     x: Array
     products: Array
     indefinite: Array
-    accurate: Array
+    converged: Array  # by the iteration's own account
+    accurate: Array  # by the true residual
 
 
 class Linearization:
-    """Conjugate gradients on M, preconditioned by a Cholesky factor if H is a matrix."""
+    """Conjugate gradients on M, preconditioned by a Cholesky factor if H is a matrix.
+
+    If it is not but can be formed, that is done once iterating has cost as much, to no avail.
+    """
 
     def __init__(
         self, jacobian: Product, curvature: Curvature, like: Array, operator: Penalty
     ) -> None:
         self.hessian, self.root = curvature.product, jnp.sqrt(curvature.step)
         self.eps = float(jnp.finfo(like.dtype).eps)
-        self.jacobian, self.slopes = jacobian, None
+        self.jacobian, self.slopes, self.curvature = jacobian, None, curvature
         self.iterative = operator._iterative
         if operator._separable:
             self.slopes = slopes = jacobian(jnp.ones_like(like))
             self.jacobian = lambda v: jnp.where(slopes == 0, 0, slopes * v)
         self.factor, self.definite = None, jnp.array(True)
         if curvature.matrix is not None:
-            # It is symmetric, and its transpose already has the layout that LAPACK wants.
-            matrix = self._preconditioner(curvature.matrix).T
-            self.factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-            self.definite = jnp.isfinite(jnp.sum(self.factor[-1:, -1:]))
+            self.factor = cholesky(self._preconditioner(curvature.matrix))
+            self.definite = is_definite(self.factor)
 
-    def solve(self, b: Array, tol: ArrayLike, max_steps: ArrayLike) -> Solved:
+    def solve(self, b: Array, tol: ArrayLike, max_steps: ArrayLike) -> Answer:
         """d, to a relative residual of `tol`."""
         scaled = b / self.root
         w = self._solve(scaled - self.root * self.hessian(b), scaled, tol, max_steps)
         return w._replace(x=b + self.root * w.x)
 
-    def solve_transposed(self, v: Array, tol: ArrayLike, max_steps: ArrayLike) -> Solved:
+    def solve_transposed(self, v: Array, tol: ArrayLike, max_steps: ArrayLike) -> Answer:
         """The same for the transposed system."""
         w = self._solve(self.root * v, jnp.zeros_like(v), tol, max_steps)
         return w._replace(x=v + w.x / self.root - self.hessian(self.root * w.x))
+
+    def explore(self, b: Array, reduction: Array, max_steps: Array) -> tuple[Exploration, Array]:
+        """What is found of d where there may be none, and the energy of its `settled` form."""
+        rhs = self.jacobian(b / self.root - self.root * self.hessian(b))
+        w = explore(self._product, rhs, reduction, max_steps)
+        furthest, settled, direction = self.root * jax.vmap(self.jacobian)(jnp.stack(w[:3]))
+        (energy,) = totals(w.settled * rhs + b * (b / self.root**2))
+        return w._replace(furthest=b + furthest, settled=b + settled, direction=direction), energy
 
     def _product(self, w: Array) -> Array:
         return self.jacobian(self._inner_product(w))
@@ -75,7 +89,7 @@ class Linearization:
         # w - moved first: on a face it is exactly zero, and leaves a small curvature its digits.
         return (w - moved) + self.root * self.hessian(self.root * moved)
 
-    def _solve(self, v: Array, source: Array, tol: ArrayLike, max_steps: ArrayLike) -> Solved:
+    def _solve(self, v: Array, source: Array, tol: ArrayLike, max_steps: ArrayLike) -> Answer:
         """J w, where M w = J v, and v has the rounding error of a difference from `source`."""
         if self.iterative:
             tol = jnp.maximum(tol, max(256 * self.eps, 1e-9))  # J is no more accurate than this
@@ -96,11 +110,31 @@ class Linearization:
             guess, used = reduce_residual(self._inner_product, v, goal, max_steps)
             end = self._refine(guess, used, rhs, 2 * goal, max_steps)
         else:
-            end = conjugate_gradient(self._product, rhs, goal, max_steps)
+            end = self._iterate(rhs, goal, max_steps)
         # Rounding alone leaves eps |w|, but a w that large may come from a singular M.
         length, error = _norms(end.x, self._product(end.x) - rhs)
         accurate = error <= 4 * goal + jnp.minimum(16 * self.eps * length, self.eps**0.25 * size)
-        return Solved(self.jacobian(end.x), end.steps + 1, end.broken | ~self.definite, accurate)
+        indefinite = end.broken | ~self.definite
+        return Answer(self.jacobian(end.x), end.steps + 1, indefinite, end.met, accurate)
+
+    def _iterate(self, rhs: Array, goal: Array, max_steps: ArrayLike) -> Krylov:
+        form, cost = self.curvature.form, self.curvature.form_cost
+        if form is None:
+            return conjugate_gradient(self._product, rhs, goal, max_steps)
+
+        def factored(given: tuple[Krylov, Array, Array]) -> tuple[Krylov, Array, Array]:
+            old, rhs, goal = given
+            factor = cholesky(self._preconditioner(form()))
+            most = jnp.where(is_definite(factor), cost, 0)
+            new = conjugate_gradient(
+                self._product, rhs, goal, most, functools.partial(cholesky_solve, factor)
+            )
+            new = select(is_definite(factor), new, old._replace(broken=jnp.array(True)))
+            return new._replace(steps=2 * cost + new.steps), rhs, goal
+
+        end = conjugate_gradient(self._product, rhs, goal, jnp.minimum(max_steps, cost))
+        needed = ~end.met & ~end.broken & jnp.greater(max_steps, cost)
+        return run_alone(needed, factored, (end, rhs, goal))[0]
 
     def _refine(
         self, guess: Array, used: Array, rhs: Array, goal: Array, max_steps: ArrayLike
@@ -123,7 +157,7 @@ class Linearization:
     def _precondition(self, r: Array) -> Array:
         if self.factor is None:
             return r
-        return jnp.where(self.definite, jax.scipy.linalg.cho_solve((self.factor, True), r), r)
+        return jnp.where(self.definite, cholesky_solve(self.factor, r), r)
 
 
 def _norms(*vectors: Array) -> list[Array]:

@@ -14,9 +14,11 @@ from jaxpgd._contracts.derivative import Derivative, Path, Solved
 from jaxpgd._contracts.method import Iterate, Method, Start
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine import loop
+from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import Solution
 from jaxpgd._engine.status import Status
 from jaxpgd._tracing.compaction import run_apart
+from jaxpgd._tracing.rewrites.degree import is_quadratic
 from jaxpgd._tracing.rewrites.quadratic import with_symmetric_forms
 
 # A `jax.checkpoint` whose policy saves this name does not run the loop again on the way back.
@@ -29,7 +31,7 @@ def solve(
     method: Method,
     derivative: Derivative,
     x0: PyTree,
-    settings: loop.Settings,
+    settings: Settings,
     check: Callable[[Array, Array], Array] | None,
 ) -> Solution:
     """Solve a bound problem. `check(status, tol)` passes the status on, or raises on the host."""
@@ -38,9 +40,13 @@ def solve(
         (problem, method, start, settings)
     )
     fixed = fixed._prepared(fixed_start)
+    settings = settings._replace(moves=not derivative._replays)
 
-    def run(method: Method, settings: loop.Settings) -> loop.Outcome:
-        cheaper = fixed._replace(_objective=with_symmetric_forms(fixed._objective))
+    def run(method: Method, settings: Settings) -> loop.Outcome:
+        cheaper = fixed._replace(
+            _objective=with_symmetric_forms(fixed._objective),
+            _quadratic=is_quadratic(fixed._objective),
+        )
         return loop.run(cheaper, method, fixed_start, settings)
 
     end = run_apart(lambda: run(fixed_method, settings), fixed)
@@ -52,7 +58,7 @@ def solve(
 
     usable = status <= Status.STALLED.value
     solved = Solved(iterate.x, iterate.warm, iterate.step_size, usable)
-    no_steps = settings._replace(max_steps=jnp.int32(0), rows=None, iterates=False)
+    no_steps = settings._replace(max_steps=jnp.int32(0), rows=None, iterates=False, refutes=False)
     path = Path(start, iterate.steps, lambda: run(_Standstill(fixed_method), no_steps).iterate)
     x, value, aux = derivative._attach(problem, method, solved, path)
 

@@ -8,10 +8,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpgd._linalg.reductions import totals
-from jaxpgd._linalg.vectors import divide
+from jaxpgd._linalg.vectors import divide, select
 from jaxpgd._tracing.control_flow import while_loop
 
 Product: TypeAlias = Callable[[Array], Array]
+
+
+_PATIENCE = 10  # In exact arithmetic 1 is enough. Rounding delays convergence.
 
 
 class Krylov(NamedTuple):
@@ -23,6 +26,7 @@ class Krylov(NamedTuple):
     alignment: Array  # of the residual with its preconditioned self
     steps: Array
     broken: Array  # a direction had no positive curvature
+    met: Array  # the goal
 
 
 def conjugate_gradient(
@@ -36,27 +40,35 @@ def conjugate_gradient(
 
     M must be positive semidefinite with b in its range. Unlike `jax.scipy.sparse.linalg.cg`, this
     stops where that fails, counts its steps, and squares nothing that could under- or overflow.
-    The residual is the recurrence's: a caller that must be sure computes the true one.
+    The residual is the recurrence's: a caller that must be sure computes the true one. If that has
+    not halved in `_PATIENCE` steps per variable, the iteration gives up.
     """
     (scale,) = totals(jnp.abs(b))
     scale = jnp.where(scale > 0, scale, 1)
     b, enough = b / scale, jnp.square(goal / scale)
 
-    def step(carry: tuple[Krylov, Array]) -> tuple[Krylov, Array]:
-        k, _ = carry
+    patience = _PATIENCE * (b.size + 10)
+
+    def step(carry: tuple[Krylov, Array, Array]) -> tuple[Krylov, Array, Array]:
+        k, record, deadline = carry
         z = precondition(k.residual)
         (alignment,) = totals(k.residual * z)
         direction = z + divide(alignment, k.alignment) * k.direction
         image = product(direction)
         (curvature,) = totals(direction * image)
-        share = jnp.where(curvature > 0, alignment / curvature, 0)
+        share = jnp.where(curvature > 0, divide(alignment, curvature), 0)
         x, residual = k.x + share * direction, k.residual - share * image
-        going = (totals(residual**2)[0] > enough) & (k.steps + 1 < max_steps)
-        k = Krylov(x, residual, direction, alignment, k.steps + 1, ~(curvature > 0))
-        return k, going & ~k.broken
+        (square,) = totals(residual**2)
+        k = Krylov(
+            x, residual, direction, alignment, k.steps + 1, ~(curvature > 0), square <= enough
+        )
+        return k, *select(square < record / 4, (square, k.steps + patience), (record, deadline))
 
-    zero = jnp.zeros_like(b)
-    start = Krylov(zero, b, zero, jnp.zeros((), b.dtype), jnp.int32(0), jnp.array(False))
-    going = (totals(b * b)[0] > enough) & jnp.greater(max_steps, 0)
-    end = while_loop(lambda carry: carry[1], step, (start, going))[0]
+    def going(carry: tuple[Krylov, Array, Array]) -> Array:
+        k, _, deadline = carry
+        return ~k.met & ~k.broken & (k.steps < deadline) & (k.steps < max_steps)
+
+    zero, (square,), no = jnp.zeros_like(b), totals(b * b), jnp.array(False)
+    start = Krylov(zero, b, zero, jnp.zeros((), b.dtype), jnp.int32(0), no, ~(square > enough))
+    end = while_loop(going, step, (start, square, jnp.int32(patience)))[0]
     return end._replace(x=scale * end.x, residual=scale * end.residual)

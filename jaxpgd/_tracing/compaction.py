@@ -45,6 +45,17 @@ def run_apart(work: Callable[[], Result], data: Any) -> Result:
     return (_call if closure.program.jaxpr.effects else _run_apart)(closure)
 
 
+def run_alone(condition: Array, update: Callable[[Carry], Carry], value: Carry) -> Carry:
+    """`run_if` for work without derivatives that needs too much memory to do for a whole batch.
+
+    On any platform, problems take it in turn unless they differ in `value` alone.
+    """
+    closure = hoist(update, value)
+    if closure.program.jaxpr.effects or jax.sharding.get_abstract_mesh().explicit_axes:
+        return _whole(condition, closure, value)
+    return run_if(condition, lambda value: _run_alone(condition, closure, value), value)
+
+
 def on_one_cpu() -> bool:
     """Whether work runs on a CPU, outside any mesh."""
     return jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
@@ -72,6 +83,30 @@ _run_where = jax.custom_batching.custom_vmap(lambda *args: _whole(*args))
 _run_apart = jax.custom_batching.custom_vmap(lambda work: _call(work))
 
 
+_run_alone = jax.custom_batching.custom_vmap(lambda *args: _whole(*args))
+
+
+@_run_alone.def_vmap
+def _one_by_one(size: int, batched: Any, *args: Any) -> Any:
+    condition, update, value = args
+    everywhere = jax.tree.map(lambda _: True, value)
+    if size > 0 and any(batched[1].data):
+        row = lambda i: jax.tree.map(
+            lambda leaf, own: leaf[i] if own else leaf, args, tuple(batched)
+        )
+        return lax.map(lambda i: _run_alone(*row(i)), jnp.arange(size)), everywhere
+    if any(batched[1].data):
+        return _spread(size, value, batched[2]), everywhere
+    condition, value = _spread(size, (condition, value), (batched[0], batched[2]))
+    together = hoist(jax.vmap(lambda *own: _whole(own[0], update, own[1])), condition, value)
+    return _run_alone(jnp.any(condition), together.partial(condition), value), everywhere
+
+
+def _spread(size: int, tree: Any, batched: Any) -> Any:
+    spread = lambda leaf, own: leaf if own else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
+    return jax.tree.map(spread, tree, batched)
+
+
 @_run_apart.def_vmap
 def _in_turn(size: int, batched: Any, work: Closure) -> Any:
     if size > 0 and _goes_alone(work, batched[0], _VERY_LARGE):
@@ -85,8 +120,7 @@ def _in_turn(size: int, batched: Any, work: Closure) -> Any:
 
 @_run_where.def_vmap
 def _in_chunks(size: int, batched: Any, condition: Array, update: Closure, value: Any) -> Any:
-    spread = lambda leaf, own: leaf if own else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
-    condition, value = jax.tree.map(spread, (condition, value), (batched[0], batched[2]))
+    condition, value = _spread(size, (condition, value), (batched[0], batched[2]))
     axes = jax.tree.map(lambda own: 0 if own else None, batched[1])
     everywhere = jax.tree.map(lambda _: True, value)
     widest = max(update.program.widest(), 1)

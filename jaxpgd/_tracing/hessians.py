@@ -5,9 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxpgd._tracing.closures import Closure
+from jaxpgd._tracing.tracers import is_float
 
 
 @jax.jit
@@ -16,11 +18,11 @@ def value_and_gradient(objective: Closure, x: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(lambda x: objective(x)[0])(x)
 
 
-def second_order(objective: Closure, x: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
+def second_order(
+    objective: Closure, x: Array, first_order: Callable[..., Any] = value_and_gradient
+) -> tuple[Array, Array, Callable[[Array], Array]]:
     """f(x), its gradient and its Hessian: reverse over reverse, which a `custom_vjp` allows."""
-    gradient, pull_back, value = jax.vjp(
-        lambda x: value_and_gradient(objective, x)[::-1], x, has_aux=True
-    )
+    gradient, pull_back, value = jax.vjp(lambda x: first_order(objective, x)[::-1], x, has_aux=True)
     return value, gradient, jax.tree_util.Partial(_first_output, pull_back)
 
 
@@ -43,3 +45,50 @@ def _has_hessian(program: Any, types: tuple[Any, ...]) -> bool:
     except (ValueError, TypeError, NotImplementedError):
         return False
     return True
+
+
+def is_reverse_only(objective: Closure) -> bool:
+    """Whether the objective holds a rule that forward mode cannot go through."""
+    return any(
+        "custom_vjp" in equation.primitive.name for equation in objective.program.equations()
+    )
+
+
+@jax.custom_vjp
+def differenced(objective: Closure, x: Array) -> tuple[Array, Array]:
+    """`value_and_gradient`, where JAX cannot differentiate the gradient: by central differences.
+
+    The derivative of <gradient, v>, in x and in the data alike, is that of their gradient along v.
+    """
+    return value_and_gradient(objective, x)
+
+
+def _differenced_forward(objective: Closure, x: Array) -> tuple[Any, Any]:
+    return value_and_gradient(objective, x), (objective, x)
+
+
+def _differenced_backward(point: Any, cotangents: tuple[Array, Array]) -> tuple[Closure, Array]:
+    objective = point[0]
+    floats, in_x = _difference(*point, *cotangents)
+    return objective._replace(data=[floats.get(i) for i in range(len(objective.data))]), in_x
+
+
+differenced.defvjp(_differenced_forward, _differenced_backward)
+
+
+@jax.custom_batching.sequential_vmap  # A rule that calls the host may not take a batch.
+def _difference(objective: Closure, x: Array, weight: Array, v: Array) -> Any:
+    def value(floats: dict[int, Array], x: Array) -> Array:
+        data = [floats.get(i, leaf) for i, leaf in enumerate(objective.data)]
+        return objective._replace(data=data)(x)[0]
+
+    floats = {i: leaf for i, leaf in enumerate(objective.data) if is_float(leaf)}
+    eps, top = float(jnp.finfo(x.dtype).eps), jnp.max(jnp.abs(x), initial=0)
+    sizes = jnp.abs(x) + jnp.where(top > 0, eps**0.25 * top, 1)
+    reach = jnp.max(jnp.abs(v) / sizes, initial=0)
+    length = eps ** (1 / 3) / jnp.where(reach > 0, reach, 1)
+    ends = lax.map(
+        lambda side: jax.grad(value, (0, 1))(floats, x + side * v), jnp.stack([length, -length])
+    )
+    join = lambda a: weight * (a[0] + a[1]) / 2 + (a[0] - a[1]) / (2 * length)
+    return jax.tree.map(lambda a: join(a.astype(x.dtype)).astype(a.dtype), ends)

@@ -8,24 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from jax.typing import ArrayLike
 
 from jaxpgd._base.layout import real
-from jaxpgd._base.module import PyTree, static
+from jaxpgd._base.module import Module, PyTree, static
 from jaxpgd._contracts.derivative import Derivative, Path, Solved
 from jaxpgd._contracts.fixed_point import FixedPoint
 from jaxpgd._contracts.method import Method
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._engine.linearization import Linearization
-from jaxpgd._linalg.conjugate_gradients import Product
-from jaxpgd._tracing.control_flow import linear_solve
 from jaxpgd._tracing.derivative_rules import custom_jvp
-from jaxpgd._tracing.hessians import has_hessian
+from jaxpgd._tracing.hessians import is_reverse_only
 from jaxpgd._tracing.stand_in import stand_in
-from jaxpgd._tracing.tracers import is_concrete
+from jaxpgd._tracing.tracers import is_concrete, is_float
 from jaxpgd.derivatives.outputs import masked, outputs
 from jaxpgd.derivatives.proximal_map import ProximalMap
+from jaxpgd.derivatives.tangent_system import TangentSystem
 
 
 class Implicit(Derivative):
@@ -36,10 +34,11 @@ class Implicit(Derivative):
     Args:
         tol: The relative residual of the linear solve, by default 1e-11 in float64 and 1e-6 in
             float32.
-        max_steps: The most conjugate-gradient steps, by default 10 per variable plus 100.
+        max_steps: The most conjugate-gradient steps, by default as many as make progress.
         damping: Added to the Hessian's diagonal. It gives a derivative where the solution is not
             unique: that of the problem with `damping * |x - solution|^2 / 2` added.
-        dense: Whether to factorise the Hessian. By default, up to 128 variables.
+        dense: Whether to factorise the Hessian. By default it is up to 128 variables, and up to
+            2,048 if conjugate gradients are slow.
 
     Examples:
         >>> def split(total):
@@ -66,78 +65,68 @@ class Implicit(Derivative):
     def _attach(
         self, problem: Problem, method: Method, solved: Solved, path: Path
     ) -> tuple[Array, Array, PyTree]:
-        fixed_point = method._nature.fixed_point or ProximalMap()
-        return _attach(problem, solved, *lax.stop_gradient((self, fixed_point)))
+        nature = method._nature
+        rule = _Rule(self, nature.fixed_point or ProximalMap(), nature.smooth)
+        attach = _attach_in_reverse if is_reverse_only(problem._objective) else _attach
+        return attach(problem, solved, lax.stop_gradient(rule))
 
 
-def _tangent(
-    settings: Implicit,
-    problem: Problem,
-    solved: Solved,
-    fixed_point: FixedPoint,
-    push: Callable[..., Array],
-) -> tuple[Array, Array]:
-    """The tangent of x, and that of the map with x held still, which `push` computes."""
-    if not has_hessian(problem._objective):
-        raise TypeError(
-            "To differentiate a solution, JAX must be able to differentiate the gradient of "
-            "fun. Write the derivative rule of its custom_vjp or custom_jvp in JAX."
-        )
-    x, warm = solved.x, solved.warm
-    jacobian, hessian, curvature, scale, inverse = fixed_point.linearize(
-        problem, x, warm, solved.step_size, settings.dense
-    )
-    step, damping = curvature.step, jnp.asarray(settings.damping, x.dtype) * jnp.square(scale)
-    b = push(lambda problem: fixed_point.apply(problem, x, step, warm))
-    product = lambda u: u - jacobian(u - step * (hessian(u) + damping * u))
-    fixed = lax.stop_gradient((jacobian, damping, x))
-    system = Linearization(fixed[0], curvature.damped(fixed[1]), fixed[2], problem._operator)
-    solver = functools.partial(_solve, settings, problem._eps, fixed_point, solved.usable)
-    solvers = [functools.partial(solver, s) for s in (system.solve, system.solve_transposed)]
-    return scale * linear_solve(product, inverse * b, *solvers), b
+class _Rule(Module):
+    settings: Implicit
+    fixed_point: FixedPoint
+    smooth: bool = static()
 
 
-def _solve(
-    settings: Implicit,
-    eps: float,
-    fixed_point: FixedPoint,
-    usable: Array,
-    solve: Callable[..., Any],
-    product: Product,
-    b: Array,
-) -> Array:
-    default = 1e-11 if eps < 1e-10 else 1e-6
-    tol = jnp.asarray(default if settings.tol is None else settings.tol, b.dtype)
-    max_steps = 10 * b.size + 100 if settings.max_steps is None else settings.max_steps
-
-    def once(b: Array) -> tuple[Array, Array]:
-        result = solve(b, tol, max_steps)
-        return result.x, result.accurate
-
-    answer, accurate = fixed_point.solve(once, product, jnp.where(usable, b, 0), tol)
-    answer = jnp.where(accurate & jnp.greater_equal(settings.damping, 0), answer, jnp.nan)
-    return jnp.where(usable & jnp.any(b != 0), answer, 0)
-
-
-@custom_jvp
-def _attach(
-    problem: Problem, solved: Solved, settings: Implicit, fixed_point: FixedPoint
-) -> tuple[Array, Array, PyTree]:
+def _results(problem: Problem, solved: Solved, rule: _Rule) -> tuple[Array, Array, PyTree]:
     return masked(solved.usable, outputs(problem._prepared(solved.x), solved.x), jnp.nan)
+
+
+_attach, _attach_in_reverse = custom_jvp(_results), jax.custom_vjp(_results)
 
 
 @functools.partial(_attach.defjvp, symbolic_zeros=True)
 def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    problem, solved, settings, fixed_point = primals
+    problem, solved, rule = primals
     # Through `_attach` again, so that higher derivatives see x move.
     result = _attach(*primals)
-    usable = solved.usable
-    anywhere, (problem, solved) = stand_in(usable, (problem, solved._replace(x=result[0])))
-    solved = solved._replace(usable=usable)
+    moving = {
+        i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if type(t) is not SymbolicZero
+    }
+    return result, _tangents(problem, solved._replace(x=result[0]), rule, moving)
 
+
+def _attach_forward(*given: Any) -> tuple[Any, Any]:
+    problem, solved, rule = custom_vjp_primal_tree_values(given)
+    result = _attach_in_reverse(problem, solved, rule)
+    moving = {i: leaf.value for i, leaf in enumerate(jax.tree.leaves(given[0])) if leaf.perturbed}
+    return result, (problem, solved._replace(x=result[0]), rule, moving)
+
+
+def _attach_backward(kept: tuple[Any, ...], cotangents: Any) -> tuple[Any, None, None]:
+    problem, solved, rule, moving = kept
+    leaves = dict(enumerate(jax.tree.leaves(cotangents)))
+    given = {
+        i: leaf for i, leaf in leaves.items() if type(leaf) is not SymbolicZero and is_float(leaf)
+    }
+
+    def linear(moving: dict[int, Array]) -> dict[int, Array]:
+        found = jax.tree.leaves(_tangents(problem, solved, rule, moving))
+        return {i: found[i] for i in given}
+
+    (pulled,) = jax.linear_transpose(linear, moving)(given)
+    treedef: Any = jax.tree.structure(problem)
+    return treedef.unflatten([pulled.get(i) for i in range(treedef.num_leaves)]), None, None
+
+
+_attach_in_reverse.defvjp(_attach_forward, _attach_backward, symbolic_zeros=True)
+
+
+def _tangents(problem: Problem, solved: Solved, rule: _Rule, moving: dict[int, Array]) -> PyTree:
+    """Those of x, the objective and aux, given those of the problem's `moving` leaves."""
+    usable = solved.usable
+    anywhere, (problem, solved) = stand_in(usable, (problem, solved))
+    solved, moving = solved._replace(usable=usable), masked(anywhere, moving, 0)
     leaves, treedef = jax.tree.flatten(problem)
-    moving = dict(enumerate(jax.tree.leaves(tangents[0])))
-    moving = {i: masked(anywhere, t, 0) for i, t in moving.items() if type(t) is not SymbolicZero}
 
     def push(function: Callable[..., PyTree], *pairs: tuple[Array, Array]) -> PyTree:
         """The tangent of `function(problem, ...)`, given more arguments with their tangents."""
@@ -149,8 +138,20 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[An
         at = ({i: leaves[i] for i in moving}, *(pair[0] for pair in pairs))
         return jax.jvp(of_moving, at, (moving, *(pair[1] for pair in pairs)))[1]
 
-    dx, b = _tangent(settings, problem._prepared(solved.x), solved, fixed_point, push)
+    system = TangentSystem(
+        problem._prepared(solved.x),
+        solved,
+        rule.fixed_point,
+        rule.settings.tol,
+        rule.settings.max_steps,
+        rule.settings.damping,
+        rule.settings.dense,
+    )
+    b = push(lambda problem: rule.fixed_point.apply(problem, solved.x, system.step, solved.warm))
+    if not rule.smooth:
+        b = b + system.doubt(moving)
+    dx = system.solve(b)
     # The objective is stationary along dx - b, so its derivative needs no linear solve.
     dvalue = push(lambda problem, x: outputs(problem, x)[1], (solved.x, b))
     daux = push(lambda problem, x: problem._objective(x)[1], (solved.x, dx))
-    return result, masked(usable, (dx, dvalue, daux), 0)
+    return masked(usable, (dx, dvalue, daux), 0)

@@ -24,7 +24,7 @@ class Turns(Method):
 
     turns: tuple[Turn, ...]
 
-    _nature = Nature(unrolls=False)
+    _nature = Nature(unrolls=False, estimates_error=True)
 
     def _turns(self) -> tuple[Turn, ...]:
         return self.turns

@@ -30,7 +30,7 @@ class Entropy(MirrorMap):
     [0.25 0.75]
     """
 
-    _nature = Nature(estimates_error=True, fixed_point=EntropicPoint())
+    _nature = Nature(estimates_error=True, movable=False, fixed_point=EntropicPoint())
 
     def potential(self, x: PyTree) -> Array:
         packed = Layout.of(x).pack(x)

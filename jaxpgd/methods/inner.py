@@ -9,8 +9,8 @@ from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.operator import Penalty
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._engine.loop import Settings
 from jaxpgd._engine.posing import trace_problem
+from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import Solution
 from jaxpgd._engine.solve import solve
 from jaxpgd.derivatives.implicit import Implicit
@@ -31,7 +31,7 @@ def solve_inner(
         lambda z: fun(z.ravel()), (), penalty._bind, Layout.of(start), False, start
     )
     tol = jnp.asarray(1e-13 if problem._eps < 1e-10 else 1e-6, start.dtype)
-    settings = Settings(tol, jnp.int32(MAX_STEPS), None, False)
+    settings = Settings(tol, jnp.int32(MAX_STEPS), None, False, refutes=False)
     solution = solve(inner, automatic(inner), Implicit(), start, settings, None)
     return solution._replace(x=solution.x.ravel())
 

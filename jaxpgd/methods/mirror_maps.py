@@ -64,7 +64,7 @@ class MirrorMap(Module):
     @property
     def _nature(self) -> Nature:
         """That of mirror descent with this map. It estimates the error if `_unseen` does."""
-        return Nature()
+        return Nature(movable=False)  # A point on the boundary may have no dual point.
 
     def _check(self, problem: Problem, x0: PyTree) -> None:
         """Raise if this map does not fit the operator, or a concrete x0 is outside its domain."""
@@ -134,6 +134,8 @@ class Euclidean(MirrorMap):
     >>> print(Euclidean().divergence(jnp.array([3.0, 0.0]), jnp.array([0.0, 4.0])))
     12.5
     """
+
+    _nature = Nature()
 
     def potential(self, x: PyTree) -> Array:
         packed = Layout.of(x).pack(x)

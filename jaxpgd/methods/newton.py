@@ -1,18 +1,24 @@
 """Semismooth Newton steps, kept safe by damping."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._base.module import static
+from jaxpgd._base.module import PyTree, static
 from jaxpgd._contracts.method import Iterate, Method, Nature
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._engine.curvature import is_dense, measure_curvature
+from jaxpgd._engine.curvature import condition_number, is_dense, measure_curvature
 from jaxpgd._linalg.reductions import peaks, totals
-from jaxpgd._linalg.vectors import divide
+from jaxpgd._linalg.vectors import divide, select
+from jaxpgd._tracing.control_flow import run_if, while_loop
 from jaxpgd.methods.adaptive import Sample, is_usable, noise_terms
 from jaxpgd.methods.model import Model
+
+_CORRECTIONS = 8  # the most gradient steps after a poor Newton step
+_EXACT = 1e-3  # the share of its promise by which a model may err, and still be followed far
+_FAITHFUL = 0.1  # the most by which a model may miss the change in the gradient, relative
 
 
 class _State(NamedTuple):
@@ -84,6 +90,15 @@ class Newton(Method):
         error = jnp.where(jnp.abs(error) > noise, error, trapezoid)
 
         usable = is_usable(new_value, size)
+        if problem._operator._convex and not problem._quadratic:
+            poor = usable & (promised > noise) & (error > 0.25 * promised) & ~found.at_rest
+            trial, goal = Sample(found.x, new_value, new_gradient), value + before - promised
+            point, warm, error = _descend(
+                problem, trial, found.warm, step, error, goal, promised, poor
+            )
+            found = found._replace(x=point, warm=warm)
+        if not problem._quadratic:
+            usable &= ~(_is_leap(x, move) & (jnp.abs(error) > noise + _EXACT * promised))
         accept = usable & (found.at_rest | ((promised > 0) & (error <= 0.9 * promised)))
         good = accept & (error <= 0.25 * promised)
 
@@ -108,5 +123,54 @@ class Newton(Method):
             evaluations=2 + (found.products if curvature.matrix is None else x.size),
             change=change,
         )
+        if curvature.matrix is not None and problem._operator._convex:
+            # The model has to hold for f, or its condition number says nothing of the error.
+            last = accept & (mismatch < _FAITHFUL) & (iterate._estimate <= iterate._target)
+            unknown = jnp.full_like(mismatch, jnp.inf)
+            iterate = iterate._replace(
+                _condition=run_if(last, lambda _: condition_number(curvature), unknown)
+            )
         settled = found.converged | found.indefinite
         return iterate, _State(damping, mismatch, settled, longest * stiffest)
+
+
+def _is_leap(x: Array, move: Array) -> Array:
+    """Whether the entries change by more than their own sizes, on the geometric mean.
+
+    An entry with little effect may else be sent onto a plateau, as the others pay for the step.
+    """
+    (spread,) = totals(jnp.log1p(jnp.abs(divide(move, x))))
+    return spread > x.size * math.log(2)
+
+
+def _descend(
+    problem: Problem,
+    trial: Sample,
+    warm: PyTree,
+    step: Array,
+    error: Array,
+    goal: Array,
+    promised: Array,
+    needed: Array,
+) -> tuple[Array, PyTree, Array]:
+    """A point, its warm state and its `error` above the `goal`, after a few gradient steps.
+
+    A straight step along a curved valley ends up its wall, from which these quickly come down.
+    """
+
+    def descend(carry: tuple[Sample, PyTree, Array, Array]) -> tuple[Sample, PyTree, Array, Array]:
+        old, warm, error, left = carry
+        x, new_warm = problem.prox_from(old.x - step * old.gradient, step, warm)
+        new = Sample(x, *problem.value_and_grad(x))
+        less = new.value + problem.penalty(x) - goal
+        useful = (
+            is_usable(new.value, new.gradient)
+            & (less < 0.75 * error)
+            & ~_is_leap(trial.x, x - trial.x)
+        )
+        new, warm, error = select(useful, (new, new_warm, less), (old, warm, error))
+        return new, warm, error, jnp.where(useful & (error > promised / 4), left - 1, 0)
+
+    start = trial, warm, error, jnp.where(needed, _CORRECTIONS, 0)
+    end, warm, error, _ = while_loop(lambda carry: carry[3] > 0, descend, start)
+    return end.x, warm, error

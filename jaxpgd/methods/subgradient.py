@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._base.module import PyTree, static
-from jaxpgd._contracts.method import Iterate, Method
+from jaxpgd._contracts.method import Iterate, Method, Nature
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._linalg.vectors import all_finite, divide, norm
 from jaxpgd.methods.averaging import Average, check_average, mean_with
@@ -59,6 +59,10 @@ class Subgradient(Stepped):
     def _bind(self, problem: Problem, x0: PyTree) -> Method:
         check_average(self.average, "Subgradient", problem)
         return super()._bind(problem, x0)
+
+    @property
+    def _nature(self) -> Nature:
+        return super()._nature._replace(smooth=False)
 
     def init(self, problem: Problem, iterate: Iterate) -> _State:
         x, travel = iterate.x, None

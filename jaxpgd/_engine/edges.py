@@ -1,0 +1,49 @@
+"""The way back from an edge of the set where f is not finite, as x log x is not at zero.
+
+The start is moved towards the mean of the projections of scattered points, which lies inside a
+convex set. A later iterate is moved towards the last one at which f was finite.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpgd._engine.stationarity import Stationarity
+from jaxpgd._linalg.probes import probe_row
+from jaxpgd._linalg.reductions import peaks
+from jaxpgd._linalg.vectors import all_finite
+
+MOST_RETREATS = 40
+_SPREADS = 8  # that the scattered points cycle through, each a quarter of the last
+
+
+class Refuge(NamedTuple):
+    """Where to retreat to."""
+
+    x: Array  # the last iterate with a finite f, or else the start
+    known: Array  # whether there was one
+    retreats: Array
+
+    def scattered(self) -> Array:
+        """The next point to project: near the origin or near the start, in turn."""
+        x, k = self.x, self.retreats
+        (size,) = peaks(x)
+        spread = jnp.where(size > 0, size, 1) * 0.25 ** (k // 2 % _SPREADS).astype(x.dtype)
+        noise = probe_row(k, x.size, x.dtype)
+        # The first is positive and nearly even, which suits an orthant and a simplex.
+        even = 1 + noise / (4 * max(x.size, 1))
+        return jnp.where(k % 2 == 0, 0, x) + spread * jnp.where(k == 0, even, noise)
+
+    def after(self, x: Array, found: Stationarity, allowed: Array) -> tuple[Array, Array, "Refuge"]:
+        """Whether to retreat from the x that was tested, to where, and the next refuge."""
+        inside = jnp.where(self.known, self.x, found.landing)
+        share = jnp.where(self.known, 0.5, 1 / (self.retreats + 2).astype(x.dtype))
+        moved = x + share * (inside - x)
+        retreat = allowed & ~found.finite & all_finite(moved) & (self.retreats < MOST_RETREATS)
+        refuge = Refuge(
+            jnp.where(found.finite, x, self.x),
+            self.known | found.finite,
+            self.retreats + retreat.astype(jnp.int32),
+        )
+        return retreat, moved, refuge

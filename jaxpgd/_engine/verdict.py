@@ -1,0 +1,206 @@
+"""When a solve is over, and with which status. Each rule is a named test of its `Record`."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpgd._contracts.method import Iterate, Nature
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._engine.refutation import Evidence, Thresholds, refute
+from jaxpgd._engine.settings import Settings
+from jaxpgd._engine.stationarity import ROUNDING, Reference, Stationarity
+from jaxpgd._engine.status import Status
+from jaxpgd._linalg.vectors import divide, select
+from jaxpgd._tracing.compaction import run_where
+
+RUNNING = -1
+MAX_REJECTIONS = 100  # trials in a row
+_PATIENCE = 3  # rounds in a row without progress
+_PROGRESS = 0.9  # the factor by which the residual must beat its record
+_AT_REST = 100  # a method's estimate below this many eps is rounding error
+_NOISE = 3  # standard deviations
+_GROWN = 4  # the factor by which x outgrows its start on a run along a flat direction
+
+
+class Record(NamedTuple):
+    """What the tests so far have found."""
+
+    start: Reference
+    first: Array  # objective
+    lowest: Array  # objective
+    residual: Array  # the smallest
+    error: Array  # the smallest that a refutation estimated
+    estimate: Array  # the method's, at the last test
+    idle: Array  # rounds in a row that improved neither the objective nor the residual
+    futile: Array  # refutations in a row that improved neither the objective nor the error
+    steps: Array  # at the last test, and -1 before the first
+
+    @classmethod
+    def blank(cls, size: Array) -> "Record":
+        """The record before the first test, from a start of this size."""
+        zero, none = jnp.zeros_like(size), jnp.int32(0)
+        worst = zero + jnp.inf
+        return cls(Reference(size, zero), zero, *(worst,) * 4, none, none, none - 1)
+
+
+class Verdict(NamedTuple):
+    """The result of one test."""
+
+    status: Array
+    residual: Array
+    record: Record
+    better: Evidence  # with `moved` set if the solve should go on from its point
+    target: Array  # for the method's estimate, at which to test again
+
+
+class Hearing:
+    """Both halves of the test at one iterate, in the light of the record."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        iterate: Iterate,
+        found: Stationarity,
+        old: Record,
+        settings: Settings,
+    ) -> None:
+        self.problem, self.iterate, self.found, self.old = problem, iterate, found, old
+        self.settings, self.tol, self.eps = settings, settings.tol, problem._eps
+        self.limits = Thresholds.of(problem, self.tol)
+        self.first, self.spent = old.steps < 0, iterate.steps >= settings.max_steps
+        self.objective = found.value + jnp.nan_to_num(problem.penalty(iterate.x), posinf=jnp.inf)
+        self.fell = self.objective < old.lowest - ROUNDING * self.eps * jnp.abs(self.objective)
+        self.record = old._replace(
+            start=Reference(old.start.size, jnp.where(self.first, found.slope, old.start.slope)),
+            first=jnp.where(self.first, self.objective, old.first),
+            lowest=jnp.minimum(self.objective, old.lowest),
+            residual=jnp.minimum(found.residual, old.residual),
+            estimate=jnp.where(self.first, jnp.inf, iterate._estimate),
+            idle=jnp.where(
+                self.fell | (found.residual < _PROGRESS * old.residual), 0, old.idle + 1
+            ),
+            steps=iterate.steps,
+        )
+        self.refused = (iterate.steps == old.steps) | (iterate._rejections >= MAX_REJECTIONS)
+        self.stuck = (self.record.idle > 0) | self.refused
+        self.estimated = iterate._estimate <= jnp.maximum(iterate._target, 0)
+        # Once progress has stopped, rounding is allowed for.
+        excused = self.stuck & (found.residual > self.tol) & (self.tol > 0)
+        self.residual = jnp.where(excused, found.lenient, found.residual)
+
+    def verdict(self, nature: Nature, valid: Array) -> Verdict:
+        """The status, for a method of this nature and parameters that are `valid` or not."""
+        stationary = self.found.finite & (self.residual <= self.tol) & (self.tol > 0)
+        stationary &= self._finished(nature)
+        doubted = stationary & ~self._certified() & self.settings.refutes
+        evidence = self._evidence(doubted)
+        movable = self.settings.moves and nature.movable
+        may_move = ~self.spent & movable
+        record = select(doubted, self._noting(evidence), self.record)
+        upheld = ~doubted | self._upheld(evidence, record, evidence.moved & movable)
+        rounding = jnp.where(
+            doubted, jnp.minimum(self.found.rounding, 10 * evidence.noise), self.found.rounding
+        )
+        drowned = self._drowned(rounding)
+
+        operator, iterate = self.problem._operator, self.iterate
+        verdicts = {
+            Status.INVALID: ~valid
+            | operator._empty(iterate.warm)
+            | operator._empty(self.found.warm),
+            Status.CONVERGED: stationary & upheld & ~drowned,
+            Status.UNBOUNDED: self._unbounded(rounding),
+            Status.NONFINITE: ~self.found.finite | jnp.isnan(iterate._estimate),
+            Status.MAX_STEPS: self.spent,
+            Status.STALLED: self._stalled(record, evidence, may_move) | (drowned & self.stuck),
+        }
+        status: Any = jnp.int32(RUNNING)
+        for verdict, holds in reversed(verdicts.items()):
+            status = jnp.where(holds, verdict.value, status)
+        evidence = evidence._replace(moved=evidence.moved & may_move & (status == RUNNING))
+        return Verdict(status, self.residual, record, evidence, self._target())
+
+    def _finished(self, nature: Nature) -> Array:
+        """A method that knows the distance left is heard out, as long as that distance halves.
+
+        Tiny entries can be on their way when neither the objective nor the residual shows it.
+        """
+        estimate = self.iterate._estimate
+        settling = (_AT_REST * self.eps < estimate) & (estimate < self.old.estimate / 2)
+        over = self.first | self.estimated | self.spent | self.refused | (self.stuck & ~settling)
+        return over | (not nature.estimates_error)
+
+    def _certified(self) -> Array:
+        """residual * condition number bounds the error, so there is nothing to refute."""
+        bound = jnp.maximum(self.found.residual, self.eps) * self.iterate._condition
+        return bound <= self.limits.tolerable
+
+    def _evidence(self, doubted: Array) -> Evidence:
+        none = Evidence.none(self.iterate)
+        if not (self.settings.refutes and self.iterate.x.size):
+            return none
+        sample = self._drowned(self.found.rounding)
+        attempt = lambda _: refute(self.problem, self.iterate, self.found, self.tol, sample)
+        return run_where(doubted, attempt, none)
+
+    def _noting(self, evidence: Evidence) -> Record:
+        """The record after a refutation."""
+        progress = (evidence.error < self.old.error / 2) | evidence.lower
+        return self.record._replace(
+            error=jnp.minimum(evidence.error, self.old.error),
+            futile=jnp.where(progress, 0, self.old.futile + 1),
+        )
+
+    def _upheld(self, evidence: Evidence, record: Record, movable: Array) -> Array:
+        """Nothing is lower, and the error is small, or tolerable and as small as it will get."""
+        final = self.first | self.spent | (record.futile > 0) | _is_noise(evidence)
+        error = jnp.where(final, evidence.lenient, evidence.error)
+        limit = jnp.where(final | ~movable, self.limits.tolerable, self.limits.small)
+        return (error <= limit) & ~(evidence.lower & movable) & ~evidence.murky
+
+    def _drowned(self, rounding: Array) -> Array:
+        """x has grown until the rounding of f rivals all that was gained, so any slope is lost."""
+        first = self.record.first
+        gain = jnp.abs(first - self.objective) + 4 * ROUNDING * self.eps * jnp.abs(first)
+        grown = self.found.scales.size > _GROWN * self.old.start.size
+        return grown & (self.tol > 0) & (10 * rounding > gain)
+
+    def _unbounded(self, rounding: Array) -> Array:
+        """The objective fell until it or x was out of range, or it drowned far below its start."""
+        first = self.record.first
+        escaped = jnp.isnan(self.iterate._estimate) & (self.objective < first)
+        sunk = (
+            self._drowned(rounding) & (rounding > 100 * jnp.abs(first)) & (self.record.lowest < 0)
+        )
+        return escaped | sunk | (-self.objective > infinity_from(jnp.abs(first)))
+
+    def _stalled(self, record: Record, evidence: Evidence, may_move: Array) -> Array:
+        """The steps, or the refutations, lead nowhere; or rounding leaves too large an error."""
+        at_rest = (self.iterate._estimate <= _AT_REST * self.eps) & (self.tol > 0)
+        idle = (self.iterate.steps == self.old.steps) | ((record.idle >= _PATIENCE) & at_rest)
+        futile = (record.futile > _PATIENCE) & ~self.fell
+        unsettled = ((evidence.scatter > self.limits.tolerable) | evidence.murky) & _is_noise(
+            evidence
+        )
+        return (idle & ~(evidence.moved & may_move)) | futile | unsettled
+
+    def _target(self) -> Array:
+        """An estimate that promised too much has to fall further before the next test."""
+        tighter = self.iterate._estimate * jnp.clip(
+            divide(self.tol, 2 * self.residual, 1.0), 1e-4, 0.5
+        )
+        misled = self.estimated & ~self.first & (self.tol > 0)
+        return jnp.where(misled, jnp.where(tighter > 0, tighter, -1), self.iterate._target)
+
+
+def _is_noise(evidence: Evidence) -> Array:
+    """Whether the gradient's rounding accounts for the step that was found."""
+    return ~evidence.lower & (evidence.lenient <= _NOISE * evidence.scatter)
+
+
+def infinity_from(start: Array) -> Array:
+    """The size beyond which a quantity that began at `start` has run to infinity."""
+    info = jnp.finfo(start.dtype)
+    most = float(info.max)
+    return jnp.clip(1e6 * jnp.minimum(start, most / 1e6), min(most * float(info.eps), 1e60), most)

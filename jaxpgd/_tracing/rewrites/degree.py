@@ -1,0 +1,37 @@
+"""Whether a traced function is a quadratic. One that is not recognised counts as not being one."""
+
+import math
+
+import jax.numpy as jnp
+
+from jaxpgd._tracing.closures import Closure
+from jaxpgd._tracing.rewrites.graph import Graph, Node
+
+# The result has the highest degree of the operands. An index that depends on x has none.
+_LINEAR = frozenset({
+    "add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "part", "copy", "rev", "transpose",
+    "reshape", "squeeze", "broadcast_in_dim", "concatenate", "split", "slice", "pad",
+    "dynamic_slice", "gather", "scatter-add", "convert_element_type", "real", "imag", "fft",
+})  # fmt: skip
+_PRODUCTS = frozenset({"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"})
+
+
+def is_quadratic(function: Closure) -> bool:
+    """Whether the first output is a polynomial in the last argument, of degree at most 2."""
+    graph = Graph(function)
+    degrees: dict[Node, float] = {graph.x: 1}
+    for node in graph.nodes:
+        if node.variable and node is not graph.x:
+            degrees[node] = _degree(node, [degrees.get(a, 0) for a in node.inputs])
+    return degrees.get(graph.output, 0) <= 2
+
+
+def _degree(node: Node, operands: list[float]) -> float:
+    if node.aval is not None and not jnp.issubdtype(node.aval.dtype, jnp.inexact):
+        return math.inf
+    if node.name in _LINEAR or (node.name == "div" and operands[1] == 0):
+        return max(operands)
+    if node.name in _PRODUCTS:
+        return sum(operands)
+    power = {"square": 2, "integer_pow": node.params.get("y")}.get(node.name)
+    return power * operands[0] if power and power > 0 else math.inf

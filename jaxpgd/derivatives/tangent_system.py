@@ -1,0 +1,126 @@
+"""The linear system that takes the change in the fixed-point map to the change in the solution."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.derivative import Solved
+from jaxpgd._contracts.fixed_point import FixedPoint
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._engine.linearization import Linearization
+from jaxpgd._linalg.conjugate_gradients import Product
+from jaxpgd._linalg.reductions import peaks
+from jaxpgd._tracing.control_flow import linear_solve, while_loop
+from jaxpgd._tracing.hessians import is_reverse_only
+from jaxpgd.derivatives.kinks import on_kink
+
+_OTHER_SCALE = 0.7  # for a second solve, with other rounding errors
+
+
+class TangentSystem:
+    """dx - J (I - S H) dx = b at a solution. The other arguments are those of `Implicit`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        solved: Solved,
+        fixed_point: FixedPoint,
+        tol: ArrayLike | None,
+        max_steps: ArrayLike | None,
+        damping: ArrayLike,
+        dense: bool | None,
+    ) -> None:
+        self.problem, self.solved, self.fixed_point = problem, solved, fixed_point
+        x, default = solved.x, 1e-11 if problem._eps < 1e-10 else 1e-6
+        self.tol = jnp.asarray(default if tol is None else tol, x.dtype)
+        self.max_steps = jnp.asarray(
+            np.iinfo(np.int32).max if max_steps is None else jnp.minimum(max_steps, 2**30),
+            jnp.int32,
+        )
+        self.linear = fixed_point.linearize(problem, x, solved.warm, solved.step_size, dense)
+        self.step, self.possible = self.linear.curvature.step, jnp.greater_equal(damping, 0)
+        self.damping = jnp.asarray(damping, x.dtype) * jnp.square(self.linear.scale)
+        jacobian, fixed_damping, x = lax.stop_gradient((self.linear.jacobian, self.damping, x))
+        curvature = self.linear.curvature.damped(fixed_damping)
+        self.system = Linearization(jacobian, curvature, x, problem._operator)
+
+    def solve(self, b: Array) -> Array:
+        """dx, as a linear function of b that has derivatives in the problem too."""
+        b = self.linear.inverse * b
+        forward = functools.partial(self._checked, self.system.solve)
+        backward = functools.partial(self._checked, self.system.solve_transposed)
+        if not is_reverse_only(self.problem._objective):
+            return self.linear.scale * linear_solve(self._product, b, forward, backward)
+
+        # JAX cannot transpose a reverse rule. It has no need to if the system is symmetric.
+        def paired(upper: Product, lower: Product, joined: Array) -> Array:
+            return jnp.concatenate([upper(joined[b.size :]), lower(joined[: b.size])])
+
+        product = functools.partial(paired, self._transposed_product, self._product)
+        solvers = (
+            functools.partial(forward, self._product),
+            functools.partial(backward, self._transposed_product),
+        )
+        joined = linear_solve(
+            product, jnp.pad(b, (b.size, 0)), lambda _, v: paired(*solvers, v), symmetric=True
+        )
+        return self.linear.scale * joined[: b.size]
+
+    def doubt(self, tangents: PyTree) -> Array:
+        """Zeros that depend on all the `tangents`, or NaN if x may lie on a kink of f."""
+        problem, (x, warm, _, usable) = lax.stop_gradient((self.problem, self.solved))
+        residual = self.fixed_point.apply(problem, x, self.step, warm) - x
+        step = self._checked(self.system.solve, self._product, residual)
+        kinked = usable & on_kink(problem, x, lax.stop_gradient(step))
+        total = sum(
+            (0 * jnp.sum(t).astype(x.dtype) for t in jax.tree.leaves(tangents)),
+            jnp.zeros((), x.dtype),
+        )
+        # On the way back, a problem that is masked stays out of the gradient.
+        forward = lambda _, v: jnp.where(kinked, jnp.nan, v)
+        backward = lambda _, v: jnp.where(kinked & jnp.any(v != 0), jnp.nan, v)
+        return linear_solve(lambda v: v, jnp.broadcast_to(total, x.shape), forward, backward)
+
+    def _bent(self, u: Array) -> Array:
+        return self.linear.hessian(u) + self.damping * u
+
+    def _product(self, u: Array) -> Array:
+        return u - self.linear.jacobian(u - self.step * self._bent(u))
+
+    def _transposed_product(self, u: Array) -> Array:
+        moved = self.linear.jacobian(u)
+        return (u - moved) + self._bent(self.step * moved)
+
+    def _checked(self, solve: Callable[..., Any], product: Product, b: Array) -> Array:
+        """The solution, or NaN if it cannot be trusted. It is zero for a problem that failed."""
+        usable, once = self.solved.usable, functools.partial(self._confirmed, solve)
+        answer, accurate = self.fixed_point.solve(once, product, jnp.where(usable, b, 0), self.tol)
+        answer = jnp.where(accurate & self.possible, answer, jnp.nan)
+        return jnp.where(usable & jnp.any(b != 0), answer, 0)
+
+    def _confirmed(self, solve: Callable[..., Any], b: Array) -> tuple[Array, Array]:
+        """A solution, and whether its residual is small or else a second solve agrees with it.
+
+        Rounding leaves a residual in proportion to the condition number, though least squares
+        lose only half as many digits. The solutions of a singular system do not agree.
+        """
+
+        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            old, _, k = carry
+            scale = jnp.where(k == 0, 1, _OTHER_SCALE).astype(b.dtype)
+            result = solve(scale * b, self.tol, self.max_steps)
+            new = result.x / scale
+            gap, size = peaks(new - old, new)
+            agrees = result.converged & (gap <= self.problem._eps**0.3 * size)
+            good = jnp.where(k == 0, result.accurate, agrees)
+            return new, good, jnp.where(good | ~result.converged, 2, k + 1)
+
+        start = jnp.zeros_like(b), jnp.array(False), jnp.int32(0)
+        return while_loop(lambda carry: carry[2] < 2, attempt, start)[:2]

@@ -1,12 +1,12 @@
-"""An operator on vectors, applied to the spectrum of a matrix. The derivative rule is here alone.
+"""An operator on vectors, applied to the spectrum of a matrix.
 
 With X = U diag(s) V' and f the vector prox of s, the matrix prox is U diag(f) V'. Its derivative
 acts on E = U' dX V entry by entry: the diagonal goes through the derivative of f, the symmetric
 part is multiplied by (f[i] - f[j]) / (s[i] - s[j]) and the skew part by (f[i] + f[j]) / (s[i] +
 s[j]). Those quotients have limits at repeated and zero values, where U and V have no derivative.
 
-So first derivatives are exact wherever the map has one. Higher ones differentiate U and V: they are
-exact where the spectrum is simple, and NaN where it is not.
+So first derivatives are exact wherever the map has one. The rules here hold U, s and V constant,
+and take their own derivatives from `spectral_curvature`.
 """
 
 import functools
@@ -22,6 +22,8 @@ from jaxpgd._base.module import PyTree, static
 from jaxpgd._contracts.operator import Penalty, Set, cold_prox
 from jaxpgd._linalg.vectors import all_finite, divide, largest, matmul
 from jaxpgd._tracing.derivative_rules import custom_jvp, with_value
+from jaxpgd.sets.second_rule import with_second_rule
+from jaxpgd.sets.spectral_curvature import prox_form, value_form
 
 
 def lift(op: Penalty, layout: Layout, name: str, *, symmetric: bool) -> Penalty:
@@ -58,16 +60,19 @@ class _Spectral(Penalty):
     def _prox(self, x: Array, step: Array) -> Array:
         if x.size == 0:
             return x
-        result = _matrix_prox(self.symmetric, self.op, self._upright(x), step)
+        result = _matrix_prox(self.symmetric, self.op, step, self._upright(x))
         if self.symmetric:
             return _symmetric_part(result)
         return result if result.shape == x.shape else result.T
 
     def _spectrum(self, x: Array) -> Array:
+        x = lax.stop_gradient(x)
         return _spectrum(self.symmetric, self._upright(x)) if x.size else x.ravel()
 
     def _value(self, x: Array) -> Array:
-        return self.op._value(self._spectrum(x))
+        if x.size == 0:
+            return self.op._value(x.ravel())
+        return _matrix_value(self.symmetric, self.op, self._upright(x))
 
     def _contains(self, x: Array, tol: Array) -> Array:
         # Moving each entry by tol moves the spectrum by up to tol times the matrix's order.
@@ -85,15 +90,15 @@ def _symmetric_part(x: Array) -> Array:
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(0,))
-def _matrix_prox(symmetric: bool, op: Penalty, x: Array, step: Array) -> Array:
+def _matrix_prox(symmetric: bool, op: Penalty, step: Array, x: Array) -> Array:
     left, values, right = _decompose(symmetric, x)
     return _compose(x, left, values, right, cold_prox(op, values, step))
 
 
 @_matrix_prox.defjvp
 def _matrix_prox_jvp(symmetric: bool, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    (op, x, step), (dop, dx, dstep) = primals, tangents
-    left, values, right = _decompose(symmetric, x)
+    (op, step, x), (dop, dstep, dx) = lax.stop_gradient(primals), tangents
+    left, values, right = factors = _decompose(symmetric, x)
     turned = matmul(dx, right)
     change = matmul(left.T, turned)
     new, dnew = jax.jvp(cold_prox, (op, values, step), (dop, jnp.diagonal(change), dstep))
@@ -115,7 +120,8 @@ def _matrix_prox_jvp(symmetric: bool, primals: PyTree, tangents: PyTree) -> tupl
         tangent = matmul(left, inner - change * ratio) + turned * ratio
     # An outer derivative of the result itself is a first derivative, so it comes back here.
     result = with_value(_matrix_prox(symmetric, *primals), _compose(x, left, values, right, new))
-    return result, matmul(tangent, right.T)
+    form = functools.partial(prox_form, symmetric)
+    return result, with_second_rule(form, primals, factors, tangents, matmul(tangent, right.T))
 
 
 def _quotient(rows: Array, convex: bool, sign: int) -> Array:
@@ -136,6 +142,21 @@ def _compose(x: Array, left: Array, values: Array, right: Array, new: Array) -> 
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(0,))
+def _matrix_value(symmetric: bool, op: Penalty, x: Array) -> Array:
+    return op._value(_spectrum(symmetric, x))
+
+
+@_matrix_value.defjvp
+def _matrix_value_jvp(symmetric: bool, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    (op, x), (dop, dx) = lax.stop_gradient(primals), tangents
+    left, values, right = factors = _decompose(symmetric, x)
+    dvalues = jnp.sum(left * matmul(dx, right), axis=0)
+    value, slope = jax.jvp(lambda op, values: op._value(values), (op, values), (dop, dvalues))
+    result = with_value(_matrix_value(symmetric, *primals), value)
+    form = functools.partial(value_form, symmetric)
+    return result, with_second_rule(form, primals, factors, tangents, slope)
+
+
 def _spectrum(symmetric: bool, x: Array) -> Array:
     finite = all_finite(x)
     x = jnp.where(finite, x, 0)
@@ -143,15 +164,6 @@ def _spectrum(symmetric: bool, x: Array) -> Array:
     return jnp.where(finite, values, jnp.nan)
 
 
-@_spectrum.defjvp
-def _spectrum_jvp(symmetric: bool, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    left, values, right = _decompose(symmetric, *primals)
-    return with_value(_spectrum(symmetric, *primals), values), jnp.sum(
-        left * matmul(tangents[0], right), axis=0
-    )
-
-
-@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _decompose(symmetric: bool, x: Array) -> tuple[Array, Array, Array]:
     """U, s and V, with s decreasing. LAPACK may never return from a matrix that is not finite."""
     finite = all_finite(x)
@@ -163,21 +175,3 @@ def _decompose(symmetric: bool, x: Array) -> tuple[Array, Array, Array]:
         left, values, transposed = jnp.linalg.svd(x, full_matrices=False)
         right = transposed.T
     return jnp.where(finite, left, jnp.nan), jnp.where(finite, values, jnp.nan), right
-
-
-@_decompose.defjvp
-def _decompose_jvp(symmetric: bool, primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
-    """Reached by second and higher derivatives only."""
-    (x,), (dx,) = primals, tangents
-    left, values, right = _decompose(symmetric, x)
-    gaps = -jnp.diff(values if symmetric else jnp.append(values, 0))
-    simple = jnp.all(gaps > jnp.finfo(x.dtype).eps ** 0.5 * largest(values))
-    turned = matmul(dx * jnp.where(simple, 1, jnp.nan), right)
-    change = matmul(left.T, turned)
-    rotation = divide(_symmetric_part(change), values - values[:, None])
-    dleft = dright = matmul(right, rotation)
-    if not symmetric:
-        twist = (change - change.T) / 2 / (values + values[:, None])
-        dright -= matmul(right, twist)
-        dleft = matmul(left, rotation + twist - change / values) + turned / values
-    return (left, values, right), (dleft, jnp.diagonal(change), dright)

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 
 import jaxpgd
-from jaxpgd import calculus, penalties, sets
+from jaxpgd import calculus, methods, penalties, sets
 from tests.operators.checks import check_slopes, close
 
 name = lambda value: type(value).__name__ if isinstance(value, penalties.Penalty) else None
@@ -64,10 +65,110 @@ def test_float32_derivatives_at_a_rounded_low_rank_matrix():
     close(slope(np.float32(x), np.float32(direction)), slope(x, direction), atol=1e-5)
 
 
-def test_a_second_derivative_at_a_repeated_spectrum_is_nan_rather_than_wrong():
-    hessian = jax.jit(jax.hessian(lambda x: sets.PSDCone().project(x)[0, 2]))
-    for x in matrices([[2, 2, -1]], (3, 3), symmetric=True):
-        assert np.isnan(hessian(x)).all()
+def curvature(fun):
+    """Compile the gradient of <weights, fun> and its derivative along a direction."""
+    gradient = jax.grad(lambda args, weights: jnp.vdot(weights, fun(*args)))
+
+    @jax.jit
+    def both(args, direction, weights):
+        results = jax.jvp(lambda args: gradient(args, weights), (args,), (direction,))
+        return [ravel_pytree(result)[0] for result in results]
+
+    return lambda *inputs: [np.asarray(result) for result in both(*inputs)]
+
+
+def check_curvature(run, points, direction, weights, atol=1e-7, h=1e-3):
+    """Check a `curvature` against differences of its gradient, of fourth order."""
+    for args in points:
+        steps = (0.0, h, -h, 2 * h, -2 * h)
+        line = [tuple(a + t * d for a, d in zip(args, direction, strict=True)) for t in steps]
+        g, second = zip(*(run(point, direction, weights) for point in line), strict=True)
+        close(second[0], (8 * (g[1] - g[2]) - (g[3] - g[4])) / (12 * h), atol)
+
+
+def clusters(symmetric):
+    """Spectra with two to four values at every distance, from equal to well apart."""
+    for gap in (0, 1e-14, 1e-11, 1e-8, 1e-7, 1e-5, 3e-4, 3e-3, 3e-2):
+        yield [2 + 2 * gap, 2 + gap, 2, 2 - 1.5 * gap]
+        yield [3 + gap, 3, -1, -1 - gap] if symmetric else [3 + gap, 3, gap, 0]
+        yield [3, 2 * gap, gap, gap / 3]
+
+
+def noise(shape, seed):
+    return np.random.default_rng(seed).normal(size=shape)
+
+
+@pytest.mark.parametrize(
+    ("make", "shape", "float32"),
+    [
+        (lambda t: calculus.of_eigenvalues(penalties.LogBarrier(t)), (4, 4), True),
+        (lambda t: calculus.of_singular_values(penalties.L2Norm(t)), (6, 4), False),
+        (sets.NuclearBall, (4, 6), False),
+    ],
+    ids=["curved", "curved and coupled", "piecewise linear and coupled"],
+)
+def test_second_derivatives_in_the_point_the_step_and_a_parameter(make, shape, float32):
+    run, symmetric = curvature(lambda x, t, step: make(t).prox(x, step)), shape[0] == shape[1]
+    points = [(x, 0.9, 0.8) for x in matrices(clusters(symmetric), shape, symmetric)]
+    rest = (noise(shape, 1), 0.3, -0.7), noise(shape, 2)
+    check_curvature(run, points, *rest)
+    for args in points * float32:
+        close(run(*jax.tree.map(np.float32, (args, *rest)))[1], run(args, *rest)[1], atol=5e-4)
+
+
+def test_second_derivatives_of_the_psd_projection_on_and_beside_its_kink():
+    run = curvature(sets.PSDCone().project)
+    direction, weights = (noise((4, 4), 1),), noise((4, 4), 2)
+    at = lambda *spectra: [(x,) for x in matrices(spectra, (4, 4), symmetric=True)]
+    check_curvature(run, at([2, 2, -1, -1], [2, 2, 2, -1], [1] * 4), direction, weights)
+    for args in at([1, 1, 0, 0], [0] * 4):
+        assert np.isnan(run(args, direction, weights)[1]).all()
+
+    # The projection of [[g, t], [t, -g]] has the trace sqrt(g² + t²), whose curvature is 1 / g.
+    swap, gap = np.zeros((4, 4)), 1e-10
+    swap[2, 3] = swap[3, 2] = 1
+    second = run((np.diag([1, 1, gap, -gap]),), (swap,), np.eye(4))[1]
+    close(second @ swap.ravel() * gap, 1)
+
+
+def test_second_derivatives_of_a_value_are_exact_or_nan_at_a_kink():
+    run = curvature(lambda x, weight: penalties.Nuclear(weight).value(x))
+    at = lambda *spectra: [(x, 0.9) for x in matrices(spectra, (4, 3))]
+    rest = (noise((4, 3), 1), 0.3), 1.0
+    check_curvature(run, at([2, 2, 2], [3, 1, 1], [3, 3 + 1e-9, 1]), *rest)
+    for args in at([3, 3, 0], [0, 0, 0]):
+        assert np.isnan(run(args, *rest)[1][:-1]).all()
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
+def test_the_hessian_of_a_log_determinant_in_every_mode_and_in_a_batch(outer, inner):
+    barrier = calculus.of_eigenvalues(penalties.LogBarrier())
+    xs = np.stack(list(matrices([[2, 2, 2], [3, 1, 1]], (3, 3), symmetric=True)))
+    hessians = jax.jit(jax.vmap(outer(inner(barrier.value))))(xs)
+    products = np.einsum("bik,bjl->bijkl", np.linalg.inv(xs), np.linalg.inv(xs))
+    close(hessians, (products + products.swapaxes(3, 4)) / 2)
+
+
+def test_a_third_derivative_is_exact_or_at_a_repeated_spectrum_nan_rather_than_wrong():
+    barrier, direction = calculus.of_eigenvalues(penalties.LogBarrier()), noise((3, 3), 1)
+    direction += direction.T
+    along = lambda fun: lambda x: jax.jvp(fun, (x,), (direction,))[1]
+    third = jax.jit(along(along(along(barrier.value))))
+    for x in matrices([[3, 2, 1]], (3, 3), symmetric=True):
+        close(third(x), -2 * np.trace(np.linalg.matrix_power(np.linalg.solve(x, direction), 3)))
+    for x in matrices([[2, 2, 1]], (3, 3), symmetric=True):
+        assert np.isnan(third(x))
+
+
+def test_second_derivatives_through_minimize_at_a_repeated_spectrum():
+    def solve(target):
+        fun = lambda x: jnp.sum((x - target) ** 2) / 2
+        options = {"penalty": sets.Spectraplex(3.0), "method": methods.FISTA(), "tol": 1e-12}
+        return jaxpgd.minimize(fun, jnp.zeros((3, 3)), **options).x
+
+    points = [(x,) for x in matrices([[3, 3, 0]], (3, 3), symmetric=True)]
+    check_curvature(curvature(solve), points, (noise((3, 3), 1),), noise((3, 3), 2))
 
 
 def test_the_hessian_of_an_envelope_needs_only_a_first_derivative():

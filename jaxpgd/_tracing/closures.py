@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 import math
-import os
+import weakref
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -13,26 +13,22 @@ import numpy as np
 from jax.extend import core
 
 from jaxpgd._base.module import Module, PyTree, static
+from jaxpgd._tracing.equations import frozen
+from jaxpgd._tracing.inventory import Inventory
+from jaxpgd._tracing.rebuilding import rebuild
 from jaxpgd._tracing.tracers import vary, varying_axes
 
 _INPUT_AXES = contextvars.ContextVar("input_axes", default=frozenset[str]())
 
 
 class Program:
-    """A traced function without its data. Equal programs share one compilation."""
+    """A traced function without its data. Functions that trace alike get the same object."""
 
-    def __init__(self, jaxpr: Any, outputs: PyTree) -> None:
+    def __init__(self, jaxpr: Any, outputs: PyTree, escaped: bool = False) -> None:
         self.jaxpr = jaxpr
         self.treedef: Any = jax.tree.structure(outputs)
         self.shapes = outputs
-        self._key = (_describe(jaxpr), self.treedef)
-        self._hash = hash(self._key)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Program) and self._key == other._key)
+        self.escaped = escaped  # whether a custom rule closes over a value from inside the trace
 
     def equations(self) -> Iterator[Any]:
         """Every equation, those of nested programs included."""
@@ -83,14 +79,42 @@ class Closure(Module):
         return self._replace(data=[*self.data, *jax.tree.leaves(args)])
 
 
+# A program stays here for as long as one of JAX's caches, or a closure, refers to it.
+_programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
+
+
 def hoist(fun: Callable[..., PyTree], *args: PyTree) -> Closure:
-    """Trace `fun` once, for arguments shaped like `args`."""
+    """Trace `fun` once, with its custom derivative rules, for arguments shaped like `args`."""
     if axes := _INPUT_AXES.get():
         args = jax.tree.map(lambda like: vary(jnp.zeros_like(like), axes), args)
-    # A new lambda each time: JAX would reuse its trace of `fun`, though what it reads has changed.
+    return _trace(fun, args)
+
+
+def _trace(fun: Callable[..., PyTree], args: tuple[PyTree, ...]) -> Closure:
+    # A new lambda each time: JAX would reuse its trace, though what `fun` reads has changed.
     traced, outputs = jax.make_jaxpr(lambda *a: fun(*a), return_shape=True)(*args)
-    data = [jnp.asarray(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
-    return Closure(data, Program(_without_data(traced), outputs))
+    try:
+        return _separated(traced, outputs)
+    except Exception:  # JAX has changed its jaxprs: this one is compiled afresh, as it is
+        return Closure(_arrays(traced.consts), Program(_without_data(traced), outputs))
+
+
+def _separated(traced: Any, outputs: PyTree) -> Closure:
+    """All the arrays of a jaxpr, and the program that it shares with others like it."""
+    inventory = Inventory(traced)
+    data = _arrays(inventory.data if inventory.hiding else traced.consts)
+    key = inventory.key, jax.tree.structure(outputs)
+    if (program := _programs.get(key)) is None:
+        if inventory.hiding:
+            function = rebuild(traced, inventory)
+            traced = jax.make_jaxpr(function)(list(map(jax.typeof, data)), *traced.in_avals)
+        jaxpr = frozen(_without_data(traced))
+        program = _programs[key] = Program(jaxpr, outputs, inventory.escaped)
+    return Closure(data, program)
+
+
+def _arrays(constants: list[Any]) -> list[Any]:
+    return [jnp.asarray(c) if isinstance(c, np.ndarray) else c for c in constants]
 
 
 @contextlib.contextmanager
@@ -109,54 +133,3 @@ def _without_data(traced: Any) -> Any:
     if jaxpr is not traced:
         return jaxpr
     return jaxpr.replace(consts=[None] * len(traced.consts))
-
-
-def _describe(jaxpr: Any) -> Hashable:
-    """A key that two jaxprs share only if they compute the same thing."""
-    names: dict[Any, int] = {}
-
-    def name(var: Any) -> Hashable:
-        if isinstance(var, core.Literal):
-            return var.aval, np.asarray(var.val).tobytes()
-        return var.aval, names.setdefault(var, len(names))
-
-    inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
-    equations = tuple(
-        (e.primitive, tuple(map(name, (*e.invars, *e.outvars))), _setting(tuple(e.params.items())))
-        for e in jaxpr.eqns
-    )
-    return len(jaxpr.constvars), inputs, equations, tuple(map(name, jaxpr.outvars))
-
-
-def _setting(value: Any) -> Hashable:
-    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-        constants = tuple(_Same(c) for c in getattr(value, "consts", ()))
-        return _describe(getattr(value, "jaxpr", value)), constants
-    if isinstance(value, tuple | list):
-        return type(value), tuple(map(_setting, value))
-    # Derivative rules are wrapped anew on each trace. JAX's own close over nothing, so their
-    # place in the source identifies them. Anyone else's must be the same object.
-    source = getattr(getattr(value, "debug_info", None), "func_src_info", None)
-    if isinstance(source, str) and _JAX_SOURCE in source:
-        return source
-    try:
-        hash(value)
-    except TypeError:
-        return _Same(value)
-    return value
-
-
-_JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
-
-
-class _Same:
-    """Compares by identity."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and self.value is other.value

@@ -1,0 +1,82 @@
+"""Reading, copying and evaluating the equations of a jaxpr."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+JAX = os.path.dirname(jax.__file__) + os.sep
+LIBRARY = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def is_jaxpr(value: Any) -> bool:
+    """Whether `value` is a jaxpr, with or without constants."""
+    return isinstance(value, (core.ClosedJaxpr, core.Jaxpr))
+
+
+def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
+    """The equations' holder and the constants, which are one object in some versions of JAX."""
+    return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", [])
+
+
+def is_library_call(equation: Any) -> bool:
+    """Whether this calls a jitted function of jaxpgd, which gets all its data as operands."""
+    if equation.primitive.name != "jit":
+        return False
+    jaxpr, constants = opened(equation.params["jaxpr"])
+    return not constants and LIBRARY in (jaxpr.debug_info.func_src_info or "")
+
+
+def binder(equation: Any) -> Callable[..., list[Any]]:
+    """The equation as a function from its operands to the list of its results."""
+    return functools.partial(_bind, equation.primitive, equation.params, equation.ctx)
+
+
+def _bind(primitive: Any, params: dict[str, Any], context: Any, *operands: Any) -> list[Any]:
+    with context.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(params))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def frozen(value: Any) -> Any:
+    """A jaxpr, or a part of one, with its own copy of each NumPy array. JAX keeps views of them.
+
+    A part that has no such array is returned itself, so that JAX's caches still know it.
+    """
+    if isinstance(value, np.ndarray):
+        # A weak type comes from a Python number, which cannot change.
+        return value if jax.typeof(value).weak_type else _copied(value)
+    if isinstance(value, core.Literal):
+        number = frozen(value.val)
+        return value if number is value.val else core.Literal(number, value.aval)
+    if isinstance(value, (tuple, list)):
+        items = [frozen(item) for item in value]
+        if all(new is old for new, old in zip(items, value, strict=True)):
+            return value
+        return getattr(value, "_make", type(value))(items)
+    if isinstance(value, core.JaxprEqn):
+        old = value.invars, [] if is_library_call(value) else list(value.params.values())
+        if (new := frozen(old)) is old:
+            return value
+        params = value.params | dict(zip(value.params, new[1], strict=False))
+        return value.replace(invars=new[0], params=params)
+    return _frozen_jaxpr(value) if is_jaxpr(value) else value
+
+
+def _frozen_jaxpr(value: Any) -> Any:
+    jaxpr, constants = opened(value)
+    old = jaxpr.eqns, jaxpr.outvars, constants
+    if (new := frozen(old)) is old:
+        return value
+    jaxpr = jaxpr.replace(eqns=new[0], outvars=new[1], debug_info=jaxpr.debug_info)
+    return core.ClosedJaxpr(jaxpr, new[2]) if isinstance(value, core.ClosedJaxpr) else jaxpr
+
+
+def _copied(array: np.ndarray) -> np.ndarray:
+    """JAX's subclass of `ndarray` keeps a 64-bit dtype in 32-bit mode, so the copy has it too."""
+    copy = np.array(array)
+    return copy if type(array) is np.ndarray else type(array)(copy)

@@ -16,6 +16,7 @@ from jaxpgd._base.module import Module, PyTree, static
 from jaxpgd._tracing.equations import frozen
 from jaxpgd._tracing.inventory import Inventory
 from jaxpgd._tracing.rebuilding import rebuild
+from jaxpgd._tracing.staging import call_staging_little, current_trace
 from jaxpgd._tracing.tracers import vary, varying_axes
 
 _INPUT_AXES = contextvars.ContextVar("input_axes", default=frozenset[str]())
@@ -87,7 +88,13 @@ def hoist(fun: Callable[..., PyTree], *args: PyTree) -> Closure:
     """Trace `fun` once, with its custom derivative rules, for arguments shaped like `args`."""
     if axes := _INPUT_AXES.get():
         args = jax.tree.map(lambda like: vary(jnp.zeros_like(like), axes), args)
-    return _trace(fun, args)
+    closure = _trace(fun, args)
+    if closure.program.escaped:
+        # If this fails, the first closure still serves wherever that rule is not needed.
+        with contextlib.suppress(Exception):
+            outer = current_trace()
+            closure = _trace(lambda *a: call_staging_little(outer, fun, *a), args)
+    return closure
 
 
 def _trace(fun: Callable[..., PyTree], args: tuple[PyTree, ...]) -> Closure:

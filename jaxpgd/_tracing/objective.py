@@ -48,7 +48,10 @@ def trace_objective(
     floats = {i: vary(leaf, axes) for i, leaf in floats.items()}
     try:
         with contextlib.suppress(*_NEEDS_VALUES if floats else ()):
-            return hoist(flat, floats, x).partial(floats)
+            objective = hoist(flat, floats, x).partial(floats)
+            # A custom rule can close over the arguments themselves, but not over their tracers.
+            if not (floats and objective.program.escaped):
+                return objective
         return hoist(flat, {}, x)
     except _NEEDS_VALUES as error:
         error.add_note(

@@ -18,6 +18,7 @@ from jaxpgd._contracts.derivative import Derivative
 from jaxpgd._contracts.method import Method
 from jaxpgd._engine.solution import Solution
 from jaxpgd._engine.solve import solve
+from jaxpgd._tracing.precision import full_precision
 from jaxpgd._tracing.tracers import is_concrete
 
 
@@ -71,9 +72,10 @@ def minimize(
     most = int(settings.max_steps) if is_concrete(settings.max_steps) else DEFAULT_MAX_STEPS
     derivative = derivative._bind(most)
     traced = not is_concrete((problem, method, x0, settings))
-    solution = solve(
-        problem, method, derivative, x0, settings, checked if throw and traced else None
-    )
+    with full_precision():
+        solution = solve(
+            problem, method, derivative, x0, settings, checked if throw and traced else None
+        )
     if is_concrete((solution.status, settings.tol)):
         report(solution.status, settings.tol, throw)
     return solution

@@ -15,6 +15,7 @@ from jax.extend import core
 from jaxpgd._base.module import Module, PyTree, static
 from jaxpgd._tracing.equations import frozen
 from jaxpgd._tracing.inventory import Inventory
+from jaxpgd._tracing.precision import full_precision
 from jaxpgd._tracing.rebuilding import rebuild
 from jaxpgd._tracing.staging import call_staging_little, current_trace
 from jaxpgd._tracing.tracers import vary, varying_axes
@@ -67,7 +68,8 @@ class Closure(Module):
             [*self.data, *jax.tree.leaves(args)], [*jaxpr.constvars, *jaxpr.invars], strict=True
         )
         inputs, split = [vary(a, varying_axes(var.aval)) for a, var in pairs], len(jaxpr.constvars)
-        outputs = jax.core.eval_jaxpr(jaxpr, inputs[:split], *inputs[split:])
+        with full_precision():  # for the products in JAX's derivatives of the equations
+            outputs = jax.core.eval_jaxpr(jaxpr, inputs[:split], *inputs[split:])
         return self.program.treedef.unflatten(outputs)
 
     @property
@@ -98,12 +100,13 @@ def hoist(fun: Callable[..., PyTree], *args: PyTree) -> Closure:
 
 
 def _trace(fun: Callable[..., PyTree], args: tuple[PyTree, ...]) -> Closure:
-    # A new lambda each time: JAX would reuse its trace, though what `fun` reads has changed.
-    traced, outputs = jax.make_jaxpr(lambda *a: fun(*a), return_shape=True)(*args)
-    try:
-        return _separated(traced, outputs)
-    except Exception:  # JAX has changed its jaxprs: this one is compiled afresh, as it is
-        return Closure(_arrays(traced.consts), Program(_without_data(traced), outputs))
+    with full_precision():
+        # A new lambda each time: JAX would reuse its trace, though what `fun` reads has changed.
+        traced, outputs = jax.make_jaxpr(lambda *a: fun(*a), return_shape=True)(*args)
+        try:
+            return _separated(traced, outputs)
+        except Exception:  # JAX has changed its jaxprs: this one is compiled afresh, as it is
+            return Closure(_arrays(traced.consts), Program(_without_data(traced), outputs))
 
 
 def _separated(traced: Any, outputs: PyTree) -> Closure:

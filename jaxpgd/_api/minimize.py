@@ -1,5 +1,6 @@
 """The entry point."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -12,16 +13,19 @@ from jaxpgd._api.arguments import (
     pose,
     settle,
 )
-from jaxpgd._api.report import checked, report
+from jaxpgd._api.habits import explaining_keywords, with_start
+from jaxpgd._api.report import checked, complaint
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.derivative import Derivative
 from jaxpgd._contracts.method import Method
 from jaxpgd._engine.solution import Solution
 from jaxpgd._engine.solve import solve
+from jaxpgd._engine.status import ConvergenceWarning
 from jaxpgd._tracing.precision import full_precision
 from jaxpgd._tracing.tracers import is_concrete
 
 
+@explaining_keywords
 def minimize(
     fun: Callable[..., Any] | None,
     x0: PyTree,
@@ -44,7 +48,8 @@ def minimize(
 
     Args:
         fun: A smooth function that returns a real scalar. `None` stands for zero.
-        x0: The start: an array or a pytree of arrays. It need not be feasible.
+        x0: The start: an array or a pytree of arrays. It need not be feasible. A list of
+            numbers is an array if the problem cannot take it as a pytree.
         args: Further arguments of `fun`, as a tuple.
         constraint: A set, or a function `x -> x` that projects.
         penalty: A penalty, a sum of them, or a function `(x, step) -> x`.
@@ -65,7 +70,9 @@ def minimize(
         >>> print(nearest(c), jax.jacobian(nearest)(c)[0])
         [0.65 0.35 0.  ] [ 0.5 -0.5  0. ]
     """
-    problem = pose(fun, x0, args, constraint, penalty, has_aux, options=(method, tol, max_steps))
+    options = method, tol, max_steps
+    posed = lambda x: pose(fun, x, args, constraint, penalty, has_aux, options=options)
+    problem, x0 = with_start(posed, x0)
     settings = settle(problem, tol, max_steps, history)
     derivative = differentiation(derivative)
     method = choose_method(method, derivative, problem, x0)
@@ -77,5 +84,13 @@ def minimize(
             problem, method, derivative, x0, settings, checked if throw and traced else None
         )
     if is_concrete((solution.status, settings.tol)):
-        report(solution.status, settings.tol, throw)
+        _report(solution.status, settings.tol, throw)
     return solution
+
+
+def _report(status: Any, tol: Any, throw: bool) -> None:
+    """Raise a failure, or warn at the line that called `minimize` through its decorator."""
+    if message := complaint(status, tol):
+        if throw:
+            raise RuntimeError(message)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)

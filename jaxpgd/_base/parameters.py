@@ -39,16 +39,18 @@ def convert(value: PyTree, field: dataclasses.Field[Any], name: str) -> PyTree:
     """A constructor's argument with lists of numbers as arrays, and integers as floats."""
     if value is None and field.default is None:
         return None
+    if any(map(_is_sparse, jax.tree.leaves(value, is_leaf=_is_sparse))):
+        raise TypeError(f"{name} is a sparse matrix, but must be dense. Pass its .todense().")
     value = jax.tree.map(lambda v: real(v, name) if _wraps(v) else v, value, is_leaf=_wraps)
 
     def leaf(item: Any) -> Any:
-        item = real(_stacked(item, name) if _is_numbers(item) else item, name)
+        item = real(_stacked(item, name) if is_numbers(item) else item, name)
         if kind(field) == "integers" or jnp.issubdtype(jnp.result_type(item), jnp.floating):
             return item
         return item.astype(float) if is_array(item) else float(item)
 
     if kind(field) == "entrywise":
-        return jax.tree.map(leaf, value, is_leaf=lambda item: item is None or _is_numbers(item))
+        return jax.tree.map(leaf, value, is_leaf=lambda item: item is None or is_numbers(item))
     if type(value) in (list, tuple):
         return leaf(_stacked(value, name))
     return jax.tree.map(leaf, value, is_leaf=lambda item: item is None)
@@ -70,18 +72,22 @@ def fit(value: PyTree, field: dataclasses.Field[Any], name: str, layout: Layout)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, layout.dtype), value)
 
 
+def _is_sparse(value: Any) -> bool:
+    return hasattr(value, "todense")
+
+
 def _wraps(value: Any) -> bool:
     """Whether `value` stands for one array, as a Flax variable does."""
     return hasattr(value, "__jax_array__") and not is_array(value)
 
 
-def _is_numbers(value: Any) -> bool:
+def is_numbers(value: Any) -> bool:
     """Whether `value` is a list or tuple of scalars, nested to an even depth."""
     if type(value) not in (list, tuple):
         return False
     if all(isinstance(v, numbers.Number) or (is_array(v) and v.ndim == 0) for v in value):
         return True
-    return all(map(_is_numbers, value)) and len(set(map(len, value))) == 1
+    return all(map(is_numbers, value)) and len(set(map(len, value))) == 1
 
 
 def _stacked(items: Any, name: str) -> Any:

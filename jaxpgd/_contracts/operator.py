@@ -92,6 +92,14 @@ class Penalty(Module):
     def __and__(self, other: Any) -> NoReturn:
         raise TypeError("For several sets at once, use sets.Intersection(*sets).")
 
+    def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
+        use = (
+            ".project(x) or .contains(x)"
+            if isinstance(self, Set)
+            else ".prox(x, step) or .value(x)"
+        )
+        raise TypeError(f"{type(self).__name__} is not a function. Call its {use}.")
+
     # The formulas.
 
     def _prox(self, x: Array, step: Array) -> Array:

@@ -1,6 +1,6 @@
 """What a solve returns."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -51,6 +51,14 @@ class Solution(Module):
     def success(self) -> Array:
         """Whether the stationarity test held at x."""
         return self.status == Status.CONVERGED.value
+
+    def __getitem__(self, index: Any) -> NoReturn:
+        # Unpacking comes here too. With `__iter__`, a solution would pass for an iterable.
+        raise TypeError(
+            "A Solution cannot be unpacked or indexed. Write solution = minimize(...), and read "
+            "solution.x, solution.value, solution.success and solution.steps. For one problem of "
+            "a batch, use jax.tree.map(lambda leaf: leaf[i], solution)."
+        )
 
     def __repr__(self) -> str:
         shown = {f.name: getattr(self, f.name) for f in fields(self)}

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._base.module import PyTree, static
-from jaxpgd._contracts.method import Iterate, Method
+from jaxpgd._contracts.method import Iterate, Method, Nature
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._linalg.vectors import divide, norm
 from jaxpgd._tracing.closures import Closure, hoist
@@ -66,6 +66,12 @@ class _Traced(Method):
 
     first: Closure
     following: Closure
+
+    @property
+    def _nature(self) -> Nature:
+        # A line search is a `while_loop`, which has no reverse mode.
+        equations = self.following.program.equations()
+        return Nature(unrolls=all(equation.primitive.name != "while" for equation in equations))
 
     def init(self, problem: Problem, iterate: Iterate) -> PyTree:
         return self.first(vary(iterate.x, self.first.axes))

@@ -1,6 +1,7 @@
 """Bounds on each entry."""
 
 import math
+import warnings
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +12,8 @@ from jaxpgd._contracts.operator import Requirements, Set
 from jaxpgd._contracts.traits import Trait
 from jaxpgd._linalg.vectors import clip
 
+_NO_UPPER = float("inf")  # known by its identity, from an infinity that the user gave
+
 
 class Box(Set):
     """The set {x : lower <= x <= upper}. Each bound is a scalar, an array or a pytree like x.
@@ -20,10 +23,20 @@ class Box(Set):
     """
 
     lower: PyTree = entrywise(default=-math.inf)
-    upper: PyTree = entrywise(default=math.inf)
+    upper: PyTree = entrywise(default=_NO_UPPER)
 
     _separable = True
     _traits = Trait.SYMMETRIC | Trait.BOX
+
+    def __post_init__(self) -> None:
+        if self.upper is _NO_UPPER and _looks_like_bounds(self.lower):
+            warnings.warn(
+                "Box was given pairs as its one argument, and reads them all as lower bounds. For "
+                "two bounds write Box(lower, upper), and for lower bounds alone "
+                "Box(lower, jnp.inf).",
+                stacklevel=3,
+            )
+        super().__post_init__()
 
     def _requirements(self) -> Requirements:
         return bound_requirements(self.lower, self.upper)
@@ -48,6 +61,12 @@ class NonNegative(Set):
 
     def _entropic(self, log_x: Array) -> Array:
         return log_x
+
+
+def _looks_like_bounds(value: PyTree) -> bool:
+    """Whether `value` is jaxopt's `(lower, upper)`, or SciPy's list of such pairs."""
+    pair = lambda item: type(item) is tuple and len(item) == 2
+    return pair(value) or (type(value) in (list, tuple) and bool(value) and all(map(pair, value)))
 
 
 def bound_requirements(lower: Array, upper: Array) -> Requirements:

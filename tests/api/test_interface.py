@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 import jaxpgd
@@ -150,7 +152,15 @@ def test_fun_is_traced_once_and_sees_what_it_closes_over_now():
         ({"penalty": lambda x: abs(x).sum()}, TypeError, r"take \(x, step\)"),
         ({"fun": lambda x: np.exp(x).sum()}, TypeError, "write it with jax.numpy"),
         ({"fun": lambda x, c: x.sum() if x[0] > c else c, "args": 1.0}, TypeError, "jnp.where"),
-        ({"x0": [0.0, 0.0, 0.0], "fun": lambda x: x.sum()}, AttributeError, r"jnp.array\(x0\)"),
+        ({"x0": [C, C], "fun": lambda x: x.sum()}, AttributeError, r"jnp.array\(x0\)"),
+        ({"bounds": [(0, 1)] * 3}, TypeError, r"constraint=sets.Box\(lower, upper\)"),
+        ({"constraints": [], "maxiter": 5}, TypeError, "Write constraint=.*Write max_steps="),
+        ({"fun": sets.Simplex()}, TypeError, "not a function"),
+        (
+            {"method": methods.Optax(optax.lbfgs()), "derivative": derivatives.Unrolled()},
+            TypeError,
+            "Unrolled cannot follow Optax",
+        ),
         ({"args": [1.0, 2.0], "fun": lambda x, a, b: a}, TypeError, "args must be a tuple"),
         ({"args": sets.Simplex()}, TypeError, "given by keyword"),
         ({"method": optax.adam(0.1)}, TypeError, r"methods.Optax\(optimizer\)"),
@@ -174,11 +184,34 @@ def test_a_mistake_is_named(change, error, advice):
         (lambda: 0.1 * penalties.L1(), "calculus.scale"),
         (lambda: sets.Simplex() & sets.Box(), "Intersection"),
         (lambda: sets.Box(0, None), "jnp.inf"),
+        (lambda: sets.Simplex()(C), r"\.project\(x\)"),
+        (lambda: penalties.L1()(C), r"\.value\(x\)"),
+        (lambda: sets.Polyhedron(G=scipy.sparse.eye(3), h=C), "sparse"),
+        (lambda: sets.Polyhedron(G=BCOO.fromdense(np.eye(3)), h=C), "sparse"),
     ],
 )
 def test_a_mistake_in_making_an_operator_is_named(mistake, advice):
     with pytest.raises(TypeError, match=advice):
         mistake()
+
+
+def test_a_list_of_numbers_is_an_array_unless_it_works_as_a_pytree():
+    start = lambda fun: jax.eval_shape(lambda: jaxpgd.minimize(fun, [0, 0, 0], method=FISTA).x)
+    assert start(lambda x: x @ np.eye(3) @ x).shape == (3,)
+    assert isinstance(start(lambda x: x[0] ** 2 + x[1] * x[2]), list)
+    solution = jaxpgd.minimize(distance, [0, 0, 0], method=FISTA)
+    assert_allclose(solution.x, C)
+    with pytest.raises(TypeError, match=r"solution\.x"):
+        _x, _state = solution
+
+
+def test_a_pair_of_bounds_warns(recwarn):
+    sets.Box([0.0, 1.0]), sets.Box((0.0, 1.0), np.inf)
+    assert not recwarn
+    for bounds in [(0.0, 1.0), (C, C + 1), [(0, 1)] * 3]:
+        with pytest.warns(UserWarning, match=r"Box\(lower, upper\)") as caught:
+            sets.Box(bounds)
+        assert caught[0].filename == __file__
 
 
 def test_a_traced_tolerance():

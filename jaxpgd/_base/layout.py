@@ -112,6 +112,12 @@ class Layout:
         pairs = zip(self.split(packed), self.dtypes, strict=True)
         return self.treedef.unflatten([leaf.astype(dtype) for leaf, dtype in pairs])
 
+    def by_leaf(self, value: PyTree) -> list[Any] | None:
+        """Each leaf's part of a parameter that `align` accepts, or None if it is given packed."""
+        if jax.tree_util.all_leaves([value]) and _broadcasts(np.shape(value), self.shape):
+            return None
+        return _spread(value, self.treedef.unflatten([0] * len(self.shapes)))
+
     def align(self, value: PyTree, name: str) -> Array:
         """A parameter with one number per entry, as an array that broadcasts to the packed form.
 

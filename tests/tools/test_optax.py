@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -6,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.sharding import AxisType, NamedSharding
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Lasso
 
@@ -67,6 +69,43 @@ def test_training_can_be_differentiated_in_the_weight_and_the_rate():
         return train(optimizer, lambda x: 0 * x, np.array(5.0), 3)  # 5 - 3 * weight * rate
 
     assert_allclose(jax.grad(end, (0, 1))(2.0, 0.1), [-0.3, -6])
+
+
+def land(transformation, params, updates):
+    updates, _ = transformation.update(updates, transformation.init(params), params)
+    return optax.apply_updates(params, updates)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32", "bfloat16", "float16"])
+def test_parameters_land_inside_the_bounds_and_zeros_are_exact(dtype):
+    random = np.random.default_rng(1)
+    params = jnp.asarray([1, *random.uniform(0.01, 0.7, 999)], dtype)
+    updates = jnp.asarray([-5, *random.normal(size=999)], dtype)
+    run = lambda op: np.asarray(jax.jit(lambda *a: land(op, *a))(params, updates), float)
+    end = run(jaxpgd.optax.project(sets.Box(2.0**-60, 0.71875 - 2.0**-20)))
+    assert end.min() >= 2.0**-60 and end.max() <= 0.71875 - 2.0**-20
+    assert not run(jaxpgd.optax.prox(penalties.L1(9.0), 1.0)).any()
+
+
+@pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto], ids=str)
+@pytest.mark.parametrize(
+    "op",
+    [
+        penalties.L1({"w": 0.5, "b": 0.1}) + sets.Box(-1, 1),
+        jaxpgd.per_leaf({"w": sets.NonNegative(), "b": None}),
+        jaxpgd.along_axis(sets.Simplex()),
+    ],
+    ids=["entrywise", "per_leaf", "along_axis"],
+)
+def test_sharded_parameters_stay_where_they_are(kind, op):
+    mesh = jax.make_mesh((4,), ("d",), (kind,))
+    params = {"w": A.reshape(5, 8, 3), "b": A}
+    places = {"w": NamedSharding(mesh, jax.P(None, "d")), "b": NamedSharding(mesh, jax.P("d"))}
+    sharded = jax.device_put(params, places)
+    step = jax.jit(lambda p: land(jaxpgd.optax.prox(op, 1.0), p, p)).lower(sharded).compile()
+    assert not re.search("all-gather|all-to-all|all-reduce|collective-permute", step.as_text())
+    expected = op.prox(jax.tree.map(lambda a: 2 * a, params))
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-14), step(sharded), expected)
 
 
 def test_bad_input_names_its_cause():

@@ -70,6 +70,20 @@ class Solution(Module):
         return "Solution(\n" + "".join(f"  {k}={text},\n" for k, text in texts.items()) + ")"
 
 
+def _name_for_export(cls: type[Module]) -> None:
+    """Let `jax.export` serialise functions that take or return a class with no static fields."""
+    jax.export.register_pytree_node_serialization(
+        cls,
+        serialized_name=f"jaxpgd.{cls.__name__}",
+        serialize_auxdata=lambda settings: b"",
+        deserialize_auxdata=lambda stored: (),
+    )
+
+
+_name_for_export(History)
+_name_for_export(Solution)
+
+
 def describe(status: Any) -> str:
     """The name of a status, or a count of each in a batch."""
     names = {s.value: s.name for s in Status}

@@ -1,8 +1,9 @@
 """Public problems with published answers, read from the folder that `JAXPGD_DATA` names.
 
 The folder holds `orlib/`, from J. E. Beasley's OR-Library (portfolios by Chang, Meade, Beasley and
-Sharaiha), and `maros_meszaros/`, the quadratic programs of I. Maros and Cs. Mészáros as MAT files
-with their optimal values in `optimal.csv`. The default is `../shared/data`, beside the repository.
+Sharaiha), `maros_meszaros/`, the quadratic programs of I. Maros and Cs. Mészáros as MAT files
+with their optimal values in `optimal.csv`, and `nist/`, the non-linear regressions of NIST's
+Statistical Reference Datasets. The default is `../shared/data`, beside the repository.
 """
 
 import csv
@@ -15,7 +16,7 @@ import scipy.io
 
 REPOSITORY = pathlib.Path(__file__).resolve().parents[1]
 FOLDER = pathlib.Path(os.environ.get("JAXPGD_DATA", REPOSITORY.parent / "shared" / "data"))
-AVAILABLE = (FOLDER / "orlib").is_dir() and (FOLDER / "maros_meszaros").is_dir()
+AVAILABLE = all((FOLDER / name).is_dir() for name in ("orlib", "maros_meszaros", "nist"))
 WHY_MISSING = f"no reference data in {FOLDER}: set JAXPGD_DATA to the folder that holds it"
 
 
@@ -55,9 +56,9 @@ def frontier(k, count=100):
 
 
 def maros_meszaros_optima():
-    """The published optimal value of each problem, by name."""
+    """The published optimal value of each small problem, by name. They head the table."""
     with _path("maros_meszaros/optimal.csv").open() as file:
-        return {row["name"]: float(row["optimal"]) for row in csv.DictReader(file)}
+        return {row["name"]: float(row["optimal"]) for row in list(csv.DictReader(file))[:33]}
 
 
 def maros_meszaros(name):

@@ -19,6 +19,7 @@ from jaxpgd._engine.solution import Solution
 from jaxpgd._engine.solve import solve
 from jaxpgd._engine.status import Status
 from jaxpgd._linalg.vectors import largest, select
+from jaxpgd._tracing.precision import full_precision
 from jaxpgd._tracing.tracers import is_concrete
 
 
@@ -59,7 +60,8 @@ def implicit_solution(
     if derivative._replays:
         raise TypeError("There are no steps to unroll. Use derivatives.Implicit or OneStep.")
     check = _checked if throw and not is_concrete((problem, x_star, settings)) else None
-    solution = solve(problem, _Nudge(settings.tol), derivative, x_star, settings, check)
+    with full_precision():
+        solution = solve(problem, _Nudge(settings.tol), derivative, x_star, settings, check)
     if is_concrete((solution.status, settings.tol)):
         report(solution.status, settings.tol, throw, _complaint)
     return solution

@@ -1,6 +1,5 @@
 """The entry point."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -14,13 +13,12 @@ from jaxpgd._api.arguments import (
     settle,
 )
 from jaxpgd._api.habits import explaining_keywords, with_start
-from jaxpgd._api.report import checked, complaint
+from jaxpgd._api.report import checked, report
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.derivative import Derivative
 from jaxpgd._contracts.method import Method
 from jaxpgd._engine.solution import Solution
 from jaxpgd._engine.solve import solve
-from jaxpgd._engine.status import ConvergenceWarning
 from jaxpgd._tracing.precision import full_precision
 from jaxpgd._tracing.tracers import is_concrete
 
@@ -84,13 +82,5 @@ def minimize(
             problem, method, derivative, x0, settings, checked if throw and traced else None
         )
     if is_concrete((solution.status, settings.tol)):
-        _report(solution.status, settings.tol, throw)
+        report(solution.status, settings.tol, throw, stacklevel=4)
     return solution
-
-
-def _report(status: Any, tol: Any, throw: bool) -> None:
-    """Raise a failure, or warn at the line that called `minimize` through its decorator."""
-    if message := complaint(status, tol):
-        if throw:
-            raise RuntimeError(message)
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)

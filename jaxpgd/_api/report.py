@@ -39,13 +39,15 @@ def complaint(status: Any, tol: Any) -> str | None:
     return f"jaxpgd.minimize did not converge: {describe(status)}. {advice}"
 
 
-def report(status: Any, tol: Any, throw: bool, complain: Complaint = complaint) -> None:
+def report(
+    status: Any, tol: Any, throw: bool, complain: Complaint = complaint, stacklevel: int = 3
+) -> None:
     """Warn of a failure, or raise it."""
     message = complain(status, tol)
     if message and throw:
         raise RuntimeError(message)
     if message:
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
 
 
 def checked(status: Array, tol: Array, complain: Complaint = complaint) -> Array:

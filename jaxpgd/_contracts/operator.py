@@ -6,9 +6,9 @@ leaves of a pytree. Every hook has a default, and `Penalty` lists them in four g
 | Group | Hooks | Written by |
 |---|---|---|
 | Formulas | `_prox` or `_project`, `_value`, `_requirements` | Anyone; these are public |
-| | `_contains`, `_magnitude`, `_entropic`, `_linear` | The library |
+| | `_contains`, `_magnitude`, `_entropic`, `_linear`, `_fit_steps` | The library |
 | Facts | `_convex`, `_separable` | Anyone; these are public |
-| | `_iterative`, `_restricts`, `_geometry`, `_traits` | The library |
+| | `_scalable`, `_iterative`, `_restricts`, `_geometry`, `_traits` | The library |
 | Stages | `_bind`, `_prepare`, `_start`, `_prox_from` | The library |
 | Verdicts | `_valid`, `_empty` | The library |
 
@@ -134,6 +134,10 @@ class Penalty(Module):
         """The rows and bounds of a bound set that has the trait `LINEAR`."""
         raise NotImplementedError
 
+    def _fit_steps(self, steps: Array) -> Array:
+        """Steps that the prox accepts, one per entry and near these, if it is `_scalable`."""
+        return steps
+
     # The facts.
 
     _traits: ClassVar[Trait] = Trait(0)
@@ -146,6 +150,11 @@ class Penalty(Module):
     @property
     def _separable(self) -> bool:
         """Whether h is a sum over entries. `_prox` must then accept one step per entry."""
+        return False
+
+    @property
+    def _scalable(self) -> bool:
+        """Whether the prox accepts some steps that differ by entry, though it couples entries."""
         return False
 
     @property

@@ -91,6 +91,15 @@ class Problem(Module):
         """Whether each entry may take a step of its own size."""
         return self._operator._separable and self._operator._convex
 
+    @property
+    def _scaled(self) -> bool:
+        """Whether steps differ by entry. If h couples them, that pays only near a steep edge."""
+        return self._entrywise or (self._operator._scalable and not self._quadratic)
+
+    def _fit_steps(self, steps: Array) -> Array:
+        """Steps near these that the prox accepts, if the problem is `_scaled`."""
+        return self._operator._fit_steps(self._shaped(steps)).ravel()
+
     def _second_order(self, x: Array) -> tuple[Array, Array, Product]:
         """f(x), its gradient, and its Hessian as a product: by differences if there is no other."""
         first_order = value_and_gradient if has_hessian(self._objective) else differenced

@@ -39,11 +39,11 @@ def measure_curvature(
     product = held_still(hessian)
     if is_dense(x, dense):
         matrix = _matrix(problem, hessian, x)
-        bound = _row_bounds(matrix) if problem._entrywise else _row_sum(matrix)
+        bound = _row_bounds(matrix) if problem._scaled else _row_sum(matrix)
         step = _step(problem, bound, x, gradient)
         return Curvature(lambda v: matmul(v, matrix), matrix, step)
     finite = _finite(hessian)
-    weights = _equilibrate(finite, x)[0] if problem._entrywise else jnp.ones((), x.dtype)
+    weights = _equilibrate(finite, x)[0] if problem._scaled else jnp.ones((), x.dtype)
     bound = spectral_radius(lambda v: finite(v / weights) / weights, x) * weights**2
     step = _step(problem, 1.2 * bound, x, gradient)
     if dense is not None or x.size > FORMED_SIZE or problem._operator._iterative:
@@ -56,12 +56,19 @@ def rough_curvature(
     problem: Problem, iterate: Iterate, gradient: Array, hessian: Product, step: Array
 ) -> Curvature:
     """The curvature as products, for few of them. `step` is near 1/L, which is all that S is."""
-    if problem._entrywise:
-        bound = _equilibrate(_finite(hessian), iterate.x)[1]
-        step = jnp.where(jnp.any(bound > 0), _step(problem, bound, iterate.x, gradient), step)
-    elif not problem._operator._convex:
-        step = short_step(iterate.step_size, step)
-    return Curvature(held_still(hessian), None, step)
+    x, product = iterate.x, held_still(hessian)
+    if not problem._operator._convex:
+        return Curvature(product, None, short_step(iterate.step_size, step))
+    if problem._quadratic and not problem._scaled:
+        return Curvature(product, None, step)
+    bound = _equilibrate(_finite(hessian), x)[1]
+    if problem._scaled:
+        step = jnp.where(jnp.any(bound > 0), _step(problem, bound, x, gradient), step)
+        return Curvature(product, None, step)
+    # A tiny entry at a steep edge bends so sharply that its rounding would swamp all the others.
+    # To soften it can only lengthen the Newton step.
+    soft = lax.rsqrt(jnp.maximum(16 * problem._eps**0.5 * step * bound, 1))
+    return Curvature(lambda v: soft * _finite(hessian)(soft * v), None, step)
 
 
 def short_step(last: Array, step: Array) -> Array:
@@ -147,10 +154,14 @@ def _equilibrate(product: Product, x: Array) -> tuple[Array, Array]:
 def _step(problem: Problem, bound: Array, x: Array, gradient: Array) -> Array:
     """1 / bound, but not so long that x is lost in the rounding of x - step * gradient."""
     size, steepest, stiffest = peaks(x, gradient, jnp.broadcast_to(bound, x.shape))
-    slope = jnp.abs(gradient) if problem._entrywise else steepest
+    slope = jnp.abs(gradient) if problem._scaled else steepest
     bound = jnp.maximum(bound, 4 * problem._eps**0.25 * slope * divide(1.0, size))
     flat = jnp.where(stiffest > 0, stiffest, steepest * divide(1.0, size, 1.0))
-    return divide(jnp.ones_like(bound), jnp.where(bound > 0, bound, flat), 1.0)
+    step = divide(jnp.ones_like(bound), jnp.where(bound > 0, bound, flat), 1.0)
+    if problem._entrywise or not problem._scaled:
+        return step
+    fitted = problem._fit_steps(step)
+    return fitted / peaks(fitted / step)[0]
 
 
 def condition_number(curvature: Curvature) -> Array:

@@ -4,7 +4,8 @@ With J the Jacobian of the prox and H the Hessian, both a Newton step and a deri
 
     (I - J + J S H) d = b.
 
-J is symmetric and commutes with S, so with R = sqrt(S) the substitution d = b + J R w gives
+With R = sqrt(S), the prox is Euclidean in x / R. Let J be its Jacobian there, which is symmetric.
+Then the substitution d = b + R J w gives
 
     M w = J (I - S H) b / R,    M = J - J J + J R H R J.
 
@@ -56,6 +57,8 @@ class Linearization:
         if operator._separable:
             self.slopes = slopes = jacobian(jnp.ones_like(like))
             self.jacobian = lambda v: jnp.where(slopes == 0, 0, slopes * v)
+        elif self.root.ndim:
+            self.jacobian = lambda v: jacobian(self.root * v) / self.root
         self.factor, self.definite = None, jnp.array(True)
         if curvature.matrix is not None:
             self.factor = cholesky(self._preconditioner(curvature.matrix))
@@ -152,7 +155,10 @@ class Linearization:
             diagonal = jnp.where(j == 0, 1, j * (1 - j) + shift * j * j)
             return scale[:, None] * hessian * scale + diagonal * identity
         rows = jax.vmap(self.jacobian)
-        return rows(rows(self.root**2 * hessian).T - identity) + (1 + shift) * identity
+        return (
+            rows(rows(self.root[..., None] * hessian * self.root).T - identity)
+            + (1 + shift) * identity
+        )
 
     def _precondition(self, r: Array) -> Array:
         if self.factor is None:

@@ -158,9 +158,9 @@ class _Neighbourhood:
             landing, jacobian = jax.linearize(prox, forward)
             # A free entry keeps the digits of a step that is far smaller than itself.
             residual = jnp.where(landing == forward, -pull, (landing - x) - old.move)
-            image = jacobian(probe)
-            changed = (k == 0) | (peaks(image - face)[0] > _SAME_FACE)
             system = Linearization(jacobian, self.curvature, x, problem._operator)
+            image = system.jacobian(probe)
+            changed = (k == 0) | (peaks(image - face)[0] > _SAME_FACE)
             found, energy = system.explore(residual, self._depth(), jnp.where(changed, most, 0))
             move, error = old.move + found.furthest, old.error + found.settled
             onward = jnp.where(found.flat, found.direction, move)
@@ -206,11 +206,14 @@ class _Neighbourhood:
             share, extra = jnp.minimum(t, 1), jnp.where(outwards, t / _STRIDE, 0)
             trial = self._try(share * step.move + extra * onward, share * step.bent)
             no_higher = trial.gain >= -(self.rounding + self.found.rounding)
-            good = no_higher & jnp.where(outwards, trial.falling, trial.foreseen > 0)
-            turn = outwards & ~good & ~beyond & worth
+            gains = (
+                jnp.minimum(trial.gain, trial.foreseen) > jnp.maximum(best.gain, 0) + self.explained
+            )
+            good = no_higher & jnp.where(outwards, trial.falling | gains, trial.foreseen > 0)
+            turn = (k == 1) & ~good & worth
             going = turn | ((good == outwards) & (jnp.abs(k) < _MOST_TRIALS))
             k = jnp.where(turn, 0, jnp.where(outwards, k + 1, k - 1))
-            return select(good, trial, best), beyond | (outwards & good), k, going
+            return select(good, trial, best), beyond | (outwards & good & trial.falling), k, going
 
         no, worst = jnp.array(False), jnp.full((), -jnp.inf, self.x.dtype)
         start = _Trial(self.x, self.iterate.warm, worst, worst, no), no, jnp.int32(1), length >= 0

@@ -35,7 +35,10 @@ def solve(
     check: Callable[[Array, Array], Array] | None,
 ) -> Solution:
     """Solve a bound problem. `check(status, tol)` passes the status on, or raises on the host."""
-    start = problem._flat(x0)
+    start, problem = (
+        problem._flat(x0),
+        problem._replace(_quadratic=is_quadratic(problem._objective)),
+    )
     fixed, fixed_method, fixed_start, settings = lax.stop_gradient(
         (problem, method, start, settings)
     )
@@ -43,10 +46,7 @@ def solve(
     settings = settings._replace(moves=not derivative._replays)
 
     def run(method: Method, settings: Settings) -> loop.Outcome:
-        cheaper = fixed._replace(
-            _objective=with_symmetric_forms(fixed._objective),
-            _quadratic=is_quadratic(fixed._objective),
-        )
+        cheaper = fixed._replace(_objective=with_symmetric_forms(fixed._objective))
         return loop.run(cheaper, method, fixed_start, settings)
 
     end = run_apart(lambda: run(fixed_method, settings), fixed)

@@ -90,6 +90,8 @@ def measure(
     common = _common_step(problem, x, scales)
     if problem._entrywise:
         step, allowed = _own_steps(x, scales, common)
+    elif problem._scaled:
+        step, allowed = _fitted_steps(problem, x, gradient, scales, common, share)
     else:
         step, allowed = _shared_step(problem, iterate, scales, common, share, slope)
     forward = x - step * gradient
@@ -171,6 +173,17 @@ def _shared_step(
     widest = _reach(scales.size + scales.floor, peaks(scales.response)[0])
     allowed = jnp.maximum(common * scales.response, share * widest)
     return step, jnp.where(scales.origin, share * share * step * slope, allowed)
+
+
+def _fitted_steps(
+    problem: Problem, x: Array, gradient: Array, scales: Scales, common: Array, share: Array
+) -> tuple[Array, Array]:
+    """The same with the nearest steps that the operator takes, in whose units its rounding is."""
+    step = problem._fit_steps(_own_steps(x, scales, common)[0])
+    root = jnp.sqrt(step)
+    widest, steepest = peaks((jnp.abs(x) + scales.vanished) / root, root * gradient)
+    allowed = jnp.maximum(step * scales.response, share * root * widest)
+    return step, jnp.where(scales.origin, share * share * root * steepest, allowed)
 
 
 def _reach(scale: Array, response: Array) -> Array:

@@ -129,7 +129,7 @@ class Hearing:
         estimate = self.iterate._estimate
         settling = (_AT_REST * self.eps < estimate) & (estimate < self.old.estimate / 2)
         over = self.first | self.estimated | self.spent | self.refused | (self.stuck & ~settling)
-        return over | (not nature.estimates_error)
+        return over | (estimate <= ROUNDING * self.eps) | (not nature.estimates_error)
 
     def _certified(self) -> Array:
         """residual * condition number bounds the error, so there is nothing to refute."""

@@ -1,6 +1,6 @@
 """The gradient of a traced objective, and its Hessian as a product."""
 
-import functools
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -9,39 +9,50 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpgd._tracing.closures import Closure
+from jaxpgd._tracing.precision import full_precision
 from jaxpgd._tracing.tracers import is_float
 
 
 @jax.jit
 def value_and_gradient(objective: Closure, x: Array) -> tuple[Array, Array]:
     """f(x) and its gradient."""
-    return jax.value_and_grad(lambda x: objective(x)[0])(x)
+    with full_precision():
+        value, gradient = jax.value_and_grad(lambda x: objective(x)[0])(x)
+    return value, gradient.astype(x.dtype)  # A sparse product gives that of its matrix.
 
 
 def second_order(
     objective: Closure, x: Array, first_order: Callable[..., Any] = value_and_gradient
 ) -> tuple[Array, Array, Callable[[Array], Array]]:
     """f(x), its gradient and its Hessian: reverse over reverse, which a `custom_vjp` allows."""
-    gradient, pull_back, value = jax.vjp(lambda x: first_order(objective, x)[::-1], x, has_aux=True)
+    with full_precision():
+        gradient, pull_back, value = jax.vjp(
+            lambda x: first_order(objective, x)[::-1], x, has_aux=True
+        )
     return value, gradient, jax.tree_util.Partial(_first_output, pull_back)
 
 
 def _first_output(function: Callable[[Array], tuple[Array]], v: Array) -> Array:
-    return function(v)[0]
+    with full_precision():
+        return function(v)[0].astype(v.dtype)
 
 
 def has_hessian(objective: Closure) -> bool:
     """Whether JAX can differentiate the gradient."""
-    return _has_hessian(objective.program, tuple(map(jax.typeof, objective.data)))
+    if objective.program not in _HAS_HESSIAN:
+        _HAS_HESSIAN[objective.program] = _tries_hessian(objective)
+    return _HAS_HESSIAN[objective.program]
 
 
-@functools.lru_cache(maxsize=256)
-def _has_hessian(program: Any, types: tuple[Any, ...]) -> bool:
-    x = program.argument
+_HAS_HESSIAN: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
+
+
+def _tries_hessian(objective: Closure) -> bool:
+    x = objective.program.argument
     # An error in the gradient itself is the user's to see.
-    jax.eval_shape(lambda data, x: value_and_gradient(Closure(data, program), x), list(types), x)
+    jax.eval_shape(value_and_gradient, objective, x)
     try:
-        jax.eval_shape(lambda a, x: second_order(Closure(a, program), x)[2](x), list(types), x)
+        jax.eval_shape(lambda objective, x: second_order(objective, x)[2](x), objective, x)
     except (ValueError, TypeError, NotImplementedError):
         return False
     return True

@@ -1,10 +1,13 @@
 """The precision of matrix products, which GPUs and TPUs lower unless they are told not to."""
 
 import contextlib
+from collections.abc import Iterator
 
 import jax
 
 
-def full_precision() -> contextlib.AbstractContextManager[None]:
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
     """Trace products at the highest precision, unless the user has chosen one."""
-    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+    with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+        yield

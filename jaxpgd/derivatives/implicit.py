@@ -19,6 +19,7 @@ from jaxpgd._contracts.method import Method
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._tracing.derivative_rules import custom_jvp
 from jaxpgd._tracing.hessians import is_reverse_only
+from jaxpgd._tracing.precision import full_precision
 from jaxpgd._tracing.stand_in import stand_in
 from jaxpgd._tracing.tracers import is_concrete, is_float
 from jaxpgd.derivatives.outputs import masked, outputs
@@ -102,6 +103,7 @@ def _attach_forward(*given: Any) -> tuple[Any, Any]:
     return result, (problem, solved._replace(x=result[0]), rule, moving)
 
 
+@full_precision()
 def _attach_backward(kept: tuple[Any, ...], cotangents: Any) -> tuple[Any, None, None]:
     problem, solved, rule, moving = kept
     leaves = dict(enumerate(jax.tree.leaves(cotangents)))
@@ -121,6 +123,7 @@ def _attach_backward(kept: tuple[Any, ...], cotangents: Any) -> tuple[Any, None,
 _attach_in_reverse.defvjp(_attach_forward, _attach_backward, symbolic_zeros=True)
 
 
+@full_precision()
 def _tangents(problem: Problem, solved: Solved, rule: _Rule, moving: dict[int, Array]) -> PyTree:
     """Those of x, the objective and aux, given those of the problem's `moving` leaves."""
     usable = solved.usable

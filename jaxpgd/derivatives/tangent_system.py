@@ -95,7 +95,7 @@ class TangentSystem:
         return u - self.linear.jacobian(u - self.step * self._bent(u))
 
     def _transposed_product(self, u: Array) -> Array:
-        moved = self.linear.jacobian(u)
+        moved = self.linear.jacobian(self.step * u) / self.step
         return (u - moved) + self._bent(self.step * moved)
 
     def _checked(self, solve: Callable[..., Any], product: Product, b: Array) -> Array:

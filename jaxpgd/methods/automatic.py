@@ -1,66 +1,46 @@
-"""The default method: first-order steps while they make fast progress, then second-order ones."""
+"""The default method."""
 
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._contracts.method import Iterate, Method, Nature, Turn
+from jaxpgd._contracts.method import Iterate, Method, Turn
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.curvature import DENSE_SIZE
-from jaxpgd.methods.fista import FISTA
-from jaxpgd.methods.newton import Newton
-from jaxpgd.methods.working_set import WhileSparse, WorkingSet
+from jaxpgd._engine.stationarity import ROUNDING
+from jaxpgd._tracing.rewrites.degree import may_be_steep
+from jaxpgd.methods.entropic_point import EntropicPoint
+from jaxpgd.methods.entropy import Entropy
+from jaxpgd.methods.mirror_descent import MirrorDescent
+from jaxpgd.methods.turns import OnceSettled, Turns, euclidean
 
-# For this many steps, a model whose minimum conjugate gradients miss ends Newton's turn, and FISTA
-# then gets three times the work done so far. After them, FISTA has had its chance.
-_SETTLING = 2000
-# FISTA has one step for all entries, so it gets no such chance if they need steps this far apart.
-_UNEVEN = 30
-
-
-class Turns(Method):
-    """Methods that take turns. Under `vmap`, a turn that no problem needs costs nothing."""
-
-    turns: tuple[Turn, ...]
-
-    _nature = Nature(unrolls=False, estimates_error=True)
-
-    def _turns(self) -> tuple[Turn, ...]:
-        return self.turns
+_ENTROPIC = 2000  # steps in a turn, since Euclidean ones undo the tiny entries that it has found
 
 
-class WhileFast(Turn):
-    """FISTA, for as long as it gains digits faster than Newton steps would for the same work."""
+class NearAnEdge(Turn):
+    """Entropic steps, which reach entries of 1e-30 where Euclidean ones overshoot to zero."""
 
     def lasts(self, iterate: Iterate, start: Iterate, state: Any) -> Array:
-        dense = iterate.x.size <= DENSE_SIZE
-        grace, per_digit = (8, 6) if dense else (60, 30)
-        estimate = iterate._estimate + jnp.finfo(iterate.x.dtype).eps
-        fast = grace - per_digit * jnp.minimum(jnp.log10(estimate), 0)
-        # Later turns grow with the solve, for problems on which Newton steps are of no use.
-        later = jnp.maximum(grace, start.steps // 2)
-        if not dense:
-            unfinished = start._estimate > jnp.maximum(start._target, 0)
-            chance = jnp.minimum(3 * start.evaluations, _SETTLING - start.steps)
-            later = jnp.maximum(later, jnp.where(unfinished, chance, 0))
-        return iterate.steps - start.steps < jnp.where(start.steps < grace, fast, later)
+        moving = iterate._estimate > ROUNDING * jnp.finfo(iterate.x.dtype).eps
+        moving |= iterate.steps == start.steps
+        return moving & (iterate.steps - start.steps < jnp.maximum(start.steps, _ENTROPIC))
 
 
-class OnceSettled(Turn):
-    """Newton steps, unless the active set still changes too much for conjugate gradients."""
+class LastResort(OnceSettled):
+    """Newton steps, which are dear for many variables and often futile near an edge."""
 
-    def lasts(self, iterate: Iterate, start: Iterate, state: Any) -> Array:
-        persists = super().lasts(iterate, start, state)
-        if iterate.x.size <= DENSE_SIZE:
-            return persists
-        return persists & (state.settled | (state.spread > _UNEVEN) | (iterate.steps >= _SETTLING))
+    def applies(self, problem: Problem, iterate: Iterate) -> Array:
+        return iterate.steps >= 2 * _ENTROPIC
 
 
 def automatic(problem: Problem) -> Method:
     """The method for `method=None`."""
-    if problem._operator._iterative and problem._layout.size > DENSE_SIZE:
-        # A product with the Jacobian costs as much as a prox, so Newton steps do not pay.
-        return FISTA()
-    first = (WhileSparse(WorkingSet()),) if WorkingSet.suits(problem) else ()
-    return Turns((*first, WhileFast(FISTA()), OnceSettled(Newton())))
+    method = euclidean(problem)
+    if problem._operator._geometry != "simplex" or not may_be_steep(problem._objective):
+        return method
+    *first, newton = method._turns()
+    entropic = NearAnEdge(MirrorDescent(mirror=Entropy()))
+    if problem._layout.size <= DENSE_SIZE:
+        return Turns((*first, newton, entropic), EntropicPoint())
+    return Turns((*first, entropic, LastResort(newton.method)), EntropicPoint())

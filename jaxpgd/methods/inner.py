@@ -14,7 +14,7 @@ from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import Solution
 from jaxpgd._engine.solve import solve
 from jaxpgd.derivatives.implicit import Implicit
-from jaxpgd.methods.automatic import automatic
+from jaxpgd.methods.turns import euclidean
 
 MAX_STEPS = 500
 
@@ -32,7 +32,7 @@ def solve_inner(
     )
     tol = jnp.asarray(1e-13 if problem._eps < 1e-10 else 1e-6, start.dtype)
     settings = Settings(tol, jnp.int32(MAX_STEPS), None, False, refutes=False)
-    solution = solve(inner, automatic(inner), Implicit(), start, settings, None)
+    solution = solve(inner, euclidean(inner), Implicit(), start, settings, None)
     return solution._replace(x=solution.x.ravel())
 
 

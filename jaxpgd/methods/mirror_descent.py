@@ -81,7 +81,8 @@ class MirrorDescent(Stepped):
         )
 
     def init(self, problem: Problem, iterate: Iterate) -> _State:
-        at, rule = Sample(iterate.x, *problem.value_and_grad(iterate.x)), None
+        x = self.mirror._revived(iterate.x) if self.step is None else iterate.x
+        at, rule = Sample(x, *problem.value_and_grad(x)), None
         if self.step is None:
             rule = Adaptive.start(self.mirror._first_step(iterate, at.gradient))
         return _State(at, self.mirror._to_dual(problem, at.x), rule)

@@ -99,6 +99,8 @@ class Newton(Method):
             found = found._replace(x=point, warm=warm)
         if not problem._quadratic:
             usable &= ~(_is_leap(x, move) & (jnp.abs(error) > noise + _EXACT * promised))
+            # Rounding can leave f finite right on a barrier, from which the way back is long.
+            usable &= problem._eps**0.5 * missed <= foreseen + totals(jnp.abs(root * gradient))[0]
         accept = usable & (found.at_rest | ((promised > 0) & (error <= 0.9 * promised)))
         good = accept & (error <= 0.25 * promised)
 

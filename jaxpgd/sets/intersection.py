@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.everywhere import Everywhere
 from jaxpgd._contracts.operator import Penalty, Set, sum_of
 from jaxpgd._contracts.plain_functions import as_set
 
@@ -27,4 +28,4 @@ class Intersection(Set):
         self._assign(sets=tuple(as_set(item, "Each argument of Intersection") for item in sets))
 
     def _bind(self, layout: Layout) -> Penalty:
-        return sum_of(*self.sets)._bind(layout)
+        return sum_of(*self.sets or (Everywhere(),))._bind(layout)

@@ -1,13 +1,15 @@
 """Sets of matrices, each a set of eigenvalues or of singular values."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import PyTree
 from jaxpgd._base.parameters import scalar
 from jaxpgd._contracts.operator import Penalty, Requirements, Set
 from jaxpgd._contracts.traits import Trait
+from jaxpgd._linalg.vectors import divide, largest
+from jaxpgd._tracing.derivative_rules import with_value
 from jaxpgd.sets.balls import L1Ball, LinfBall, ball_requirements
 from jaxpgd.sets.box import NonNegative
 from jaxpgd.sets.simplex import Simplex, radius_requirements
@@ -26,7 +28,33 @@ class PSDCone(Set):
     _traits = Trait.HOMOGENEOUS
 
     def _bind(self, layout: Layout) -> Penalty:
-        return lift(NonNegative(), layout, "PSDCone", symmetric=True)
+        return _Congruent(lift(NonNegative(), layout, "PSDCone", symmetric=True))
+
+
+class _Congruent(Set):
+    """A cone that U X U maps onto itself, for any positive diagonal U.
+
+    So its prox takes the steps u[i]^2 u[j]^2, and each row may have units of its own.
+    """
+
+    cone: Penalty
+
+    _scalable = True
+
+    def _fit_steps(self, steps: Array) -> Array:
+        roots = jnp.sqrt(jnp.diagonal(steps))
+        return jnp.outer(roots, roots)
+
+    def _prox(self, x: Array, step: Array) -> Array:
+        if jnp.ndim(step) == 0:
+            return self.cone._prox(x, step)
+        step = lax.stop_gradient(step)
+        units = jnp.sqrt(jnp.where(step > 0, divide(step, largest(step)), 1))
+        inside = self.cone._prox(x / units, jnp.ones((), x.dtype))
+        return with_value(units * inside, jnp.where(inside == x / units, x, units * inside))
+
+    def _contains(self, x: Array, tol: Array) -> Array:
+        return self.cone._contains(x, tol)
 
 
 class Spectraplex(Set):

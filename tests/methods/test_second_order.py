@@ -92,8 +92,8 @@ def test_an_objective_with_only_a_first_derivative(method):
     )
     assert_allclose(solve(0.5).x, [0.5, 0.25], atol=1e-8)
     assert solve(0.5).steps < 100
-    with pytest.raises(TypeError, match="differentiate the gradient"):
-        jax.grad(lambda top: solve(top).x[1])(0.5)
+    if method is None:  # x[1] = top^2, by differences of the gradient
+        assert_allclose(jax.grad(lambda top: solve(top).x[1])(0.5), 1, atol=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Whether a traced function is a quadratic. One that is not recognised counts as not being one."""
+"""What kind of function a traced one is: a quadratic, or one that may have a steep edge."""
 
 import math
 
@@ -14,10 +14,18 @@ _LINEAR = frozenset({
     "dynamic_slice", "gather", "scatter-add", "convert_element_type", "real", "imag", "fft",
 })  # fmt: skip
 _PRODUCTS = frozenset({"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"})
+_STEEP = frozenset({"log", "pow", "sqrt", "rsqrt"})
+
+
+def may_be_steep(function: Closure) -> bool:
+    """Whether it takes a logarithm or a real power of as many numbers as its argument has."""
+    size = function.program.argument.size
+    steep = (e for e in function.program.equations() if e.primitive.name in _STEEP)
+    return any(equation.outvars[0].aval.size == size for equation in steep)
 
 
 def is_quadratic(function: Closure) -> bool:
-    """Whether the first output is a polynomial in the last argument, of degree at most 2."""
+    """Whether the first output is recognised as a polynomial of degree at most 2."""
     graph = Graph(function)
     degrees: dict[Node, float] = {graph.x: 1}
     for node in graph.nodes:

@@ -1,4 +1,7 @@
-"""Published optima with default options: five efficient frontiers and 33 quadratic programs."""
+"""Published optima with default options: five efficient frontiers, 33 QPs and 27 regressions.
+
+`python -m benchmarks.published port1 HS21 Rat42` runs some of them, and `nist` the regressions.
+"""
 
 import sys
 import time
@@ -8,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxpgd
-from benchmarks import data, timing
+from benchmarks import data, nist, timing
 from jaxpgd import sets
 
 ACCURACY = 1e-5
@@ -65,8 +68,13 @@ def main(names=()):
     if not data.AVAILABLE:
         print(f"Skipped: {data.WHY_MISSING}.")
         return
-    names = names or [*(f"port{k}" for k in range(1, 6)), *data.maros_meszaros_optima()]
-    print(f"{sum(map(run, names))} of {len(names)} converged to within {ACCURACY:g}.")
+    every = [*(f"port{k}" for k in range(1, 6)), *data.maros_meszaros_optima(), "nist"]
+    names = names or every
+    regressions = [name for name in data.regressions() if name in names or "nist" in names]
+    if programs := [name for name in names if name not in (*regressions, "nist")]:
+        print(f"{sum(map(run, programs))} of {len(programs)} converged to within {ACCURACY:g}.")
+    if regressions:
+        nist.main(regressions)
 
 
 if __name__ == "__main__":

@@ -58,8 +58,9 @@ def settle(problem: Problem, tol: Any, max_steps: Any, history: Any) -> Settings
     if history and not is_concrete(max_steps):
         raise TypeError("A history has max_steps rows, so max_steps cannot be traced.")
     rows = max_steps if history else None
+    refutes = not (is_concrete(tol) and float(tol) == 0)  # There is no success to refute.
     tol, max_steps = _number(tol, problem._layout.dtype), _number(max_steps, np.int32)
-    return Settings(tol, max_steps, rows, history == "iterates")
+    return Settings(tol, max_steps, rows, history == "iterates", refutes)
 
 
 def differentiation(derivative: Any) -> Derivative:

@@ -12,7 +12,6 @@ from jax import Array
 from jaxpgd._engine.stationarity import Stationarity
 from jaxpgd._linalg.probes import probe_row
 from jaxpgd._linalg.reductions import peaks
-from jaxpgd._linalg.vectors import all_finite
 
 MOST_RETREATS = 40
 _SPREADS = 8  # that the scattered points cycle through, each a quarter of the last
@@ -35,15 +34,12 @@ class Refuge(NamedTuple):
         even = 1 + noise / (4 * max(x.size, 1))
         return jnp.where(k % 2 == 0, 0, x) + spread * jnp.where(k == 0, even, noise)
 
-    def after(self, x: Array, found: Stationarity, allowed: Array) -> tuple[Array, Array, "Refuge"]:
-        """Whether to retreat from the x that was tested, to where, and the next refuge."""
-        inside = jnp.where(self.known, self.x, found.landing)
+    def retreat(self, x: Array, found: Stationarity) -> Array:
+        """The point to try after x, at which f is not finite."""
         share = jnp.where(self.known, 0.5, 1 / (self.retreats + 2).astype(x.dtype))
-        moved = x + share * (inside - x)
-        retreat = allowed & ~found.finite & all_finite(moved) & (self.retreats < MOST_RETREATS)
-        refuge = Refuge(
-            jnp.where(found.finite, x, self.x),
-            self.known | found.finite,
-            self.retreats + retreat.astype(jnp.int32),
-        )
-        return retreat, moved, refuge
+        return x + share * (jnp.where(self.known, self.x, found.landing) - x)
+
+    def after(self, x: Array, found: Stationarity) -> "Refuge":
+        """The refuge after a test at x."""
+        retreats = self.retreats + (~found.finite).astype(jnp.int32)
+        return Refuge(jnp.where(found.finite, x, self.x), self.known | found.finite, retreats)

@@ -14,17 +14,24 @@ from jax import Array
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.method import Iterate, Method, Nature, Turn
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._engine.edges import Refuge
+from jaxpgd._engine.edges import MOST_RETREATS, Refuge
 from jaxpgd._engine.history import blank_history, noted
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import History
 from jaxpgd._engine.stationarity import Reference, measure
-from jaxpgd._engine.status import Status
-from jaxpgd._engine.verdict import MAX_REJECTIONS, RUNNING, Hearing, Record, infinity_from
+from jaxpgd._engine.verdict import (
+    MAX_REJECTIONS,
+    MOVING,
+    RETREATING,
+    STEPPING,
+    Hearing,
+    Record,
+    infinity_from,
+)
 from jaxpgd._linalg.reductions import peaks
-from jaxpgd._linalg.vectors import largest, select
+from jaxpgd._linalg.vectors import all_finite, largest, select
 from jaxpgd._tracing.compaction import run_where
-from jaxpgd._tracing.control_flow import while_loop
+from jaxpgd._tracing.control_flow import run_if, while_loop
 
 _ANEW = None  # in place of a state that is not kept between turns
 _MARGIN = 8  # by which a method's estimate should beat `tol` before it is tested
@@ -41,7 +48,7 @@ class Outcome(NamedTuple):
     status: Array
     residual: Array
     record: Record
-    refuge: Refuge
+    refuge: Refuge | None
 
 
 def run(problem: Problem, method: Method, x0: Array, settings: Settings) -> Outcome:
@@ -56,15 +63,20 @@ def run(problem: Problem, method: Method, x0: Array, settings: Settings) -> Outc
     start = lambda iterate: method.init(problem, iterate) if len(turns) == 1 else _ANEW
 
     def round_(at: Outcome) -> Outcome:
-        first = at.record.steps < 0
-        at, moved, again = _test(problem, method._nature, at, settings, valid)
+        first, error = at.record.steps < 0, at.record.error
+        at = _test(problem, method._nature, at, settings, valid)
+        moved = at.status < STEPPING
+        # After a move comes a test, unless the moves get nowhere, as against a bound.
+        stepping = (at.status == STEPPING) | (
+            (at.status == MOVING) & ~(at.record.error < error / 2)
+        )
         at = at._replace(state=select(first | moved, start(at.iterate), at.state))
         believed = jnp.array(False)
         for turn in turns:
             # A later turn is for problems that the earlier ones, or the last round, left open.
             estimate = at.iterate._estimate
             needed = (estimate > at.iterate._target) | (~believed & (estimate >= 0))
-            needed &= (at.status == RUNNING) & ~again & turn.applies(problem, at.iterate)
+            needed &= stepping & turn.applies(problem, at.iterate)
             advance = functools.partial(_advance, problem, turn, settings, at.record.start, needed)
             progress = at.iterate, at.state, at.history
             bulky = turn.method._nature.bulky
@@ -75,64 +87,49 @@ def run(problem: Problem, method: Method, x0: Array, settings: Settings) -> Outc
         return at
 
     blank = jax.tree.map(jnp.zeros_like, start(iterate)), blank_history(x, settings)
-    refuge = Refuge(x, jnp.array(False), count)
-    at = Outcome(iterate, *blank, jnp.int32(RUNNING), zero, Record.blank(size), refuge)
-    return while_loop(lambda at: at.status == RUNNING, round_, at)
+    convex_set = problem._has_set and problem._operator._convex
+    has_edges = convex_set and not problem._quadratic and settings.moves and method._nature.movable
+    refuge = Refuge(x, jnp.array(False), count) if has_edges else None
+    at = Outcome(iterate, *blank, jnp.int32(STEPPING), zero, Record.blank(size), refuge)
+    return while_loop(lambda at: at.status <= STEPPING, round_, at)
 
 
 def _test(
     problem: Problem, nature: Nature, at: Outcome, settings: Settings, valid: Array
-) -> tuple[Outcome, Array, Array]:
-    """Test the iterate, and set the status or go to a better point if one was found.
+) -> Outcome:
+    """Test the iterate, set the status, and go to the point that the verdict names."""
+    iterate, old, refuge = at.iterate, at.record, at.refuge
+    spare, may_retreat = None, jnp.array(False)
+    if refuge is not None:
+        # A fixed step that leaves the domain of f is too long, and would leave it again.
+        may_retreat = (refuge.retreats < MOST_RETREATS) & ~(refuge.known & nature.fixed_step)
+        spare, may_retreat = refuge.scattered(), may_retreat & all_finite(iterate.x)
+    found = measure(problem, iterate, old.start, settings.tol, spare)
+    status, residual, record, better, target = Hearing(
+        problem, iterate, found, old, settings
+    ).verdict(nature, valid, may_retreat)
 
-    The other results are whether x has moved, and whether to test again before any step.
-    """
-    iterate, old = at.iterate, at.record
-    retreats = settings.moves and nature.movable and problem._has_set and problem._operator._convex
-    found = measure(
-        problem, iterate, old.start, settings.tol, at.refuge.scattered() if retreats else None
-    )
-    verdict = Hearing(problem, iterate, found, old, settings).verdict(nature, valid)
-    better = verdict.better
+    moving = status == MOVING
     iterate = iterate._replace(
+        x=jnp.where(moving, better.x, iterate.x),
+        warm=select(moving, better.warm, iterate.warm),
         step_size=jnp.where(old.steps < 0, found.first_step, iterate.step_size),
-        _target=verdict.target,
+        steps=iterate.steps + moving.astype(jnp.int32),
+        _estimate=jnp.where(moving, 0, iterate._estimate),
+        _target=target,
+        _condition=jnp.where(moving, jnp.inf, iterate._condition),
     )
-    iterate = iterate.advance(
-        better.x,
-        warm=better.warm,
-        accept=better.moved,
-        evaluations=0,
-        change=jnp.zeros_like(better.x),
-    )._replace(_condition=jnp.where(better.moved, jnp.inf, iterate._condition))
     history = at.history
     if history is not None:
-        history = noted(problem, iterate, history, verdict.record.start, settings)
-    at = at._replace(
-        iterate=iterate,
-        history=history,
-        status=verdict.status,
-        residual=verdict.residual,
-        record=verdict.record,
-    )
-    # A move that got nowhere, as against a bound, is followed by the method's own steps.
-    again = better.moved & (verdict.record.error < old.error / 2)
-    if not retreats:
-        return at, better.moved, again
-
-    # A fixed step that leaves the domain of f is too long, and would leave it again.
-    allowed = (at.status == Status.NONFINITE.value) & ~(at.refuge.known & nature.fixed_step)
-    retreat, x, refuge = at.refuge.after(at.iterate.x, found, allowed)
-    record = old._replace(
-        start=old.start._replace(size=jnp.where(refuge.known, old.start.size, peaks(x)[0]))
-    )
-    at = at._replace(
-        iterate=iterate._replace(x=jnp.where(retreat, x, iterate.x)),
-        status=jnp.where(retreat, RUNNING, at.status),
-        record=select(retreat, record, at.record),
-        refuge=refuge,
-    )
-    return at, better.moved | retreat, again | retreat
+        note = functools.partial(noted, problem, iterate, start=record.start, settings=settings)
+        history = run_if(moving, note, history)
+    if refuge is not None:
+        retreating, inside = status == RETREATING, refuge.retreat(iterate.x, found)
+        size = jnp.where(refuge.known, old.start.size, peaks(inside)[0])
+        record = select(retreating, old._replace(start=old.start._replace(size=size)), record)
+        refuge = refuge.after(iterate.x, found)
+        iterate = iterate._replace(x=jnp.where(retreating, inside, iterate.x))
+    return Outcome(iterate, at.state, history, status, residual, record, refuge)
 
 
 def _advance(

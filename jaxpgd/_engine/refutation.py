@@ -22,7 +22,7 @@ from jaxpgd._engine.stationarity import CANCELLATION, ROUNDING, Stationarity
 from jaxpgd._linalg.probes import probe_row, probes
 from jaxpgd._linalg.reductions import peaks, totals
 from jaxpgd._linalg.vectors import divide, select
-from jaxpgd._tracing.control_flow import while_loop
+from jaxpgd._tracing.control_flow import run_if, while_loop
 
 _JITTER = 4  # in units of eps
 _SAMPLES = 4  # of the rounding errors
@@ -32,8 +32,9 @@ _LEAST_PRODUCTS, _MOST_PRODUCTS = DENSE_SIZE, 1000  # between them, as many as t
 _TINY_SIZE = 16  # up to which it costs nothing to solve for the step to the last digit
 _SURE = 8  # standard deviations
 _LEVEL = 64  # a curvature below this many eps is no evidence
-_ABOVE_NOISE = 100  # an objective that is not this many times its rounding error counts as zero
+_ABOVE_NOISE = 8  # an objective that is not this many times its rounding error counts as zero
 _FAINT = 1e5  # nor is one below this many eps^2, for least squares
+_DEPTH = 3e-5  # to which a larger one is solved for, at the default `tol` of either dtype
 _STRIDE = 4.0  # between the lengths that the search tries
 _MOST_TRIALS = 12  # in either direction
 
@@ -84,7 +85,7 @@ class _Step(NamedTuple):
     slope: Array  # of the fall
     flat: Array  # whether that direction has no curvature
     softest: Array  # of the curvatures that were met, beside the largest
-    doubt: Array  # the rounding error that the solve adds to each entry of the gradient
+    doubt: Array  # the rounding error that the solve adds to the slope
 
 
 class _Trial(NamedTuple):
@@ -161,30 +162,26 @@ class _Neighbourhood:
             system = Linearization(jacobian, self.curvature, x, problem._operator)
             image = system.jacobian(probe)
             changed = (k == 0) | (peaks(image - face)[0] > _SAME_FACE)
-            found, energy = system.explore(residual, self._depth(), jnp.where(changed, most, 0))
-            move, error = old.move + found.furthest, old.error + found.settled
-            onward = jnp.where(found.flat, found.direction, move)
-            slope, mass = totals(onward * (residual / self.step), residual * (residual / self.step))
-            doubt = jnp.where(landing == forward, 0, jnp.abs(x) + jnp.abs(pull)) + jnp.sqrt(
-                mass * self.step
-            )
-            bent, doubt = self.curvature.product(move), _JITTER * self.eps * doubt / self.step
-            new = _Step(
-                move,
-                bent,
-                error,
-                old.energy + energy,
-                onward,
-                slope,
-                found.flat,
-                found.softest,
-                doubt,
-            )
-            again = changed & ~found.flat & (self.length(error) <= self.limits.tolerable)
-            return select(changed, new, old), image, k + 1, again & (k + 1 < _FACES)
+
+            def onwards(old: _Step) -> _Step:
+                found, energy = system.explore(residual, self._depth(), jnp.where(changed, most, 0))
+                move, error = old.move + found.furthest, old.error + found.settled
+                onward, force = jnp.where(found.flat, found.direction, move), residual / self.step
+                slope, mass = totals(onward * force, residual * force)
+                terms = jnp.where(landing == forward, 0, jnp.abs(x) + jnp.abs(pull))
+                terms += jnp.sqrt(mass * self.step)
+                (doubt,) = totals(_JITTER * self.eps * terms * jnp.abs(onward) / self.step)
+                found_move = move, self.curvature.product(move), error, old.energy + energy
+                return _Step(*found_move, onward, slope, found.flat, found.softest, doubt)
+
+            new = run_if(changed, onwards, old)
+            again = changed & ~new.flat & (self.length(new.error) <= self.limits.tolerable)
+            return new, image, k + 1, again & (k + 1 < _FACES)
 
         zero, nothing = jnp.zeros_like(x), jnp.zeros((), x.dtype)
-        none = _Step(zero, zero, zero, nothing, zero, nothing, jnp.array(False), nothing + 1, zero)
+        none = _Step(
+            zero, zero, zero, nothing, zero, nothing, jnp.array(False), nothing + 1, nothing
+        )
         return while_loop(lambda c: c[3], on_a_face, (none, zero, jnp.int32(0), jnp.array(True)))[0]
 
     def search(self, step: _Step) -> tuple[_Trial, Array]:
@@ -195,7 +192,10 @@ class _Neighbourhood:
         it does not, the step is tried, and then shorter ones.
         """
         onward = step.onward * divide(self.limits.tolerable, self.length(step.onward))
-        length, gains = self.length(step.move), step.energy / 2 > self.explained
+        length, gains = (
+            self.length(step.move),
+            (step.energy / 2 > self.explained) | self._is_level(step),
+        )
         worth = length > jnp.where(gains, self.limits.negligible, self.limits.small)
 
         def attempt(
@@ -237,13 +237,9 @@ class _Neighbourhood:
         x alone. It then bounds nothing, so the slope itself must be lost in rounding.
         """
         x, scales = self.x, self.found.scales
-        reach, unseen = totals(
-            jnp.abs(step.onward) * step.doubt,
-            jnp.abs(step.onward) * scales.blur / (CANCELLATION * self.step),
-        )
+        (unseen,) = totals(jnp.abs(step.onward) * scales.blur / (CANCELLATION * self.step))
         soft = self._is_softer(step, self.eps / self.limits.small)
-        level = step.flat | self._is_softer(step, _LEVEL * self.eps)
-        level &= step.slope > self.explained * self.length(step.onward)
+        level = self._is_level(step)
 
         def sample(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             k, noise, of_error, of_slope = carry
@@ -261,8 +257,15 @@ class _Neighbourhood:
         start = jnp.where(needed | soft | level, 0, _SAMPLES), *zeros
         _, noise, of_error, of_slope = while_loop(lambda carry: carry[0] < _SAMPLES, sample, start)
         # A direction that was chosen by one sample of noise fits it sqrt(n) better than others.
-        doubt = (_SURE + 2 * x.size**0.5) * jnp.sqrt(of_slope) + divide(reach + unseen, step.slope)
+        doubt = (_SURE + 2 * x.size**0.5) * jnp.sqrt(of_slope) + divide(
+            step.doubt + unseen, step.slope
+        )
         return noise, jnp.sqrt(of_error), level & (doubt < 1)
+
+    def _is_level(self, step: _Step) -> Array:
+        """Whether f has a slope that matters, along a direction with next to no curvature."""
+        level = step.flat | self._is_softer(step, _LEVEL * self.eps)
+        return level & (step.slope > self.explained * self.length(step.onward))
 
     def _is_softer(self, step: _Step, curvature: ArrayLike) -> Array:
         """Whether f bends less than this along the step, beside its largest curvature."""
@@ -271,8 +274,8 @@ class _Neighbourhood:
     def _depth(self) -> Array:
         """How far to reduce the step's error. A smaller part of the gradient stays unseen."""
         if self.x.size <= _TINY_SIZE:
-            return jnp.asarray(self.eps, self.x.dtype)
-        return self.limits.tolerable ** (2 if self.x.size <= DENSE_SIZE else 1)
+            return jnp.zeros((), self.x.dtype)
+        return _DEPTH * self.limits.tolerable / self.problem._default_tol**0.5
 
     def _try(self, move: Array, bent: Array) -> _Trial:
         """The feasible point for a move: a proximal step from it, with the model's gradient."""

@@ -1,6 +1,6 @@
 """When a solve is over, and with which status. Each rule is a named test of its `Record`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,14 +11,17 @@ from jaxpgd._engine.refutation import Evidence, Thresholds, refute
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.stationarity import ROUNDING, Reference, Stationarity
 from jaxpgd._engine.status import Status
+from jaxpgd._linalg.reductions import first_true
 from jaxpgd._linalg.vectors import divide, select
 from jaxpgd._tracing.compaction import run_where
 
-RUNNING = -1
+# A solve that is not over goes on by its method, from a better point, or from nearer the inside.
+STEPPING, MOVING, RETREATING = -1, -2, -3
 MAX_REJECTIONS = 100  # trials in a row
 _PATIENCE = 3  # rounds in a row without progress
 _PROGRESS = 0.9  # the factor by which the residual must beat its record
 _AT_REST = 100  # a method's estimate below this many eps is rounding error
+_SAFETY = 10  # the factor on a rounding error that was measured, and on one that may drown a gain
 _NOISE = 3  # standard deviations
 _GROWN = 4  # the factor by which x outgrows its start on a run along a flat direction
 
@@ -31,6 +34,7 @@ class Record(NamedTuple):
     lowest: Array  # objective
     residual: Array  # the smallest
     error: Array  # the smallest that a refutation estimated
+    scatter: Array  # that the last one found
     estimate: Array  # the method's, at the last test
     idle: Array  # rounds in a row that improved neither the objective nor the residual
     futile: Array  # refutations in a row that improved neither the objective nor the error
@@ -41,7 +45,7 @@ class Record(NamedTuple):
         """The record before the first test, from a start of this size."""
         zero, none = jnp.zeros_like(size), jnp.int32(0)
         worst = zero + jnp.inf
-        return cls(Reference(size, zero), zero, *(worst,) * 4, none, none, none - 1)
+        return cls(Reference(size, zero), zero, *(worst,) * 3, zero, worst, none, none, none - 1)
 
 
 class Verdict(NamedTuple):
@@ -50,7 +54,7 @@ class Verdict(NamedTuple):
     status: Array
     residual: Array
     record: Record
-    better: Evidence  # with `moved` set if the solve should go on from its point
+    evidence: Evidence
     target: Array  # for the method's estimate, at which to test again
 
 
@@ -89,36 +93,33 @@ class Hearing:
         excused = self.stuck & (found.residual > self.tol) & (self.tol > 0)
         self.residual = jnp.where(excused, found.lenient, found.residual)
 
-    def verdict(self, nature: Nature, valid: Array) -> Verdict:
-        """The status, for a method of this nature and parameters that are `valid` or not."""
-        stationary = self.found.finite & (self.residual <= self.tol) & (self.tol > 0)
-        stationary &= self._finished(nature)
-        doubted = stationary & ~self._certified() & self.settings.refutes
+    def verdict(self, nature: Nature, valid: Array, may_retreat: Array) -> Verdict:
+        """What to do, for a method of this nature and parameters that are `valid` or not."""
+        found, iterate, operator = self.found, self.iterate, self.problem._operator
+        stationary = (
+            found.finite & (self.residual <= self.tol) & (self.tol > 0) & self._finished(nature)
+        )
+        doubted = first_true([~stationary | self._certified()]).astype(bool) & self.settings.refutes
         evidence = self._evidence(doubted)
-        movable = self.settings.moves and nature.movable
-        may_move = ~self.spent & movable
         record = select(doubted, self._noting(evidence), self.record)
-        upheld = ~doubted | self._upheld(evidence, record, evidence.moved & movable)
-        rounding = jnp.where(
-            doubted, jnp.minimum(self.found.rounding, 10 * evidence.noise), self.found.rounding
+        movable = evidence.moved & (self.settings.moves and nature.movable)
+        upheld = ~doubted | self._upheld(evidence, record, movable)
+        rounding = jnp.minimum(
+            found.rounding, jnp.where(doubted, _SAFETY * evidence.noise, jnp.inf)
         )
         drowned = self._drowned(rounding)
 
-        operator, iterate = self.problem._operator, self.iterate
         verdicts = {
-            Status.INVALID: ~valid
-            | operator._empty(iterate.warm)
-            | operator._empty(self.found.warm),
+            Status.INVALID: ~valid | operator._empty(iterate.warm) | operator._empty(found.warm),
             Status.CONVERGED: stationary & upheld & ~drowned,
-            Status.UNBOUNDED: self._unbounded(rounding),
-            Status.NONFINITE: ~self.found.finite | jnp.isnan(iterate._estimate),
+            Status.UNBOUNDED: self._unbounded(drowned, rounding),
+            RETREATING: ~found.finite & may_retreat,
+            Status.NONFINITE: ~found.finite | jnp.isnan(iterate._estimate),
             Status.MAX_STEPS: self.spent,
-            Status.STALLED: self._stalled(record, evidence, may_move) | (drowned & self.stuck),
+            Status.STALLED: self._stalled(record, evidence, movable) | (drowned & self.stuck),
+            MOVING: movable,
         }
-        status: Any = jnp.int32(RUNNING)
-        for verdict, holds in reversed(verdicts.items()):
-            status = jnp.where(holds, verdict.value, status)
-        evidence = evidence._replace(moved=evidence.moved & may_move & (status == RUNNING))
+        status = jnp.asarray([*verdicts, STEPPING], jnp.int32)[first_true(list(verdicts.values()))]
         return Verdict(status, self.residual, record, evidence, self._target())
 
     def _finished(self, nature: Nature) -> Array:
@@ -149,6 +150,7 @@ class Hearing:
         progress = (evidence.error < self.old.error / 2) | evidence.lower
         return self.record._replace(
             error=jnp.minimum(evidence.error, self.old.error),
+            scatter=evidence.scatter,
             futile=jnp.where(progress, 0, self.old.futile + 1),
         )
 
@@ -157,33 +159,32 @@ class Hearing:
         final = self.first | self.spent | (record.futile > 0) | _is_noise(evidence)
         error = jnp.where(final, evidence.lenient, evidence.error)
         limit = jnp.where(final | ~movable, self.limits.tolerable, self.limits.small)
-        return (error <= limit) & ~(evidence.lower & movable) & ~evidence.murky
+        # One sample of noise can be lucky, so the last refutation must not have found much.
+        sure = ~evidence.murky & (self.old.scatter <= self.limits.tolerable)
+        return (error <= limit) & sure & ~(evidence.lower & movable)
 
     def _drowned(self, rounding: Array) -> Array:
         """x has grown until the rounding of f rivals all that was gained, so any slope is lost."""
         first = self.record.first
         gain = jnp.abs(first - self.objective) + 4 * ROUNDING * self.eps * jnp.abs(first)
         grown = self.found.scales.size > _GROWN * self.old.start.size
-        return grown & (self.tol > 0) & (10 * rounding > gain)
+        return grown & (self.tol > 0) & (_SAFETY * rounding > gain)
 
-    def _unbounded(self, rounding: Array) -> Array:
+    def _unbounded(self, drowned: Array, rounding: Array) -> Array:
         """The objective fell until it or x was out of range, or it drowned far below its start."""
         first = self.record.first
         escaped = jnp.isnan(self.iterate._estimate) & (self.objective < first)
-        sunk = (
-            self._drowned(rounding) & (rounding > 100 * jnp.abs(first)) & (self.record.lowest < 0)
-        )
+        sunk = drowned & (rounding > _SAFETY**2 * jnp.abs(first)) & (self.record.lowest < 0)
         return escaped | sunk | (-self.objective > infinity_from(jnp.abs(first)))
 
-    def _stalled(self, record: Record, evidence: Evidence, may_move: Array) -> Array:
+    def _stalled(self, record: Record, evidence: Evidence, movable: Array) -> Array:
         """The steps, or the refutations, lead nowhere; or rounding leaves too large an error."""
         at_rest = (self.iterate._estimate <= _AT_REST * self.eps) & (self.tol > 0)
         idle = (self.iterate.steps == self.old.steps) | ((record.idle >= _PATIENCE) & at_rest)
         futile = (record.futile > _PATIENCE) & ~self.fell
-        unsettled = ((evidence.scatter > self.limits.tolerable) | evidence.murky) & _is_noise(
-            evidence
-        )
-        return (idle & ~(evidence.moved & may_move)) | futile | unsettled
+        unsettled = (evidence.scatter > self.limits.tolerable) & ~evidence.lower
+        unsettled |= evidence.murky & _is_noise(evidence)
+        return (idle & ~movable) | futile | unsettled
 
     def _target(self) -> Array:
         """An estimate that promised too much has to fall further before the next test."""

@@ -15,6 +15,8 @@ from jaxpgd._linalg.vectors import divide, matmul, select
 from jaxpgd._tracing.control_flow import anywhere, while_loop
 
 _ORTHOGONAL_SIZE = 128  # up to which all residuals are kept orthogonal, so that n steps are enough
+_SOFT = 0.03  # a curvature that counts as small
+_FAINTEST = 1.65  # the power of eps below which not even A'A has a curvature, with a margin
 _SUSPECT = 1e3  # a curvature below this many eps is measured again, with other rounding errors
 _REMEASURED = 3  # times
 _RESOLVED = 16  # the factor by which it must exceed those errors
@@ -44,11 +46,11 @@ class _State(NamedTuple):
 def explore(product: Product, b: Array, reduction: Array, max_steps: Array) -> Exploration:
     """Solve M w = b until the error has fallen by `reduction`. M has a norm near 1.
 
-    That is judged by the residual, over the least curvature that was met.
+    That is judged by the residual, and once a small curvature has been met, in proportion to it.
     """
     (scale,) = totals(jnp.abs(b))
     b, remembers = divide(b, scale), b.size <= _ORTHOGONAL_SIZE
-    (first,) = totals(b * b)
+    (first,), eps = totals(b * b), float(jnp.finfo(b.dtype).eps)
     max_steps = jnp.minimum(max_steps, b.size) if remembers else max_steps
 
     def step(s: _State) -> _State:
@@ -56,8 +58,10 @@ def explore(product: Product, b: Array, reduction: Array, max_steps: Array) -> E
         image = product(old.direction)
         curvature, length = totals(old.direction * image, old.direction**2)
         flat = s.going & ~_resolved(product, old.direction, curvature, length, s.going)
+        flat |= s.going & (curvature < eps**_FAINTEST * length)
         share = jnp.where(flat, 0, divide(s.square, curvature))
         furthest, residual = old.furthest + share * old.direction, s.residual - share * image
+        softest = jnp.minimum(old.softest, divide(curvature, length))
         if remembers:
             row = s.residual * divide(1.0, jnp.sqrt(s.square))
             basis = lax.dynamic_update_index_in_dim(basis, row, s.trips, 0)
@@ -65,7 +69,6 @@ def explore(product: Product, b: Array, reduction: Array, max_steps: Array) -> E
         (square,) = totals(residual**2)
         # The mean of the iterates, weighted by their inverse squared residuals, is MINRES's.
         weight = jnp.where(flat, 0, divide(s.least, s.least + square))
-        softest = jnp.minimum(old.softest, divide(curvature, length))
         direction = residual + divide(square, s.square) * old.direction
         new = Exploration(
             furthest,
@@ -76,7 +79,8 @@ def explore(product: Product, b: Array, reduction: Array, max_steps: Array) -> E
             old.steps + 1,
         )
         least = weight * square
-        going = s.going & (least > (reduction * softest) ** 2 * first) & (new.steps < max_steps)
+        goal = reduction * jnp.minimum(softest / _SOFT, 1)
+        going = s.going & (least > goal**2 * first) & (new.steps < max_steps)
         return _State(select(s.going, new, old), residual, square, least, basis, going, s.trips + 1)
 
     zero, none = jnp.zeros_like(b), jnp.int32(0)

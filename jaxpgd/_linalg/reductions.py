@@ -62,3 +62,15 @@ def _each(
         return tuple(map(alone, terms))
     # A lone reduction gets a twin, or XLA would split it after all.
     return tuple(joint(terms if len(terms) > 1 else terms * 2)[: len(terms)])
+
+
+def first_true(conditions: Sequence[Array]) -> Array:
+    """The place of the first condition that holds.
+
+    XLA repeats cheap arithmetic in every kernel that reads its result, but never a reduction. So
+    this is also the way to have a long chain of logic compiled once.
+    """
+    places = jnp.where(
+        jnp.stack(conditions), np.arange(len(conditions), dtype=np.int32), len(conditions)
+    )
+    return jnp.min(places)

@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxpgd._base.module import PyTree
+from jaxpgd._tracing.derivative_rules import custom_jvp
 
 
 def with_second_rule(
@@ -57,7 +58,7 @@ def _is_float(leaf: Array) -> bool:
     return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@functools.partial(custom_jvp, nondiff_argnums=(0, 1))
 def _zero(form: Callable, unravel: Callable, primals: PyTree, known: PyTree, a: Array) -> Array:
     """N a. It is never run, and reads every input so that `vmap` batches it like its derivative."""
     total = sum(map(jnp.sum, jax.tree.leaves((primals, known))))

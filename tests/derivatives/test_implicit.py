@@ -205,7 +205,10 @@ def test_an_objective_with_a_custom_vjp():
 
     exp.defvjp(lambda x: (exp(x), x), lambda x, v: (v * jnp.exp(x),))
     solve = lambda t: jaxpgd.minimize(lambda x: exp(t * x) - 3 * x, 0.0).x
-    assert_allclose(jax.jit(jax.value_and_grad(solve))(1.0), [np.log(3), -1 - np.log(3)])
+    batch = lambda t: jax.vmap(solve)(t[None])[0]
+    slope = lambda t: jax.value_and_grad(batch)(t)[::-1]
+    (first, x), second = jax.jit(jax.value_and_grad(slope, has_aux=True))(1.0)
+    assert_allclose([x, first, second], [np.log(3), -1 - np.log(3), 3 + 2 * np.log(3)])
 
 
 def test_the_backward_pass_stores_nothing_per_step():

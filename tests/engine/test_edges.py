@@ -1,0 +1,67 @@
+"""Objectives that are steep or not finite at the edge of the set, with no method named."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from numpy.testing import assert_allclose
+from sklearn.datasets import load_wine
+
+import jaxpgd
+from jaxpgd import sets
+
+rng = np.random.default_rng(0)
+
+
+def entmax(z, a):
+    """By bisection on its threshold."""
+    z = (a - 1) * z.astype(float)
+    low, high = z.max(1, keepdims=True) - 1, z.max(1, keepdims=True)
+    for _ in range(60):
+        p = np.maximum(z - (middle := (low + high) / 2), 0) ** (1 / (a - 1))
+        heavy = p.sum(1, keepdims=True) > 1
+        low, high = np.where(heavy, middle, low), np.where(heavy, high, middle)
+    return p
+
+
+def test_entmax_and_softmax_in_float32_with_gradients():
+    weights = rng.normal(size=10).astype(np.float32)
+
+    def loss(z, a):
+        def fun(p):
+            tsallis = jnp.sum(p**a) / (a * jnp.where(a > 1, a - 1, 1))
+            return jnp.where(a > 1, tsallis, p @ jnp.log(jnp.where(a > 1, 1, p))) - z @ p
+
+        solution = jaxpgd.minimize(fun, jnp.full_like(z, 0.1), constraint=sets.Simplex())
+        return solution.x @ weights, solution
+
+    solve = jax.jit(jax.vmap(jax.grad(loss, has_aux=True), (0, None)))
+    for a in (1, 1.1, 1.25, 1.5, 2):
+        z = (2 * rng.normal(size=(32, 10)) if a > 1 else rng.uniform(-40, 0, (32, 10))).astype("f4")
+        gradient, solution = solve(z, np.float32(a))
+        p = entmax(z, a) if a > 1 else scipy.special.softmax(z.astype(float), axis=1)
+        slopes = np.where(p > 0, p ** (2 - a), 0)
+        assert solution.success.all(), a
+        assert_allclose(solution.x, p, atol=1e-4)
+        expected = slopes * (weights - (slopes @ weights / slopes.sum(1))[:, None])
+        assert_allclose(gradient, expected, atol=1e-3)
+
+
+def test_a_poisson_likelihood_from_a_start_where_it_is_not_finite():
+    A = rng.uniform(size=(40, 6))
+    counts = rng.poisson(A @ [5, 0, 3, 0, 0, 8])
+    fun = lambda x: jnp.sum(A @ x - counts * jnp.log(A @ x))
+    solution = jaxpgd.minimize(fun, -np.ones(6), constraint=sets.NonNegative())
+    x = np.ones(6)
+    for _ in range(20_000):  # Richardson and Lucy's iteration
+        x *= A.T @ (counts / (A @ x)) / A.sum(0)
+    assert solution.success
+    assert_allclose(solution.x, x, atol=1e-6)
+
+
+def test_a_precision_matrix_of_raw_features():
+    S = np.cov(load_wine().data.T)
+    fun = lambda T: jnp.sum(S * T) - jnp.linalg.slogdet(T)[1]
+    solution = jaxpgd.minimize(fun, np.eye(13), constraint=sets.PSDCone())
+    assert solution.success
+    assert_allclose(solution.x, np.linalg.inv(S), rtol=1e-6)

@@ -1,5 +1,6 @@
 """Settings shared by the tests and by the examples in docstrings and in the manual."""
 
+import gc
 import importlib.metadata
 import os
 
@@ -9,6 +10,7 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 os.environ.setdefault("MPLBACKEND", "Agg")
+gc.set_threshold(100_000, 20, 20)  # Tracing makes many objects, and few cycles.
 
 import hypothesis
 import jax
@@ -17,6 +19,7 @@ import numpy as np
 import pytest
 
 import jaxpgd
+from jaxpgd._api.arguments import settle
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None
@@ -32,11 +35,39 @@ def precision(request):
         yield
 
 
+@pytest.fixture(scope="module")
+def strict():
+    """JAX refuses implicit promotions of dtype and of rank."""
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
+
+
+@pytest.fixture(scope="module")
+def unrefuted():
+    """`success` rests on the residual alone. That halves the compile time, for the modules whose
+    problems are well conditioned and whose answers are checked against a reference."""
+    with pytest.MonkeyPatch.context() as patch:
+        plain = lambda *args: settle(*args)._replace(refutes=False)
+        patch.setattr("jaxpgd._api.minimize.settle", plain)
+        yield
+
+
+@pytest.fixture(scope="module")
+def accelerator_path():
+    """The CPU runs the code that a GPU or a TPU would."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jaxpgd._tracing.platforms.CPU", "tpu")
+        jax.clear_caches()
+        yield
+    jax.clear_caches()
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
     """Each compiled program holds memory mappings, of which a process has a limited number."""
     yield
     jax.clear_caches()
+    gc.collect()
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -14,9 +14,11 @@ from jaxpgd._api.arguments import pose
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._linalg.conjugate_gradients import Product
+from jaxpgd._linalg.factors import eigenpairs
 from jaxpgd._linalg.probes import probes
 from jaxpgd._linalg.vectors import all_finite, divide, dot, matmul, norm, unit
 from jaxpgd._tracing.control_flow import while_loop
+from jaxpgd._tracing.modes import own_code
 from jaxpgd.methods.steps import check_positive
 
 
@@ -45,6 +47,7 @@ def gradient_mapping(
 
 
 @jax.jit
+@own_code()
 def _gradient_mapping(problem: Problem, x: PyTree, step: ArrayLike) -> PyTree:
     x = problem._flat(x)
     problem, step = problem._prepared(x), jnp.asarray(step, x.dtype)
@@ -84,11 +87,12 @@ def curvature(
 
 
 @functools.partial(jax.jit, static_argnums=2)
+@own_code()
 def _curvature(problem: Problem, x: PyTree, steps: int) -> Constants:
     x = problem._flat(x)
     value, _, hessian = problem._second_order(x)
     basis, projected = _lanczos(lax.stop_gradient(hessian), lax.stop_gradient(x), steps)
-    vectors = jnp.linalg.eigh(projected / unit(projected), symmetrize_input=False)[1]
+    vectors = eigenpairs(projected / unit(projected))[1]
     # An eigenvalue is stationary in its vector, so these quotients carry its derivative.
     ends = matmul(vectors[:, np.array([0, -1])].T, basis)
     low, high = (dot(v, hessian(v)) / dot(v, v) for v in ends)

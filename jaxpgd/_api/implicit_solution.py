@@ -17,10 +17,10 @@ from jaxpgd._contracts.method import Iterate, Method, Nature
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.solution import Solution
 from jaxpgd._engine.solve import solve
-from jaxpgd._engine.status import Status
+from jaxpgd._engine.status import Ending, Status
 from jaxpgd._linalg.vectors import largest, select
-from jaxpgd._tracing.precision import full_precision
-from jaxpgd._tracing.tracers import is_concrete
+from jaxpgd._tracing.modes import full_precision
+from jaxpgd._tracing.tracers import is_concrete, mesh_of
 
 
 def implicit_solution(
@@ -60,10 +60,10 @@ def implicit_solution(
     if derivative._replays:
         raise TypeError("There are no steps to unroll. Use derivatives.Implicit or OneStep.")
     check = _checked if throw and not is_concrete((problem, x_star, settings)) else None
-    with full_precision():
-        solution = solve(problem, _Nudge(settings.tol), derivative, x_star, settings, check)
-    if is_concrete((solution.status, settings.tol)):
-        report(solution.status, settings.tol, throw, _complaint)
+    with full_precision(), mesh_of((problem, x_star)):
+        solution, ending = solve(problem, _Nudge(settings.tol), derivative, x_star, settings, check)
+    if is_concrete(ending):
+        report(ending, throw, _complaint)
     return solution
 
 
@@ -82,14 +82,14 @@ class _Nudge(Method):
         return iterate.advance(x, warm=warm), state
 
 
-def _complaint(status: Any, tol: Any) -> str | None:
-    if np.any(np.asarray(status) == Status.MAX_STEPS):
+def _complaint(ending: Ending) -> str | None:
+    if np.any(np.asarray(ending.status) == Status.MAX_STEPS):
         return (
             "jaxpgd.implicit_solution: x_star is not a solution of this problem. Check that the "
             "other solver had the same one, tighten its tolerance, or loosen tol. To finish the "
             "solve, pass x_star to jaxpgd.minimize as x0."
         )
-    message = complaint(status, tol)
+    message = complaint(ending)
     return message and message.replace("minimize did not converge", "implicit_solution failed")
 
 

@@ -19,8 +19,8 @@ from jaxpgd._contracts.derivative import Derivative
 from jaxpgd._contracts.method import Method
 from jaxpgd._engine.solution import Solution
 from jaxpgd._engine.solve import solve
-from jaxpgd._tracing.precision import full_precision
-from jaxpgd._tracing.tracers import is_concrete
+from jaxpgd._tracing.modes import full_precision
+from jaxpgd._tracing.tracers import is_concrete, mesh_of
 
 
 @explaining_keywords
@@ -77,10 +77,10 @@ def minimize(
     most = int(settings.max_steps) if is_concrete(settings.max_steps) else DEFAULT_MAX_STEPS
     derivative = derivative._bind(most)
     traced = not is_concrete((problem, method, x0, settings))
-    with full_precision():
-        solution = solve(
+    with full_precision(), mesh_of((problem, method, x0, settings)):
+        solution, ending = solve(
             problem, method, derivative, x0, settings, checked if throw and traced else None
         )
-    if is_concrete((solution.status, settings.tol)):
-        report(solution.status, settings.tol, throw, stacklevel=4)
+    if is_concrete(ending):
+        report(ending, throw, stacklevel=4)
     return solution

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxpgd._engine.solution import describe
-from jaxpgd._engine.status import ConvergenceWarning, Status
+from jaxpgd._engine.status import ConvergenceWarning, Ending, Status
 
-Complaint: TypeAlias = Callable[[Any, Any], str | None]
+Complaint: TypeAlias = Callable[[Ending], str | None]
 
 _ADVICE = {
     Status.MAX_STEPS: "Raise max_steps, loosen tol, or leave the method and its step to jaxpgd.",
@@ -27,36 +27,44 @@ _ADVICE = {
     ),
     Status.INVALID: "The set is empty or a parameter is impossible. Check bounds, radii and steps.",
 }
+_NOISY = (
+    "The gradient of fun is noisy or has a jump here, which leaves a residual near {noise:.0e}. "
+    "The usual causes are a low matmul precision, bfloat16 values, an adaptive integrator and a "
+    "kink. Compute fun more precisely, write a kink as a penalty, or accept tol={tol:.0e}."
+)
 
 
-def complaint(status: Any, tol: Any) -> str | None:
+def complaint(ending: Ending) -> str | None:
     """What went wrong and what to try, or None. Running out of steps is what `tol=0` asks for."""
-    status, tol = np.broadcast_arrays(status, tol)
+    status, tol, noise = np.broadcast_arrays(*ending)
     failed = (status != Status.CONVERGED) & ~((status == Status.MAX_STEPS) & (tol == 0))
     if not failed.any():
         return None
-    advice = " ".join(_ADVICE[Status(code)] for code in np.unique(status[failed]))
-    return f"jaxpgd.minimize did not converge: {describe(status)}. {advice}"
+    noisy = (status == Status.STALLED) & (noise > 0)
+    advice = [_ADVICE[Status(code)] for code in np.unique(status[failed & ~noisy])]
+    if noisy.any():
+        advice.append(_NOISY.format(noise=noise[noisy].max(), tol=10 * noise[noisy].max()))
+    return f"jaxpgd.minimize did not converge: {describe(status)}. {' '.join(advice)}"
 
 
 def report(
-    status: Any, tol: Any, throw: bool, complain: Complaint = complaint, stacklevel: int = 3
+    ending: Ending, throw: bool, complain: Complaint = complaint, stacklevel: int = 3
 ) -> None:
     """Warn of a failure, or raise it."""
-    message = complain(status, tol)
+    message = complain(ending)
     if message and throw:
         raise RuntimeError(message)
     if message:
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
 
 
-def checked(status: Array, tol: Array, complain: Complaint = complaint) -> Array:
-    """`status`, by way of the host, which raises on a failure once the result is needed."""
-    like = jax.ShapeDtypeStruct((), status.dtype)
+def checked(ending: Ending, complain: Complaint = complaint) -> Array:
+    """The status, by way of the host, which raises on a failure once the result is needed."""
+    like = jax.ShapeDtypeStruct((), ending.status.dtype)
     check = functools.partial(_check, complain)
-    return status + jax.pure_callback(check, like, status, tol, vmap_method="broadcast_all")
+    return ending.status + jax.pure_callback(check, like, *ending, vmap_method="broadcast_all")
 
 
-def _check(complain: Complaint, status: Any, tol: Any) -> np.ndarray:
-    report(np.asarray(status), np.asarray(tol), True, complain)
-    return np.zeros(np.shape(status), np.int32)
+def _check(complain: Complaint, *ending: Any) -> np.ndarray:
+    report(Ending(*map(np.asarray, ending)), True, complain)
+    return np.zeros(np.shape(ending[0]), np.int32)

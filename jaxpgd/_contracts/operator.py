@@ -37,7 +37,8 @@ from jaxpgd._base.module import Module, PyTree, fields
 from jaxpgd._contracts.traits import LinearForm, Trait
 from jaxpgd._linalg.vectors import largest
 from jaxpgd._tracing.closures import varying_inputs
-from jaxpgd._tracing.tracers import is_concrete, varying_axes
+from jaxpgd._tracing.modes import own_code
+from jaxpgd._tracing.tracers import is_concrete, mesh_of, varying_axes
 
 Requirements: TypeAlias = Iterable[tuple[Any, str]]
 
@@ -65,12 +66,14 @@ class Penalty(Module):
         if is_concrete(step) and not np.asarray(step) >= 0:
             raise ValueError(f"step must not be negative, but is {step}.")
         layout = Layout.of(x)
-        return _prox(_bound(self, layout, (x, step)), layout, x, step)
+        with mesh_of((self, x, step)):
+            return _prox(_bound(self, layout, (x, step)), layout, x, step)
 
     def value(self, x: PyTree) -> Array:
         """h(x), which is infinite outside the domain of h."""
         layout = Layout.of(x)
-        return _value(_bound(self, layout, x), layout, x)
+        with mesh_of((self, x)):
+            return _value(_bound(self, layout, x), layout, x)
 
     def __add__(self, other: "Penalty") -> "Penalty":
         """The sum of two penalties. Its prox is a formula where one is known, or else iterative."""
@@ -253,7 +256,8 @@ class Set(Penalty):
         if is_concrete(tol) and tol is not None and not np.asarray(real(tol, "tol")) >= 0:
             raise ValueError(f"tol must not be negative, but is {tol}.")
         layout = Layout.of(x)
-        return _contains(_bound(self, layout, x), layout, x, tol)
+        with mesh_of((self, x)):
+            return _contains(_bound(self, layout, x), layout, x, tol)
 
     @property
     def _restricts(self) -> bool:
@@ -322,6 +326,7 @@ def _rounding(operator: Penalty, layout: Layout, x: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=1)
+@own_code()
 def _prox(bound: Penalty, layout: Layout, x: PyTree, step: ArrayLike) -> PyTree:
     x, step = layout.pack(x), jnp.asarray(step, layout.dtype)
     operator = bound._prepare(x)
@@ -330,6 +335,7 @@ def _prox(bound: Penalty, layout: Layout, x: PyTree, step: ArrayLike) -> PyTree:
 
 
 @functools.partial(jax.jit, static_argnums=1)
+@own_code()
 def _value(bound: Penalty, layout: Layout, x: PyTree) -> Array:
     x = layout.pack(x)
     operator = bound._prepare(x)
@@ -339,6 +345,7 @@ def _value(bound: Penalty, layout: Layout, x: PyTree) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=1)
+@own_code()
 def _contains(bound: Penalty, layout: Layout, x: PyTree, tol: ArrayLike | None) -> Array:
     bound, x = lax.stop_gradient((bound, layout.pack(x)))
     operator = bound._prepare(x)

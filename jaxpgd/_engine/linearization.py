@@ -27,7 +27,7 @@ from jaxpgd._linalg.conjugate_residuals import reduce_residual
 from jaxpgd._linalg.exploration import Exploration, explore
 from jaxpgd._linalg.factors import cholesky, cholesky_solve, is_definite
 from jaxpgd._linalg.reductions import totals
-from jaxpgd._linalg.vectors import divide, select
+from jaxpgd._linalg.vectors import divide, select, stack
 from jaxpgd._tracing.compaction import run_alone
 
 
@@ -79,7 +79,7 @@ class Linearization:
         """What is found of d where there may be none, and the energy of its `settled` form."""
         rhs = self.jacobian(b / self.root - self.root * self.hessian(b))
         w = explore(self._product, rhs, reduction, max_steps)
-        furthest, settled, direction = self.root * jax.vmap(self.jacobian)(jnp.stack(w[:3]))
+        furthest, settled, direction = self.root * jax.vmap(self.jacobian)(stack(w[:3]))
         (energy,) = totals(w.settled * rhs + b * (b / self.root**2))
         return w._replace(furthest=b + furthest, settled=b + settled, direction=direction), energy
 

@@ -254,7 +254,7 @@ class _Neighbourhood:
             )
 
         zeros = (jnp.zeros((), x.dtype),) * 3
-        start = jnp.where(needed | soft | level, 0, _SAMPLES), *zeros
+        start: tuple[Array, ...] = jnp.where(needed | soft | level, 0, _SAMPLES), *zeros
         _, noise, of_error, of_slope = while_loop(lambda carry: carry[0] < _SAMPLES, sample, start)
         # A direction that was chosen by one sample of noise fits it sqrt(n) better than others.
         doubt = (_SURE + 2 * x.size**0.5) * jnp.sqrt(of_slope) + divide(

@@ -49,7 +49,7 @@ class Solution(Module):
 
     @property
     def success(self) -> Array:
-        """Whether the stationarity test held at x."""
+        """Whether x is stationary, and survived an attempt to find a better point."""
         return self.status == Status.CONVERGED.value
 
     def __getitem__(self, index: Any) -> NoReturn:

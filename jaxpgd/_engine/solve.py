@@ -16,8 +16,9 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine import loop
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import Solution
-from jaxpgd._engine.status import Status
+from jaxpgd._engine.status import Ending, Status
 from jaxpgd._tracing.compaction import run_apart
+from jaxpgd._tracing.modes import own_code
 from jaxpgd._tracing.rewrites.degree import is_quadratic
 from jaxpgd._tracing.rewrites.quadratic import with_symmetric_forms
 
@@ -26,15 +27,16 @@ SOLUTION = "jaxpgd"
 
 
 @functools.partial(jax.jit, static_argnums=5)
+@own_code()
 def solve(
     problem: Problem,
     method: Method,
     derivative: Derivative,
     x0: PyTree,
     settings: Settings,
-    check: Callable[[Array, Array], Array] | None,
-) -> Solution:
-    """Solve a bound problem. `check(status, tol)` passes the status on, or raises on the host."""
+    check: Callable[[Ending], Array] | None,
+) -> tuple[Solution, Ending]:
+    """Solve a bound problem. `check` passes the status on, or raises on the host."""
     start, problem = (
         problem._flat(x0),
         problem._replace(_quadratic=is_quadratic(problem._objective)),
@@ -50,7 +52,8 @@ def solve(
         return loop.run(cheaper, method, fixed_start, settings)
 
     end = run_apart(lambda: run(fixed_method, settings), fixed)
-    status = check(end.status, settings.tol) if check else end.status
+    ending = Ending(end.status, settings.tol, end.record.noise)
+    status = check(ending) if check else end.status
     iterate, status, residual, history = jax.tree.map(
         lambda leaf: checkpoint_name(leaf, SOLUTION),
         (end.iterate, status, end.residual, end.history),
@@ -67,7 +70,7 @@ def solve(
         history = history._replace(x=jax.vmap(unpack)(history.x), x0=unpack(history.x0))
     residual = jnp.where(usable, residual, jnp.nan)
     counts = iterate.steps, iterate.evaluations
-    return Solution(unpack(x), value, aux, status, *counts, residual, history)
+    return Solution(unpack(x), value, aux, status, *counts, residual, history), ending
 
 
 class _Standstill(Method):

@@ -54,6 +54,7 @@ class Stationarity(NamedTuple):
 
     residual: Array
     lenient: Array  # the residual, allowing for cancellation inside f
+    sensitivity: Array  # of the residual, to each entry of the gradient
     value: Array  # f
     slope: Array  # the largest entry of the gradient
     finite: Array
@@ -105,7 +106,7 @@ def measure(
     # Terms may cancel that are as large as the start's, or as the square root of f suggests.
     unseen = CANCELLATION * eps * jnp.sqrt(jnp.abs(value)) * jnp.sqrt(step)
     shrunk = jnp.maximum(CANCELLATION * eps / tol * start.size / (size + floor), 1)
-    relative = lambda allowed: jnp.where(gap < allowed, gap / allowed, gap != 0)
+    relative = lambda allowed: jnp.where(gap < allowed, divide(gap, allowed), gap != 0)
     residual, lenient = peaks(
         relative(allowed), relative(_LENIENCY * allowed * shrunk + unseen / tol)
     )
@@ -117,6 +118,7 @@ def measure(
     return Stationarity(
         residual,
         lenient,
+        divide(step, allowed),
         value,
         slope,
         finite,

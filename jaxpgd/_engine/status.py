@@ -1,23 +1,32 @@
 """How a solve ended."""
 
 import enum
+from typing import Any, NamedTuple
 
 
 class Status(enum.IntEnum):
     """How a solve ended. After the first three, x is feasible; after the others it is NaN."""
 
     CONVERGED = 0
-    """The stationarity test held at x."""
+    """x is stationary, and no step that was found from it lowers the objective."""
     MAX_STEPS = 1
     """The steps ran out first."""
     STALLED = 2
-    """The method could make no more progress."""
+    """No step makes progress, or the precision of `fun` cannot settle whether x is a solution."""
     UNBOUNDED = 3
     """The objective fell without bound."""
     NONFINITE = 4
     """The objective, its gradient or a projection was NaN or infinite."""
     INVALID = 5
     """The set is empty, or a parameter is impossible."""
+
+
+class Ending(NamedTuple):
+    """What a message about a solve, or a batch of them, is made from."""
+
+    status: Any
+    tol: Any
+    noise: Any  # the residual that a noisy gradient left, or 0
 
 
 class ConvergenceWarning(UserWarning):

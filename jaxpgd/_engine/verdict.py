@@ -7,11 +7,12 @@ from jax import Array
 
 from jaxpgd._contracts.method import Iterate, Nature
 from jaxpgd._contracts.problem import Problem
+from jaxpgd._engine.noise import noise_near
 from jaxpgd._engine.refutation import Evidence, Thresholds, refute
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.stationarity import ROUNDING, Reference, Stationarity
 from jaxpgd._engine.status import Status
-from jaxpgd._linalg.reductions import first_true
+from jaxpgd._linalg.reductions import first_of, first_true
 from jaxpgd._linalg.vectors import divide, select
 from jaxpgd._tracing.compaction import run_where
 
@@ -23,6 +24,7 @@ _PROGRESS = 0.9  # the factor by which the residual must beat its record
 _AT_REST = 100  # a method's estimate below this many eps is rounding error
 _SAFETY = 10  # the factor on a rounding error that was measured, and on one that may drown a gain
 _NOISE = 3  # standard deviations
+_NEAR_FLOOR = 30  # times the noise: where adaptive steps, which take it for curvature, collapse
 _GROWN = 4  # the factor by which x outgrows its start on a run along a flat direction
 
 
@@ -39,13 +41,15 @@ class Record(NamedTuple):
     idle: Array  # rounds in a row that improved neither the objective nor the residual
     futile: Array  # refutations in a row that improved neither the objective nor the error
     steps: Array  # at the last test, and -1 before the first
+    noise: Array  # the residual that the gradient's noise leaves, if that ended the solve
 
     @classmethod
     def blank(cls, size: Array) -> "Record":
         """The record before the first test, from a start of this size."""
         zero, none = jnp.zeros_like(size), jnp.int32(0)
         worst = zero + jnp.inf
-        return cls(Reference(size, zero), zero, *(worst,) * 3, zero, worst, none, none, none - 1)
+        counts = none, none, none - 1
+        return cls(Reference(size, zero), zero, *(worst,) * 3, zero, worst, *counts, zero)
 
 
 class Verdict(NamedTuple):
@@ -108,6 +112,7 @@ class Hearing:
             found.rounding, jnp.where(doubted, _SAFETY * evidence.noise, jnp.inf)
         )
         drowned = self._drowned(rounding)
+        record = record._replace(noise=self._noise_floor(nature))
 
         verdicts = {
             Status.INVALID: ~valid | operator._empty(iterate.warm) | operator._empty(found.warm),
@@ -119,7 +124,7 @@ class Hearing:
             Status.STALLED: self._stalled(record, evidence, movable) | (drowned & self.stuck),
             MOVING: movable,
         }
-        status = jnp.asarray([*verdicts, STEPPING], jnp.int32)[first_true(list(verdicts.values()))]
+        status = first_of(verdicts, STEPPING)
         return Verdict(status, self.residual, record, evidence, self._target())
 
     def _finished(self, nature: Nature) -> Array:
@@ -156,7 +161,7 @@ class Hearing:
 
     def _upheld(self, evidence: Evidence, record: Record, movable: Array) -> Array:
         """Nothing is lower, and the error is small, or tolerable and as small as it will get."""
-        final = self.first | self.spent | (record.futile > 0) | _is_noise(evidence)
+        final = self.first | self.spent | (record.futile > 1) | _is_noise(evidence)
         error = jnp.where(final, evidence.lenient, evidence.error)
         limit = jnp.where(final | ~movable, self.limits.tolerable, self.limits.small)
         # One sample of noise can be lucky, so the last refutation must not have found much.
@@ -184,7 +189,18 @@ class Hearing:
         futile = (record.futile > _PATIENCE) & ~self.fell
         unsettled = (evidence.scatter > self.limits.tolerable) & ~evidence.lower
         unsettled |= evidence.murky & _is_noise(evidence)
-        return (idle & ~movable) | futile | unsettled
+        return (idle & ~movable) | futile | unsettled | (record.noise > 0)
+
+    def _noise_floor(self, nature: Nature) -> Array:
+        """The gradient's noise, if progress has stopped at a residual that it explains, or 0."""
+        if not (self.settings.refutes and nature.smooth):
+            return self.record.noise
+        found, old = self.found, self.old
+        slow = (found.lenient > self.tol) & (self.tol > 0) & (found.residual > old.residual / 2)
+        of_f, floor = noise_near(self.problem, self.iterate.x, found, slow)
+        gained = self.objective < old.lowest - _NOISE * of_f
+        reached = ~gained & (floor > self.tol) & (found.residual <= _NEAR_FLOOR * floor)
+        return jnp.where(reached, floor, 0)
 
     def _target(self) -> Array:
         """An estimate that promised too much has to fall further before the next test."""

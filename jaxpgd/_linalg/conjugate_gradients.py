@@ -62,7 +62,10 @@ def conjugate_gradient(
         k = Krylov(
             x, residual, direction, alignment, k.steps + 1, ~(curvature > 0), square <= enough
         )
-        return k, *select(square < record / 4, (square, k.steps + patience), (record, deadline))
+        record, deadline = select(
+            square < record / 4, (square, k.steps + patience), (record, deadline)
+        )
+        return k, record, deadline
 
     def going(carry: tuple[Krylov, Array, Array]) -> Array:
         k, _, deadline = carry

@@ -5,12 +5,14 @@ kernel, and kernels are what compile time goes into. A joint reduction is not ve
 in sequence, so long vectors are reduced one by one.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxpgd._linalg.vectors import stack
 
 _LONGEST_JOINT = 512
 
@@ -71,6 +73,13 @@ def first_true(conditions: Sequence[Array]) -> Array:
     this is also the way to have a long chain of logic compiled once.
     """
     places = jnp.where(
-        jnp.stack(conditions), np.arange(len(conditions), dtype=np.int32), len(conditions)
+        stack(conditions), np.arange(len(conditions), dtype=np.int32), len(conditions)
     )
     return jnp.min(places)
+
+
+def first_of(cases: Mapping[int, Array], otherwise: int) -> Array:
+    """The first key whose condition holds."""
+    keys = np.array([*cases, otherwise], np.int32)
+    places = np.arange(len(keys), dtype=np.int32)
+    return jnp.sum(jnp.where(places == first_true([*cases.values()]), keys, 0), dtype=jnp.int32)

@@ -4,6 +4,7 @@ A trap for every caller: on the CPU, `jnp.max` of a long array may drop a NaN. S
 """
 
 import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxpgd._base.module import PyTree
 from jaxpgd._tracing.derivative_rules import custom_jvp
+from jaxpgd._tracing.tracers import on_the_mesh
 
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
@@ -82,3 +84,14 @@ def square_root(x: Array) -> Array:
 def signs(x: Array) -> Array:
     """-1 or 1 for each entry. `signs(x) * x` is |x|, and undoing it is smooth through zero."""
     return jnp.where(x < 0, -1, 1).astype(x.dtype)
+
+
+def stack(arrays: Sequence[ArrayLike]) -> Array:
+    """`jnp.stack`, whose own batching rule fails on a mesh if only some arrays are batched."""
+    return jnp.concatenate([on_the_mesh(jnp.asarray(a))[None] for a in arrays])
+
+
+def take(array: Array, indices: Array) -> Array:
+    """`array[indices]`, where an index out of range stands for the nearest end."""
+    placed = jax.P() if jax.sharding.get_abstract_mesh().explicit_axes else None
+    return array.at[indices].get(mode="clip", wrap_negative_indices=False, out_sharding=placed)

@@ -15,7 +15,7 @@ from jax.extend import core
 from jaxpgd._base.module import Module, PyTree, static
 from jaxpgd._tracing.equations import frozen
 from jaxpgd._tracing.inventory import Inventory
-from jaxpgd._tracing.precision import full_precision
+from jaxpgd._tracing.modes import full_precision
 from jaxpgd._tracing.rebuilding import rebuild
 from jaxpgd._tracing.staging import call_staging_little, current_trace
 from jaxpgd._tracing.tracers import vary, varying_axes

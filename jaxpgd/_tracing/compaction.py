@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxpgd._tracing.closures import Closure, hoist
 from jaxpgd._tracing.control_flow import Carry, anywhere, run_if
+from jaxpgd._tracing.platforms import by_platform
 
 # How many numbers the widest value of a chunk may hold, so that a chunk's work stays in cache.
 _CHUNK_ENTRIES = 2**16
@@ -31,7 +32,7 @@ def run_where(condition: Array, update: Callable[[Carry], Carry], value: Carry) 
     The problems for which `condition` holds are gathered first. So memory is bounded, and a slow
     problem delays only its chunk.
     """
-    if not on_one_cpu():
+    if in_a_mesh():
         return run_if(condition, update, value)
     closure = hoist(update, value)
     return (_whole if closure.program.jaxpr.effects else _run_where)(condition, closure, value)
@@ -39,7 +40,7 @@ def run_where(condition: Array, update: Callable[[Carry], Carry], value: Carry) 
 
 def run_apart(work: Callable[[], Result], data: Any) -> Result:
     """`work()`, without derivatives. A batch does it in turn if each problem has much `data`."""
-    if not on_one_cpu() or max(map(jnp.size, jax.tree.leaves(data)), default=0) < _VERY_LARGE:
+    if in_a_mesh() or max(map(jnp.size, jax.tree.leaves(data)), default=0) < _VERY_LARGE:
         return work()
     closure = hoist(work)
     return (_call if closure.program.jaxpr.effects else _run_apart)(closure)
@@ -56,9 +57,9 @@ def run_alone(condition: Array, update: Callable[[Carry], Carry], value: Carry) 
     return run_if(condition, lambda value: _run_alone(condition, closure, value), value)
 
 
-def on_one_cpu() -> bool:
-    """Whether work runs on a CPU, outside any mesh."""
-    return jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
+def in_a_mesh() -> bool:
+    """Whether work may be spread over several devices."""
+    return not jax.sharding.get_abstract_mesh().empty
 
 
 def _goes_alone(work: Closure, batched: Closure, least: int, computed: int = 0) -> bool:
@@ -90,7 +91,7 @@ _run_alone = jax.custom_batching.custom_vmap(lambda *args: _whole(*args))
 def _one_by_one(size: int, batched: Any, *args: Any) -> Any:
     condition, update, value = args
     everywhere = jax.tree.map(lambda _: True, value)
-    if size > 0 and any(batched[1].data):
+    if size != 0 and any(batched[1].data):
         row = lambda i: jax.tree.map(
             lambda leaf, own: leaf[i] if own else leaf, args, tuple(batched)
         )
@@ -109,12 +110,13 @@ def _spread(size: int, tree: Any, batched: Any) -> Any:
 
 @_run_apart.def_vmap
 def _in_turn(size: int, batched: Any, work: Closure) -> Any:
-    if size > 0 and _goes_alone(work, batched[0], _VERY_LARGE):
+    axes = jax.tree.map(lambda own: 0 if own else None, batched[0])
+    whole = lambda: jax.vmap(_call, (axes,), axis_size=size)(work)
+    if size != 0 and _goes_alone(work, batched[0], _VERY_LARGE):
         row = lambda i: jax.tree.map(lambda leaf, own: leaf[i] if own else leaf, work, batched[0])
-        result = lax.map(lambda i: _call(row(i)), jnp.arange(size))
+        result = by_platform(lambda: lax.map(lambda i: _call(row(i)), jnp.arange(size)), whole)
     else:
-        axes = jax.tree.map(lambda own: 0 if own else None, batched[0])
-        result = jax.vmap(_call, (axes,), axis_size=size)(work)
+        result = whole()
     return result, jax.tree.map(lambda _: True, result)
 
 
@@ -124,11 +126,18 @@ def _in_chunks(size: int, batched: Any, condition: Array, update: Closure, value
     axes = jax.tree.map(lambda own: 0 if own else None, batched[1])
     everywhere = jax.tree.map(lambda _: True, value)
     widest = max(update.program.widest(), 1)
-    alone = _goes_alone(update, batched[1], _LARGE, widest)
-    chunk = 1 if alone else max(_SMALLEST_CHUNK, _CHUNK_ENTRIES // widest)
-    if size <= chunk or not jax.typeof(condition).sharding.mesh.empty:
-        return jax.vmap(_whole, (0, axes, 0))(condition, update, value), everywhere
+    chunk = max(_SMALLEST_CHUNK, _CHUNK_ENTRIES // widest)
+    chunk = 1 if _goes_alone(update, batched[1], _LARGE, widest) else chunk
+    whole = lambda: jax.vmap(_whole, (0, axes, 0))(condition, update, value)
+    few = size <= chunk if isinstance(size, int) else True
+    if few or not jax.typeof(condition).sharding.mesh.empty:
+        return whole(), everywhere
+    gathered = lambda: _gathered(condition, update, value, batched[1], chunk)
+    return by_platform(gathered, whole), everywhere
 
+
+def _gathered(condition: Array, update: Closure, value: Any, batched: Closure, chunk: int) -> Any:
+    size, axes = len(condition), jax.tree.map(lambda own: 0 if own else None, batched)
     # The padding points past the end: it reads the last problem, and writes nothing.
     rank = jnp.where(condition, jnp.cumsum(condition) - 1, size + chunk)
     order = jnp.full(size + chunk, size).at[rank].set(jnp.arange(size), mode="drop")
@@ -138,10 +147,10 @@ def _in_chunks(size: int, batched: Any, condition: Array, update: Closure, value
         first, tables = carry
         rows = lax.dynamic_slice_in_dim(order, first, chunk)
         take = lambda leaf, own=True: leaf.at[rows].get(mode="clip") if own else leaf
-        part = jax.tree.map(take, update, batched[1]), unpack(jax.tree.map(take, tables))
-        if alone:
+        part = jax.tree.map(take, update, batched), unpack(jax.tree.map(take, tables))
+        if chunk == 1:
             only = lambda leaf, own=True: leaf[0] if own else leaf
-            new = _call(jax.tree.map(only, part[0], batched[1]), jax.tree.map(only, part[1]))
+            new = _call(jax.tree.map(only, part[0], batched), jax.tree.map(only, part[1]))
             new = _tables(jax.tree.map(lambda leaf: leaf[None], new))[0]
         else:
             new = _tables(jax.vmap(_call, (axes, 0))(*part))[0]
@@ -150,7 +159,7 @@ def _in_chunks(size: int, batched: Any, condition: Array, update: Closure, value
     pending = lambda carry: order[carry[0]] < size
     run = lambda tables: lax.while_loop(pending, run_chunk, (jnp.int32(0), tables))[1]
     tables = lax.cond(anywhere(jnp.any(condition)), run, lambda tables: tables, tables)
-    return unpack(tables), everywhere
+    return unpack(tables)
 
 
 def _tables(tree: Any) -> tuple[dict[str, Array], Callable[[dict[str, Array]], Any]]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpgd._base.module import PyTree
-from jaxpgd._tracing.tracers import vary, varying_axes
+from jaxpgd._tracing.tracers import on_the_mesh, vary, varying_axes
 
 Carry = TypeVar("Carry")
 
@@ -23,7 +23,8 @@ def while_loop(
 def settled(
     body: Callable[[Carry], Carry], start: Carry, keep_going: Callable[[Carry], Any] = lambda _: ()
 ) -> tuple[Callable[[Carry], Carry], Carry]:
-    """A loop's body and start, cast inside a `shard_map` so that the carry keeps one type."""
+    """A loop's body and start, cast on a mesh so that the carry keeps one type."""
+    start = jax.tree.map(on_the_mesh, start)
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return body, start
     traced = jax.make_jaxpr(lambda carry: (keep_going(carry), body(carry)))(start)

@@ -6,18 +6,31 @@ So the body here is the same `custom_jvp` again, inside a checkpoint, which is n
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax import Array
 
+from jaxpgd._tracing.modes import own_code
+from jaxpgd._tracing.tracers import on_the_mesh
 
-class _Doubled(jax.custom_jvp):
+
+class _Own(jax.custom_jvp):
+    """JAX runs a rule after the call that it belongs to has left `own_code`."""
+
+    def defjvp(self, jvp: Callable[..., Any], symbolic_zeros: bool = False) -> Callable[..., Any]:
+        return super().defjvp(own_code()(jvp), symbolic_zeros)
+
+
+class _Doubled(_Own):
     def __init__(self, fun: Callable[..., Any], nondiff_argnums: tuple[int, ...] = ()) -> None:
-        inner = jax.custom_jvp(fun, nondiff_argnums)
+        inner = _Own(fun, nondiff_argnums)
         sealed = jax.checkpoint(inner, prevent_cse=False, static_argnums=nondiff_argnums)
-        super().__init__(functools.wraps(fun)(lambda *args: sealed(*args)), nondiff_argnums)
+        placed = lambda i, arg: arg if i in nondiff_argnums else jax.tree.map(on_the_mesh, arg)
+        body = lambda *args: sealed(*itertools.starmap(placed, enumerate(args)))
+        super().__init__(functools.wraps(fun)(body), nondiff_argnums)
         self._inner = inner
 
     def defjvp(self, jvp: Callable[..., Any], symbolic_zeros: bool = False) -> Callable[..., Any]:
@@ -25,7 +38,7 @@ class _Doubled(jax.custom_jvp):
         return super().defjvp(jvp, symbolic_zeros)
 
 
-custom_jvp = jax.custom_jvp if jax.__version_info__ >= (0, 12) else _Doubled
+custom_jvp = _Own if jax.__version_info__ >= (0, 12) else _Doubled
 
 
 @custom_jvp

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpgd._tracing.closures import Closure
-from jaxpgd._tracing.precision import full_precision
+from jaxpgd._tracing.modes import full_precision
 from jaxpgd._tracing.tracers import is_float
 
 

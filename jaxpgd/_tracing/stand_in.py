@@ -5,6 +5,7 @@ problem's share of the gradient would work, but would store one copy of the para
 So failed problems borrow the data of one that succeeded.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from jax import Array, lax
 
 from jaxpgd._base.module import PyTree
 from jaxpgd._tracing.derivative_rules import with_value
-from jaxpgd._tracing.tracers import is_float, varying_axes
+from jaxpgd._tracing.tracers import is_float, is_split, varying_axes
 
 
 def stand_in(usable: Array, tree: PyTree) -> tuple[Array, PyTree]:
@@ -33,11 +34,21 @@ def _borrow(usable: Array, leaves: list[Array]) -> tuple[Array, list[Array]]:
 
 @_borrow.def_vmap
 def _borrow_in_batch(size: int, batched: Any, usable: Array, leaves: list[Array]) -> Any:
-    if batched[0] and size > 0:
-        lender = jnp.where(usable, jnp.arange(size), jnp.argmax(usable))
-        take = lambda leaf: leaf.at[lender].get(mode="promise_in_bounds")
+    if batched[0] and size != 0:
+        take = functools.partial(_lent, usable)
         pairs = zip(leaves, batched[1], strict=True)
         leaves = [
             take(a) if own and varying_axes(usable) <= varying_axes(a) else a for a, own in pairs
         ]
     return _borrow(jnp.any(usable), leaves), (False, batched[1])
+
+
+def _lent(usable: Array, leaf: Array) -> Array:
+    places, first = jnp.arange(usable.shape[0]), jnp.argmax(usable)
+    if not is_split(usable):
+        return leaf.at[jnp.where(usable, places, first)].get(mode="promise_in_bounds")
+    # A sum moves one problem between the devices, where a gather would move them all.
+    either = jax.vmap(jnp.where, (0, 0, None))
+    lends = jax.sharding.reshard(places == first, jax.typeof(usable).sharding)
+    lent = jnp.sum(either(lends, leaf, jnp.zeros((), leaf.dtype)), axis=0, dtype=leaf.dtype)
+    return either(usable, leaf, lent)

@@ -1,5 +1,6 @@
 """What is known of a value while it is traced: whether it is concrete, and where it varies."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -33,3 +34,23 @@ def vary(leaf: Array, axes: frozenset[str]) -> Array:
     """`leaf`, typed as differing between devices along `axes`."""
     missing = tuple(sorted(axes - varying_axes(leaf)))
     return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+
+def on_the_mesh(leaf: Array) -> Array:
+    """`leaf`, replicated if it is a constant that has no mesh, which `vmap` could not split."""
+    stray = jax.sharding.get_abstract_mesh().explicit_axes and jax.typeof(leaf).sharding.mesh.empty
+    return jax.sharding.reshard(leaf, jax.P()) if stray else leaf
+
+
+def is_split(leaf: Array) -> bool:
+    """Whether the first axis lies along an explicit axis of a mesh."""
+    return any(axes is not None for axes in jax.typeof(leaf).sharding.spec[:1])
+
+
+def mesh_of(tree: PyTree) -> contextlib.AbstractContextManager[Any]:
+    """The context of the explicit mesh that traced arrays are on, unless the user has set one."""
+    tracers = [leaf for leaf in jax.tree.leaves(tree) if not is_concrete(leaf)]
+    meshes = [m for leaf in tracers if (m := jax.typeof(leaf).sharding.mesh).explicit_axes]
+    if meshes and jax.sharding.get_abstract_mesh().empty:
+        return jax.sharding.use_abstract_mesh(meshes[0])
+    return contextlib.nullcontext()

@@ -14,6 +14,7 @@ from jaxpgd._base.module import PyTree, static
 from jaxpgd._contracts.everywhere import Everywhere
 from jaxpgd._contracts.operator import Penalty, Set, is_operator
 from jaxpgd._contracts.plain_functions import as_set
+from jaxpgd._linalg.vectors import stack
 
 
 def per_leaf(ops: PyTree) -> Any:
@@ -116,10 +117,10 @@ class _Blocks(CartesianProduct):
 
     def _contains(self, x: Array, tol: Array) -> Array:
         tols = self._split(tol, shared=True)
-        return jnp.all(jnp.stack([op._contains(*own) for op, *own in self._pairs(x, tols)]))
+        return jnp.all(stack([op._contains(*own) for op, *own in self._pairs(x, tols)]))
 
     def _empty(self, warm: PyTree) -> Array:
-        return jnp.any(jnp.stack([op._empty(own) for op, own in zip(self.ops, warm, strict=True)]))
+        return jnp.any(stack([op._empty(own) for op, own in zip(self.ops, warm, strict=True)]))
 
 
 def _join(blocks: list[Array], like: Array) -> Array:

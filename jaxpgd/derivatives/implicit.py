@@ -19,7 +19,7 @@ from jaxpgd._contracts.method import Method
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._tracing.derivative_rules import custom_jvp
 from jaxpgd._tracing.hessians import is_reverse_only
-from jaxpgd._tracing.precision import full_precision
+from jaxpgd._tracing.modes import full_precision, own_code
 from jaxpgd._tracing.stand_in import stand_in
 from jaxpgd._tracing.tracers import is_concrete, is_float
 from jaxpgd.derivatives.outputs import masked, outputs
@@ -96,6 +96,7 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[An
     return result, _tangents(problem, solved._replace(x=result[0]), rule, moving)
 
 
+@own_code()
 def _attach_forward(*given: Any) -> tuple[Any, Any]:
     problem, solved, rule = custom_vjp_primal_tree_values(given)
     result = _attach_in_reverse(problem, solved, rule)
@@ -104,6 +105,7 @@ def _attach_forward(*given: Any) -> tuple[Any, Any]:
 
 
 @full_precision()
+@own_code()
 def _attach_backward(kept: tuple[Any, ...], cotangents: Any) -> tuple[Any, None, None]:
     problem, solved, rule, moving = kept
     leaves = dict(enumerate(jax.tree.leaves(cotangents)))

@@ -6,7 +6,7 @@ from jax import Array, lax
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.curvature import held_still
 from jaxpgd._linalg.probes import probes
-from jaxpgd._linalg.vectors import all_finite, largest
+from jaxpgd._linalg.vectors import all_finite, largest, stack
 
 _MISMATCH = 0.5  # the share of the change in the gradient that the Hessian may fail to foresee
 
@@ -26,6 +26,4 @@ def on_kink(problem: Problem, x: Array, newton_step: Array) -> Array:
         )
         return ~(largest(missed) <= _MISMATCH * largest(foreseen) + rounding)
 
-    return jnp.any(lax.map(jumps, jnp.stack([newton_step, nudge, -nudge]))) | ~all_finite(
-        newton_step
-    )
+    return jnp.any(lax.map(jumps, stack([newton_step, nudge, -nudge]))) | ~all_finite(newton_step)

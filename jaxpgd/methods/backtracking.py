@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxpgd._base.module import Module
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._linalg.vectors import dot, largest, unit
+from jaxpgd._linalg.vectors import dot, largest, stack, unit
 from jaxpgd.methods.adaptive import Sample, is_usable, value_noise
 from jaxpgd.methods.steps import check_positive
 
@@ -44,7 +44,7 @@ class Backtracking(Module):
         return [jnp.asarray(value, like.dtype) for value in (self.initial, self.alpha, self.beta)]
 
     def _valid(self, x: Array) -> Array:
-        numbers = jnp.stack(self._numbers(x))
+        numbers = stack(self._numbers(x))
         return jnp.all((numbers > 0) & (numbers < jnp.array([math.inf, 1, 1], x.dtype)))
 
     def _start(self, x: Array) -> _Search:

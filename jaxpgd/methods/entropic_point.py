@@ -19,7 +19,7 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.curvature import measure_curvature
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.probes import probes
-from jaxpgd._linalg.vectors import divide, largest, unit
+from jaxpgd._linalg.vectors import divide, largest, stack, unit
 from jaxpgd._tracing.control_flow import while_loop
 from jaxpgd._tracing.derivative_rules import with_value
 
@@ -67,7 +67,7 @@ class EntropicPoint(FixedPoint):
             u, left, accurate, k = carry
             change, solved = once(left)
             u = u + jnp.where(solved, change, 0)
-            image, spread = jax.vmap(product)(jnp.stack([u, signs * u]))
+            image, spread = jax.vmap(product)(stack([u, signs * u]))
             terms = jnp.abs(b) + jnp.abs(u) + jnp.abs(spread)
             left = jnp.where(solved & (jnp.abs(b - image) > margin * terms), b - image, 0)
             return u, left, jnp.where(k == 0, solved, accurate), k + 1

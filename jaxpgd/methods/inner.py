@@ -32,7 +32,7 @@ def solve_inner(
     )
     tol = jnp.asarray(1e-13 if problem._eps < 1e-10 else 1e-6, start.dtype)
     settings = Settings(tol, jnp.int32(MAX_STEPS), None, False, refutes=False)
-    solution = solve(inner, euclidean(inner), Implicit(), start, settings, None)
+    solution, _ = solve(inner, euclidean(inner), Implicit(), start, settings, None)
     return solution._replace(x=solution.x.ravel())
 
 

@@ -15,6 +15,7 @@ from jaxpgd._contracts.plain_functions import as_set
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._linalg.vectors import all_finite, dot
 from jaxpgd._tracing.closures import Closure
+from jaxpgd._tracing.modes import own_code
 from jaxpgd._tracing.objective import trace_objective
 from jaxpgd.methods.inner import solve_inner
 
@@ -161,6 +162,7 @@ class Euclidean(MirrorMap):
 
 
 @jax.jit
+@own_code()
 def _project(mirror: MirrorMap, problem: Problem, x: PyTree) -> PyTree:
     flat = problem._layout.pack(x).ravel()
     problem = problem._prepared(flat)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxpgd._base.module import PyTree, static
 from jaxpgd._contracts.method import Iterate, Method, Nature
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._linalg.vectors import all_finite, divide, norm
+from jaxpgd._linalg.vectors import all_finite, divide, norm, stack
 from jaxpgd.methods.averaging import Average, check_average, mean_with
 from jaxpgd.methods.steps import Stepped
 
@@ -22,7 +22,7 @@ class _Travel(NamedTuple):
 
     def following(self, x: Array, gradient: Array) -> "_Travel":
         distance = jnp.maximum(self.distance, norm(x - self.start))
-        return _Travel(self.start, distance, norm(jnp.stack([self.slopes, norm(gradient)])))
+        return _Travel(self.start, distance, norm(stack([self.slopes, norm(gradient)])))
 
 
 class _State(NamedTuple):

@@ -12,8 +12,9 @@ from jaxpgd._contracts.everywhere import Everywhere
 from jaxpgd._contracts.method import Iterate, Method, Nature, Turn
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._linalg.vectors import divide, largest
-from jaxpgd._tracing.compaction import on_one_cpu
+from jaxpgd._tracing.compaction import in_a_mesh
 from jaxpgd._tracing.control_flow import run_if, while_loop
+from jaxpgd._tracing.platforms import on_a_cpu
 from jaxpgd._tracing.rewrites.columns import Neighbourhood, columns_dominate
 from jaxpgd.methods.fista import FISTA
 
@@ -37,7 +38,7 @@ class WorkingSet(Method):
         """Whether h can hold single entries still, and f is then much cheaper."""
         operator, large = problem._operator, problem._layout.size >= _SMALLEST * _SHARE
         holds = problem._entrywise and not (operator._iterative or isinstance(operator, Everywhere))
-        return large and holds and on_one_cpu() and columns_dominate(problem._objective)
+        return large and holds and not in_a_mesh() and columns_dominate(problem._objective)
 
     def update(self, problem: Problem, iterate: Iterate, state: Any) -> tuple[Iterate, PyTree]:
         x, step = iterate.x, iterate.step_size
@@ -66,12 +67,15 @@ class WorkingSet(Method):
 
 
 class WhileSparse(Turn):
-    """The working set's turn: while the free entries fit in it, and its steps gain digits."""
+    """The working set's turn: while the free entries fit in it, and its steps gain digits.
+
+    Only on a CPU: an accelerator pays for the number of steps, more than for their size.
+    """
 
     retries = True
 
     def applies(self, problem: Problem, iterate: Iterate) -> Array:
-        return jnp.sum(_free(problem, iterate)) < 0.97 * (iterate.x.size // _SHARE)
+        return on_a_cpu() & (jnp.sum(_free(problem, iterate)) < 0.97 * (iterate.x.size // _SHARE))
 
     def lasts(self, iterate: Iterate, start: Iterate, state: Any) -> Array:
         estimate = iterate._estimate + jnp.finfo(iterate.x.dtype).eps

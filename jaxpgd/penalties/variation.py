@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpgd._base.module import PyTree
+from jaxpgd._linalg.vectors import stack
 from jaxpgd._tracing.control_flow import repeat
 from jaxpgd.sets.sequential import read_at, sequential, sweep_back, write_at
 
@@ -41,7 +42,7 @@ def variation_jumps(x: Array, weight: Array) -> Array:
             knots,
             bounds,
             jnp.where(passed | (crossing > last), 0, 2 * near),
-            jnp.stack([root, inwards * slope]),
+            stack([root, inwards * slope]),
             jnp.where(passed, crossing, following),
             jnp.where(passed, near + inwards, far),
             jnp.where(passed, far, near - inwards),

@@ -13,6 +13,7 @@ from jaxpgd._base.module import PyTree
 from jaxpgd._base.parameters import entrywise, scalar
 from jaxpgd._contracts.operator import Penalty, Requirements, Set
 from jaxpgd._contracts.traits import LinearForm, RowBlock, Trait
+from jaxpgd._linalg.factors import pseudo_inverse
 from jaxpgd._linalg.scaling import headroom, rescaled
 from jaxpgd._linalg.vectors import divide, dot, largest, matmul
 from jaxpgd._tracing.derivative_rules import with_value
@@ -125,7 +126,7 @@ class Affine(Set):
         valid = self._valid()
         A, b = jnp.where(valid, self.A / sizes[:, None], 0), self.b / sizes
         noise = 4 * math.sqrt(max(*A.shape, 1)) * float(jnp.finfo(x.dtype).eps)
-        inverse = jnp.linalg.pinv(A, rtol=noise)
+        inverse = pseudo_inverse(A, noise)
         nearest = matmul(inverse, b)
         nearest += matmul(inverse, b - matmul(A, nearest))
         slack = 16 * noise * largest(matmul(jnp.abs(A), jnp.abs(nearest)) + jnp.abs(b))

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxpgd._base.layout import Layout
 from jaxpgd._contracts.operator import Penalty, Set
 from jaxpgd._contracts.traits import Trait
-from jaxpgd._linalg.vectors import divide, dot, square_root, unit
+from jaxpgd._linalg.vectors import divide, dot, square_root, stack, unit
 from jaxpgd._tracing.control_flow import repeat
 from jaxpgd.sets.roots import implicit_root
 
@@ -68,7 +68,7 @@ class ExponentialCone(Set):
         v = jnp.where(unused, jnp.array([1, 2, 0], x.dtype), v)
         ratio = implicit_root(_mismatch, jnp.where(unused, 0, ratio), v)
         damping = jnp.where(ratio > 0, ratio, 0)
-        ray = jnp.stack([ratio * jnp.exp(-damping), jnp.exp(-damping), jnp.exp(ratio - damping)])
+        ray = stack([ratio * jnp.exp(-damping), jnp.exp(-damping), jnp.exp(ratio - damping)])
         on_ray = jnp.maximum(dot(v, ray), 0) / dot(ray, ray) * ray * scale
 
         result = jnp.where(inside, x.ravel(), jnp.where(polar, 0, jnp.where(flat, on_face, on_ray)))

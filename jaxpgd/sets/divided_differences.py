@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._linalg.vectors import divide, largest, unit
+from jaxpgd._linalg.vectors import divide, largest, stack, unit
 
 VectorMap = Callable[[Array], Array]
 
@@ -96,7 +96,7 @@ def _jumps(f: VectorMap, values: Array, symmetric: bool, is_prox: bool) -> Array
     """Whether f or its slope jumps within rounding of each value, which no derivative shows."""
     eps, zigzag = jnp.finfo(values.dtype).eps, 1 + jnp.arange(values.size, dtype=values.dtype) % 2
     nudge = 4 * eps * unit(values)
-    around = values + nudge * jnp.stack([zigzag, -zigzag, 0 * zigzag])
+    around = values + nudge * stack([zigzag, -zigzag, 0 * zigzag])
     around = around if symmetric else jnp.abs(around)
     new, slope = jax.vmap(lambda s: jax.jvp(f, (s,), (zigzag,)))(around)
     scale = largest(slope) + is_prox

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import Module
 from jaxpgd._contracts.operator import Requirements
+from jaxpgd._linalg.factors import eigenpairs
 from jaxpgd._linalg.vectors import all_finite, largest, matmul
 from jaxpgd._tracing.control_flow import linear_solve
 from jaxpgd._tracing.tracers import is_concrete
@@ -21,7 +22,7 @@ def form_requirements(Q: Array) -> Requirements:
         yield Q >= 0, "Q must be positive semidefinite"
     elif is_concrete(Q) and np.shape(Q) == (len(Q),) * 2:
         halved = jnp.asarray(Q) / 2
-        values = jnp.linalg.eigvalsh(halved + halved.T)
+        values = eigenpairs(halved + halved.T)[0]
         yield _semidefinite(values), "Q must be positive semidefinite"
 
 
@@ -54,7 +55,7 @@ class Form(Module):
             return cls(jnp.broadcast_to(Q.ravel(), (size,)), None, None, valid)
         finite = all_finite(Q)
         Q = jnp.where(finite, Q / 2 + Q.T / 2, 0)
-        values, vectors = jnp.linalg.eigh(lax.stop_gradient(Q))
+        values, vectors = eigenpairs(lax.stop_gradient(Q))
         valid = finite & _semidefinite(values)
         values = jnp.where(values > 4 * jnp.finfo(Q.dtype).eps * largest(values), values, 0)
         return cls(values, vectors, Q - lax.stop_gradient(Q), valid)

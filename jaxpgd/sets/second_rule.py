@@ -19,6 +19,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxpgd._base.module import PyTree
 from jaxpgd._tracing.derivative_rules import custom_jvp
+from jaxpgd._tracing.tracers import on_the_mesh
 
 
 def with_second_rule(
@@ -29,8 +30,8 @@ def with_second_rule(
     `form(primals, known, u, v, w)` is <w, D²F(primals)[u, v]>, traced only if it is needed. `known`
     holds constants for it. u and v are like `floats(primals)`.
     """
-    moved, unravel = ravel_pytree((floats(tangents), jnp.zeros_like(slope)))
-    padding = jnp.zeros(moved.size - slope.size, moved.dtype)
+    moved, unravel = ravel_pytree((list(map(on_the_mesh, floats(tangents))), jnp.zeros_like(slope)))
+    padding = on_the_mesh(jnp.zeros(moved.size - slope.size, moved.dtype))
 
     def matrix(both: Array) -> Array:
         a, b = jnp.split(both, 2)

@@ -12,6 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpgd._tracing.platforms import by_platform, on_each_device
+from jaxpgd._tracing.tracers import is_split
+
 
 def sequential(fun: Callable[..., Array]) -> Callable[..., Array]:
     """`fun` with no derivative, which `vmap` runs one problem at a time on the CPU.
@@ -24,8 +27,10 @@ def sequential(fun: Callable[..., Array]) -> Callable[..., Array]:
     def rule(size: int, batched: list[bool], *args: Array) -> tuple[Array, bool]:
         pairs = zip(args, batched, strict=True)
         stacks = [a if own else jnp.broadcast_to(a, (size, *a.shape)) for a, own in pairs]
-        in_turn = lambda *stacks: lax.map(lambda row: mapped(*row), stacks)
-        return lax.platform_dependent(*stacks, cpu=in_turn, default=jax.vmap(fun)), True
+        whole = lambda: jax.vmap(fun)(*stacks)
+        if any(map(is_split, args)):
+            return on_each_device(mapped, args, batched), True
+        return by_platform(lambda: lax.map(lambda row: mapped(*row), stacks), whole), True
 
     return lambda *args: mapped(*lax.stop_gradient(args))
 

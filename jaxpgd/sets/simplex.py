@@ -17,6 +17,7 @@ from jaxpgd._contracts.traits import LinearForm, RowBlock, Trait
 from jaxpgd._linalg.scaling import headroom
 from jaxpgd._tracing.control_flow import while_loop
 from jaxpgd._tracing.derivative_rules import custom_jvp
+from jaxpgd._tracing.platforms import by_platform
 
 _SHORT = 16  # up to this size the threshold has a formula, whose length is quadratic
 _LONG = 512
@@ -177,5 +178,7 @@ def _newton(
         return threshold + surplus / jnp.maximum(count, 1) * room, count, trips + 1, unsettled
 
     carry = (start, jnp.asarray(count, x.dtype), jnp.int32(0), jnp.array(True))
-    threshold, count, *_ = while_loop(lambda carry: carry[3], step, carry)
+    # An accelerator takes longer to test the predicate than to make a pass.
+    trip = lambda carry: by_platform(lambda: step(carry), lambda: step(step(step(carry))))
+    threshold, count, *_ = while_loop(lambda carry: carry[3], trip, carry)
     return threshold, count

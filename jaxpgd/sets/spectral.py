@@ -20,7 +20,8 @@ from jax import Array, lax
 from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import PyTree, static
 from jaxpgd._contracts.operator import Penalty, Set, cold_prox
-from jaxpgd._linalg.vectors import all_finite, divide, largest, matmul
+from jaxpgd._linalg.factors import eigenpairs, singular_triples, singular_values
+from jaxpgd._linalg.vectors import all_finite, divide, largest, matmul, stack
 from jaxpgd._tracing.derivative_rules import custom_jvp, with_value
 from jaxpgd.sets.second_rule import with_second_rule
 from jaxpgd.sets.spectral_curvature import prox_form, value_form
@@ -107,7 +108,7 @@ def _matrix_prox_jvp(symmetric: bool, primals: PyTree, tangents: PyTree) -> tupl
     # any v, so one product with distinct positive entries gives the limits of all the quotients.
     ramp = jnp.ones_like(values) + jnp.arange(values.size, dtype=x.dtype)
     image = jax.jvp(lambda values: cold_prox(op, values, step), (values,), (ramp,))[1]
-    quotient = functools.partial(_quotient, jnp.stack([values, new, ramp, image]), op._convex)
+    quotient = functools.partial(_quotient, stack([values, new, ramp, image]), op._convex)
 
     inner = quotient(-1) * change
     if not symmetric:
@@ -160,7 +161,7 @@ def _matrix_value_jvp(symmetric: bool, primals: PyTree, tangents: PyTree) -> tup
 def _spectrum(symmetric: bool, x: Array) -> Array:
     finite = all_finite(x)
     x = jnp.where(finite, x, 0)
-    values = jnp.linalg.eigvalsh(x)[::-1] if symmetric else jnp.linalg.svd(x, compute_uv=False)
+    values = eigenpairs(x)[0][::-1] if symmetric else singular_values(x)
     return jnp.where(finite, values, jnp.nan)
 
 
@@ -169,9 +170,9 @@ def _decompose(symmetric: bool, x: Array) -> tuple[Array, Array, Array]:
     finite = all_finite(x)
     x = jnp.where(finite, x, 0)
     if symmetric:
-        left, values = (a[..., ::-1] for a in lax.linalg.eigh(x, symmetrize_input=False))
+        values, left = (a[..., ::-1] for a in eigenpairs(x))
         right = left
     else:
-        left, values, transposed = jnp.linalg.svd(x, full_matrices=False)
+        left, values, transposed = singular_triples(x)
         right = transposed.T
     return jnp.where(finite, left, jnp.nan), jnp.where(finite, values, jnp.nan), right

@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.operator import cold_prox
-from jaxpgd._linalg.vectors import divide, dot, matmul
+from jaxpgd._linalg.vectors import divide, dot, matmul, stack
 from jaxpgd._tracing.derivative_rules import custom_jvp
 from jaxpgd.sets.divided_differences import (
     Quotients,
@@ -98,7 +98,7 @@ def _parts(symmetric: bool, left: Array, right: Array, dx: Array) -> _Parts:
     turned = matmul(dx, right)
     change = matmul(left.T, turned)
     rest = jnp.where(jnp.eye(len(change), dtype=bool), 0, change / 2)
-    inside = jnp.stack([rest + rest.T] if symmetric else [rest + rest.T, rest - rest.T])
+    inside = stack([rest + rest.T] if symmetric else [rest + rest.T, rest - rest.T])
     outside = turned - matmul(left, change) if dx.shape != change.shape else None
     return _Parts(jnp.diagonal(change), inside, outside)
 

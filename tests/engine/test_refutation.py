@@ -79,7 +79,9 @@ def test_a_cubic_in_calendar_years():
 def test_a_random_problem_is_right_or_no_success(dtype, form, condition):
     """Where a curvature is below rounding, the problem as stored only determines the objective."""
     eps = float(np.finfo(dtype).eps)
-    determined = condition ** (0.5 if form == "squares" else 1) * eps < 0.05
+    # Rounding the data moves x by about this much, so no solver can be held to less.
+    blur = condition ** (0.5 if form == "squares" else 1) * eps
+    determined = blur < (1e-2 if dtype == np.float32 else 0.05)
     for seed in range(12):
         A, b, units, bound = random_fit(seed, condition)
         status, x = fit(A / units, b, -bound * units, bound * units, dtype, form)
@@ -142,7 +144,8 @@ def test_an_unbounded_lasso_with_a_zero_column():
 
 
 @pytest.mark.skipif(not data.AVAILABLE, reason=data.WHY_MISSING)
-def test_a_curved_valley_that_float32_cannot_settle_is_no_false_success():
+@pytest.mark.parametrize("name", ["Bennett5", "Hahn1"])
+def test_a_curved_valley_that_float32_cannot_settle_is_no_false_success(name):
     """`python -m benchmarks.published` runs all of NIST's regressions."""
-    for status, _, _, moved in nist.fits("Bennett5", np.float32):
+    for status, _, _, moved in nist.fits(name, np.float32):
         assert status != Status.CONVERGED or moved < 0.01

@@ -13,6 +13,8 @@ from jaxpgd import Status, methods, penalties, sets
 from tests.methods.problems import planted_lasso, simplex_qp, spectrum_matrix
 from tests.methods.table import ROWS
 
+pytestmark = pytest.mark.usefixtures("strict")
+
 each_row = pytest.mark.parametrize("name", ROWS)
 
 _rng = np.random.default_rng(3)

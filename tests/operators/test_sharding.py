@@ -22,3 +22,13 @@ def test_gradients_under_shard_map(row):
         sharded = jax.shard_map(costs, in_specs=(P(), P("points")), out_specs=P("points"))
         result = gradient(sharded)(row.op, jax.device_put(row.points(4), P("points")))
     jax.tree.map(close, result, expected)
+
+
+@pytest.mark.parametrize(
+    "row", [r for r in rows() if r.name in [*NAMES, "Polyhedron"]], ids=lambda row: row.name
+)
+def test_gradients_of_a_batch_on_an_explicit_mesh(row):
+    gradient = jax.jit(jax.grad(lambda x: jnp.sum(jax.vmap(row.op.prox)(x) ** 2)))
+    with jax.set_mesh(jax.make_mesh((2,), ("points",))):
+        result = gradient(jax.device_put(row.points(4), P("points")))
+    close(result, gradient(row.points(4)))

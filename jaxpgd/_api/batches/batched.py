@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh
 
-from jaxpgd._api.batches.chunks import default_chunk_size, map_in_chunks
+from jaxpgd._api.batches.chunks import map_in_chunks
 from jaxpgd._api.batches.devices import explicit_mesh, map_over_devices
 from jaxpgd._api.batches.progress import Progress
 from jaxpgd._base.module import PyTree
@@ -55,7 +55,7 @@ def batched(
         leaves, treedef = jax.tree.flatten((args, kwargs))
         mapped = _mapped(in_axes, args, kwargs)
         batch = list(mapped.values())
-        count = len(batch[0])
+        count = batch[0].shape[0]
         # Unmapped values that are not JAX arrays reach `solve` as they are, as under `vmap`.
         shared = {i: a for i, a in enumerate(leaves) if i not in mapped and isinstance(a, Array)}
 
@@ -66,15 +66,13 @@ def batched(
             )
             return solve(*args, **kwargs)
 
-        if count == 0:
+        if not isinstance(count, int) or count == 0:  # A symbolic size cannot be split.
             return jax.vmap(solve_one, (None, 0))(list(shared.values()), batch)
         devices = explicit_mesh(batch) if mesh is None else mesh
-        platform, local_devices = _hardware(devices)
-        limit = int(chunk_size or default_chunk_size(batch, platform))
-        bar = Progress(count, local_devices) if progress else None
+        bar = Progress(count, _local_devices(devices)) if progress else None
 
         def local(part: list[Array], shared_values: list[Array]) -> PyTree:
-            return map_in_chunks(functools.partial(solve_one, shared_values), part, limit, bar)
+            return map_in_chunks(functools.partial(solve_one, shared_values), part, chunk_size, bar)
 
         if devices is None:
             return local(batch, list(shared.values()))
@@ -118,8 +116,8 @@ def _mapped(in_axes: Any, args: tuple[PyTree, ...], kwargs: dict[str, PyTree]) -
     return mapped
 
 
-def _hardware(mesh: Mesh | AbstractMesh | None) -> tuple[str, int]:
-    """The back end, and how many devices of this process take part."""
+def _local_devices(mesh: Mesh | AbstractMesh | None) -> int:
+    """How many devices of this process take part."""
     if isinstance(mesh, Mesh):
-        return mesh.devices.flat[0].platform, len(mesh.local_devices)
-    return jax.default_backend(), 1 if mesh is None else min(mesh.size, jax.local_device_count())
+        return len(mesh.local_devices)
+    return 1 if mesh is None else min(mesh.size, jax.local_device_count())

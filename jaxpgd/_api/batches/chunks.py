@@ -14,6 +14,7 @@ from jaxpgd._base.module import PyTree
 from jaxpgd._engine.solve import SOLUTION
 from jaxpgd._tracing.closures import Closure, hoist
 from jaxpgd._tracing.derivative_rules import with_value
+from jaxpgd._tracing.platforms import by_platform
 from jaxpgd._tracing.tracers import is_float, vary, varying_axes
 
 # The bytes of mapped arguments in a chunk, and the fewest and most problems. A CPU wants its chunk
@@ -22,25 +23,42 @@ _CPU = (2**17, 4, 64)
 _ACCELERATOR = (2**28, 1, 2**15)
 
 
-def default_chunk_size(batch: list[Array], platform: str) -> int:
-    """A chunk size that suits these mapped arguments on this back end."""
-    budget, fewest, most = _CPU if platform == "cpu" else _ACCELERATOR
+def default_chunk_size(batch: list[Array], budget: int, fewest: int, most: int) -> int:
+    """A chunk size that suits these mapped arguments."""
     each = sum(math.prod(leaf.shape[1:]) * leaf.dtype.itemsize for leaf in batch)
     return min(max(budget // max(each, 1), fewest), most)
 
 
 def map_in_chunks(
-    solve: Callable[[list[Array]], PyTree], batch: list[Array], limit: int, bar: Progress | None
+    solve: Callable[[list[Array]], PyTree],
+    batch: list[Array],
+    limit: int | None,
+    bar: Progress | None,
 ) -> PyTree:
     """`jax.vmap(solve)(batch)`, on at most `limit` problems at once."""
     count = len(batch[0])
-    chunks = -(-count // limit)
-    size = -(-count // chunks)
-    like = jax.eval_shape(lambda batch: [leaf[:size] for leaf in batch], batch)
-    return _scan(hoist(jax.vmap(solve), like), batch, size, bar)
+
+    def in_chunks_of(limit: int) -> tuple[Closure, int]:
+        size = -(-count // -(-count // limit))
+        like = jax.eval_shape(lambda batch: [leaf[:size] for leaf in batch], batch)
+        return hoist(jax.vmap(solve), like), size
+
+    limits = (limit or default_chunk_size(batch, *sizes) for sizes in (_CPU, _ACCELERATOR))
+    solves, sizes = zip(
+        *map(in_chunks_of, dict.fromkeys(min(int(k), count) for k in limits)), strict=True
+    )
+    return _scan_for_platform(solves, batch, sizes, bar)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
+def _scan_for_platform(
+    solves: tuple[Closure, ...], batch: list[Array], sizes: tuple[int, ...], bar: Progress | None
+) -> PyTree:
+    pairs = zip(solves, sizes, strict=True)
+    scans = [functools.partial(_scan, solve, batch, size, bar) for solve, size in pairs]
+    return by_platform(*scans) if scans[1:] else scans[0]()
+
+
 def _scan(solve: Closure, batch: list[Array], size: int, bar: Progress | None) -> PyTree:
     """The last chunk overlaps the one before it, so one program serves all and nothing is padded.
 

@@ -18,7 +18,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpgd._base.module import PyTree
-from jaxpgd._linalg.vectors import divide, dot, largest, select, unit
+from jaxpgd._linalg.vectors import divide, dot, largest, select, stack, unit
 from jaxpgd._tracing.control_flow import while_loop
 from jaxpgd.calculus.splitting.terms import Terms
 
@@ -74,7 +74,7 @@ def ascend(
         return Iterate(x, y, residual, velocity, run, (first, others), s.steps + 1)
 
     def judge(s: Iterate, last: Review) -> Review:
-        one = unit(jnp.stack([largest(source), largest(s.x), largest(s.y), magnitude]))
+        one = unit(stack([largest(source), largest(s.x), largest(s.y), magnitude]))
         length = lambda a: jnp.sqrt(dot(a / one, a / one))
         steps, error, force = s.steps.astype(v.dtype), length(s.residual), length(s.y)
         scale = jnp.maximum(length(source), length(s.x))

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxpgd._base.module import PyTree, static
 from jaxpgd._contracts.operator import Penalty, Requirements, Set
 from jaxpgd._linalg.probes import spectral_radius
-from jaxpgd._linalg.vectors import divide, largest, norm
+from jaxpgd._linalg.vectors import divide, largest, norm, stack
 from jaxpgd._tracing.tracers import vary, varying_axes
 
 POWER_STEPS = 24
@@ -37,7 +37,7 @@ class Parts(Bound):
         return functools.reduce(jnp.add, [part._value(x) for part in self._parts()])
 
     def _contains(self, x: Array, tol: Array) -> Array:
-        return jnp.all(jnp.stack([part._contains(x, tol) for part in self._parts()]))
+        return jnp.all(stack([part._contains(x, tol) for part in self._parts()]))
 
 
 class Term(Bound):
@@ -161,7 +161,7 @@ class Terms(Parts):
         """Whether the warm states of `first` and the `others` prove one of them empty."""
         ops = [self.first, *(term.op for term in self.others)]
         pairs = zip(ops, [inner[0], *inner[1]], strict=True)
-        return jnp.any(jnp.stack([op._empty(warm) for op, warm in pairs]))
+        return jnp.any(stack([op._empty(warm) for op, warm in pairs]))
 
 
 def _into_domain(op: Penalty, x: Array) -> Array:

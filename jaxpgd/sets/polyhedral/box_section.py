@@ -13,7 +13,7 @@ from jaxpgd._base.parameters import entrywise, scalar
 from jaxpgd._contracts.operator import Penalty, Requirements, Set
 from jaxpgd._contracts.traits import LinearForm, RowBlock, Trait
 from jaxpgd._linalg.reductions import jointly
-from jaxpgd._linalg.vectors import divide, dot, unit
+from jaxpgd._linalg.vectors import divide, dot, stack, unit
 from jaxpgd._tracing.control_flow import while_loop
 from jaxpgd._tracing.derivative_rules import with_value
 from jaxpgd.sets.box import bound_requirements
@@ -74,7 +74,7 @@ class _Section(Set):
 
     def reaches(self) -> Array:
         """Whether the hyperplane meets the box, to within rounding error."""
-        corners = self.normal * jnp.where(self.normal == 0, 0, jnp.stack([self.lower, self.upper]))
+        corners = self.normal * jnp.where(self.normal == 0, 0, stack([self.lower, self.upper]))
         least, most = jnp.min(corners, axis=0), jnp.max(corners, axis=0)
         slack = lambda terms: _noise(terms) * jnp.sum(jnp.abs(terms))
         low, high = jnp.sum(least) - slack(least), jnp.sum(most) + slack(most)

@@ -5,10 +5,10 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxpgd._base.module import Module
-from jaxpgd._linalg.vectors import matmul
+from jaxpgd._linalg.factors import solve_lower, triangle
+from jaxpgd._linalg.vectors import matmul, take
 from jaxpgd._tracing.control_flow import while_loop
 
 
@@ -77,27 +77,20 @@ class DenseRows(Rows):
             rank, order = lax.sort(carry[:2], is_stable=False)
             used = (rank < 0) & room
             chosen = jnp.where(used[:k, None] & free, take(self.matrix, order[:k]), 0)
-            triangle = jnp.linalg.qr(chosen.T, mode="r")
-            weak = used & jnp.pad(jnp.abs(jnp.diagonal(triangle)) < dependent, (0, count - k))
-            return jnp.where(used & ~weak, rank, 0), order, triangle, jnp.any(weak)
+            upper = triangle(chosen.T)
+            weak = used & jnp.pad(jnp.abs(jnp.diagonal(upper)) < dependent, (0, count - k))
+            return jnp.where(used & ~weak, rank, 0), order, upper, jnp.any(weak)
 
         order = jnp.arange(count, dtype=jnp.int32)
         start: tuple[Array, ...] = (-priority, order, jnp.zeros((k, k), dtype), jnp.array(True))
-        rank, order, triangle, _ = while_loop(lambda carry: carry[3], factor, start)
-        return jnp.where(rank < 0, order, count)[:k], inverse_factor(triangle.T, rank[:k] < 0)
-
-
-def take(array: Array, indices: Array) -> Array:
-    """`array[indices]`, where an index out of range stands for the nearest end."""
-    return jnp.take(array, indices, axis=0, mode="clip")
+        rank, order, upper, _ = while_loop(lambda carry: carry[3], factor, start)
+        return jnp.where(rank < 0, order, count)[:k], inverse_factor(upper.T, rank[:k] < 0)
 
 
 def inverse_factor(lower: Array, used: Array) -> Array:
     """The inverse of the used part of a lower triangle, and zero elsewhere."""
     identity, block = jnp.eye(len(used), dtype=lower.dtype), used[:, None] & used
-    return jnp.where(
-        block, solve_triangular(jnp.where(block, lower, identity), identity, lower=True), 0
-    )
+    return jnp.where(block, solve_lower(jnp.where(block, lower, identity), identity), 0)
 
 
 class Constraints(Module):

@@ -16,6 +16,7 @@ from jaxpgd._base.parameters import entrywise
 from jaxpgd._contracts.operator import Penalty, Requirements, Set
 from jaxpgd._contracts.traits import LinearForm, RowBlock, Trait
 from jaxpgd._linalg.vectors import norm
+from jaxpgd._tracing.modes import own_code
 from jaxpgd.sets.affine import check_rows
 from jaxpgd.sets.box import bound_requirements
 from jaxpgd.sets.polyhedral.active_set import cold
@@ -152,6 +153,7 @@ def _scaled(op: Polyhedron, x: Array) -> tuple[Prepared, Array]:
 
 
 @functools.partial(jax.jit, static_argnums=1)
+@own_code()
 def _multipliers(
     bound: Polyhedron, layout: Layout, x: PyTree, gradient: PyTree, tol: Array | None, inside: Array
 ) -> Multipliers:

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import logsumexp
-from jax.scipy.linalg import cho_solve
 
+from jaxpgd._linalg.factors import solve_definite
 from jaxpgd._linalg.vectors import divide, dot, matmul
 from jaxpgd._tracing.control_flow import repeat, run_if, while_loop
 from jaxpgd._tracing.derivative_rules import custom_jvp
@@ -96,7 +96,7 @@ def _solve(p: Array, shares: Array, demand: Array, lack: Array, damping: Array |
     ridge = jnp.where(demand > 0, (damping + 4 * jnp.finfo(p.dtype).eps) * demand, 1)
     hessian = jnp.diag(jnp.sum(links, axis=1) + ridge) - links
     hessian += jnp.outer(demand, divide(demand, jnp.sum(demand)))
-    return cho_solve((jnp.linalg.cholesky(hessian), True), lack)
+    return solve_definite(hessian, lack)
 
 
 @custom_jvp

@@ -4,12 +4,13 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import PyTree, static
 from jaxpgd._contracts.operator import LOG_ZERO, Penalty, Requirements, Set
 from jaxpgd._contracts.traits import Trait
+from jaxpgd._linalg.factors import cholesky
 from jaxpgd._linalg.vectors import divide
 from jaxpgd._tracing.control_flow import while_loop
 from jaxpgd.sets.polyhedral.constraints import Constraints, Rows, inverse_factor
@@ -155,7 +156,7 @@ class _Sums(Rows):
         links = edges.astype(priority.dtype) / math.sqrt(edges.size)
         below = jnp.pad(links.T, ((self.height, 0), (0, self.width)))
         gram = jnp.where(used[:, None] & used, below, 0) + jnp.diag(jnp.where(used, degrees, 1))
-        lower = lax.linalg.cholesky(gram, symmetrize_input=False)
+        lower = cholesky(gram.T)
         return jnp.where(used, nodes, self.capacity).astype(jnp.int32), inverse_factor(lower, used)
 
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._linalg.reductions import jointly
-from jaxpgd._linalg.vectors import divide, matmul
+from jaxpgd._linalg.vectors import divide, matmul, take
 from jaxpgd._tracing.control_flow import repeat
-from jaxpgd.sets.polyhedral.constraints import Constraints, take
+from jaxpgd.sets.polyhedral.constraints import Constraints
 
 
 class WorkingSet(NamedTuple):

@@ -1,4 +1,5 @@
 import functools
+import re
 
 import chex
 import jax
@@ -9,8 +10,9 @@ from numpy.testing import assert_allclose
 
 import jaxpgd
 from jaxpgd import Status, batched
-from jaxpgd._api.batches.chunks import default_chunk_size
 from tests.api.batches.problems import SIZE, data, exact, loss, solve
+
+pytestmark = pytest.mark.usefixtures("unrefuted")
 
 same = functools.partial(chex.assert_trees_all_close, rtol=1e-12, atol=1e-14)
 rng = np.random.default_rng(0)
@@ -149,9 +151,10 @@ def test_progress_shows_one_finished_bar_for_each_run(capsys):
 
 
 def test_an_accelerator_gets_larger_chunks():
-    batch = [jax.ShapeDtypeStruct((10**6, 64, 64), np.float32)]
-    assert default_chunk_size(batch, "cpu") <= 64
-    assert default_chunk_size(batch, "gpu") >= 4096
+    traced = jax.jit(batched(jnp.sin)).trace(jax.ShapeDtypeStruct((2**20, 64, 64), np.float32))
+    for platform, chunk in ("cpu", 8), ("cuda", 2**14), ("tpu", 2**14):
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        assert re.findall(r"stablehlo.sine .*tensor<(\d+)x64x64", text) == [str(chunk)]
 
 
 @pytest.mark.parametrize(

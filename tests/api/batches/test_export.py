@@ -13,6 +13,8 @@ from tests.api.batches.problems import data, exact, loss, solve
 from tests.methods.table import ROWS as METHODS
 from tests.operators.table import rows
 
+pytestmark = pytest.mark.usefixtures("strict")
+
 
 def assert_lowers(fun, *args):
     """Lower the value and gradient of a scalar `fun` in 32-bit mode, which is what a TPU has.

@@ -1,0 +1,66 @@
+"""A solve in JAX's less usual modes. The contract tests run under its strict promotions."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import export
+from numpy.testing import assert_allclose
+
+import jaxpgd
+from jaxpgd import methods, sets
+from tests.methods.problems import planted_lasso, spectrum_matrix
+
+Q = spectrum_matrix(np.random.default_rng(0), np.geomspace(1, 1e3, 4))
+LINEAR, EXACT = map(
+    np.stack, zip(*(planted_lasso(np.random.default_rng(k), Q, 0) for k in range(8)), strict=True)
+)
+
+
+def solve(q, method=None):
+    fun = lambda x: x @ Q @ x / 2 - q @ x
+    return jaxpgd.minimize(fun, jnp.zeros(4), constraint=sets.Box(-1, 1), method=method)
+
+
+def total(q):
+    x = jax.vmap(solve)(q).x
+    return jnp.sum(x), x
+
+
+def gradient_of_total(x):
+    free = np.abs(x) < 1
+    gradient = np.zeros(4)
+    gradient[free] = np.linalg.solve(Q[np.ix_(free, free)], np.ones(free.sum()))
+    return gradient
+
+
+def test_vmap_over_a_batch_on_an_explicit_mesh():
+    with jax.set_mesh(jax.make_mesh((4,), ("batch",))):
+        q = jax.device_put(LINEAR, jax.P("batch"))
+        gradient, x = jax.jit(jax.grad(total, has_aux=True))(q)
+    assert x.sharding.spec[0] == "batch"
+    assert_allclose(x, EXACT, atol=1e-9)
+    assert_allclose(gradient, list(map(gradient_of_total, EXACT)), atol=1e-9)
+
+
+def test_export_with_a_symbolic_batch_size():
+    like = jax.ShapeDtypeStruct(export.symbolic_shape("b, 4"), float)
+    gradient, x = export.export(jax.jit(jax.grad(total, has_aux=True)))(like).call(LINEAR)
+    assert_allclose(x, EXACT, atol=1e-9)
+    assert_allclose(gradient, list(map(gradient_of_total, EXACT)), atol=1e-9)
+
+
+def test_batched_takes_a_symbolic_batch_whole():
+    like = jax.ShapeDtypeStruct(export.symbolic_shape("b, 4"), float)
+    exported = export.export(jax.jit(jaxpgd.batched(sets.Box(0, 1).project)))(like)
+    assert_allclose(exported.call(LINEAR), np.clip(LINEAR, 0, 1))
+
+
+def test_debug_nans_raises_no_alarm_on_a_success():
+    with jax.debug_nans(True), jax.disable_jit():
+        assert_allclose(solve(LINEAR[0], methods.Newton()).x, EXACT[0], atol=1e-9)
+
+
+def test_strict_promotion_still_checks_the_users_function(strict):
+    with pytest.raises(ValueError, match="rank_promotion"):
+        jaxpgd.minimize(lambda x: jnp.sum(jnp.ones((2, 2)) * x), jnp.zeros(2))

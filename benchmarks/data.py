@@ -2,8 +2,11 @@
 
 The folder holds `orlib/`, from J. E. Beasley's OR-Library (portfolios by Chang, Meade, Beasley and
 Sharaiha), `maros_meszaros/`, the quadratic programs of I. Maros and Cs. Mészáros as MAT files
-with their optimal values in `optimal.csv`, and `nist/`, the non-linear regressions of NIST's
-Statistical Reference Datasets. The default is `../shared/data`, beside the repository.
+with their optimal values in `optimal.csv`, `mpc/`, the control problems of qpbenchmark (S. Caron,
+P.-A. Léziart) as NumPy archives with such a table, and `nist/`, the non-linear regressions of
+NIST's Statistical Reference Datasets.
+
+The default is `../shared/data`, beside the repository.
 """
 
 import csv
@@ -16,7 +19,7 @@ import scipy.io
 
 REPOSITORY = pathlib.Path(__file__).resolve().parents[1]
 FOLDER = pathlib.Path(os.environ.get("JAXPGD_DATA", REPOSITORY.parent / "shared" / "data"))
-AVAILABLE = all((FOLDER / name).is_dir() for name in ("orlib", "maros_meszaros", "nist"))
+AVAILABLE = all((FOLDER / name).is_dir() for name in ("orlib", "maros_meszaros", "mpc", "nist"))
 WHY_MISSING = f"no reference data in {FOLDER}: set JAXPGD_DATA to the folder that holds it"
 
 
@@ -80,6 +83,20 @@ def maros_meszaros(name):
         "upper": upper,
     }
     return QuadraticProgram(P, q, float(r[0]), constraints, maros_meszaros_optima()[name])
+
+
+def control(name):
+    """One of the robots' problems in `mpc/`."""
+    with np.load(_path(f"mpc/{name}.npz"), allow_pickle=False) as stored:
+        P, q, *parts = (stored[key] for key in ("P", "q", "A", "b", "G", "h", "lb", "ub"))
+    constraints = dict(zip(("A", "b", "G", "h", "lower", "upper"), parts, strict=True))
+    return QuadraticProgram(P, q, 0.0, constraints, control_optima()[name])
+
+
+def control_optima():
+    """Their optimal values by name, as PIQP computed them."""
+    with _path("mpc/optimal.csv").open() as file:
+        return {row["name"]: float(row["optimal"]) for row in csv.DictReader(file)}
 
 
 def regressions():

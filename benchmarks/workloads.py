@@ -35,3 +35,47 @@ def active_set(Q, q, lower, upper, total=None):
     x, _, flag, _ = daqp.solve(Q / scale, q / scale, rows, *limits, sense, primal_tol=1e-12)
     assert flag == 1
     return x
+
+
+def layer_qps(count, size, inequalities, equations=0, seed=0):
+    """Q, q, A, b, G and h of QPs that are each feasible at a normal point, with some slack."""
+    rng = np.random.default_rng(seed)
+    root, inside = rng.normal(size=(count, size, size)), rng.normal(size=(count, size))
+    A, G = (rng.normal(size=(count, rows, size)) for rows in (equations, inequalities))
+    h = np.matvec(G, inside) + rng.uniform(0.05, 1, (count, inequalities))
+    Q = root @ root.mT / size + 0.1 * np.eye(size)
+    return Q, rng.normal(size=(count, size)), A, np.matvec(A, inside), G, h
+
+
+def spring_chain(count=32, masses=4, stages=25, seed=0):
+    """Control of a chain of masses: the diagonal cost, A, a b for each start, and the bounds."""
+    from scipy.linalg import expm
+
+    k = 2 * masses
+    springs = np.eye(masses, k=1) + np.eye(masses, k=-1) - 2 * np.eye(masses)
+    flow = np.zeros((k + masses, k + masses))
+    flow[:masses, masses:k] = flow[masses:k, k:] = np.eye(masses)
+    flow[masses:k, :masses] = springs
+    drift, push = np.split(expm(0.5 * flow)[:k], [k], axis=1)
+    # Each stage holds an input and the state that it leads to.
+    A = np.kron(np.eye(stages), np.c_[-push, np.eye(k)])
+    A -= np.kron(np.eye(stages, k=-1), np.c_[0 * push, drift])
+    starts = np.random.default_rng(seed).uniform(-1, 1, (count, k))
+    b = np.pad(starts @ drift.T, ((0, 0), (0, k * (stages - 1))))
+    each = lambda of_inputs, of_states: np.tile([of_inputs] * masses + [of_states] * k, stages)
+    return each(0.1, 1.0), A, b, each(0.5, 4.0)
+
+
+def exact_qp(Q, q, A, b, G, h, lower=-np.inf, upper=np.inf):
+    """One QP by DAQP, an active-set solver."""
+    import daqp
+
+    n = len(q) if np.any(np.isfinite(lower) | np.isfinite(upper)) else 0
+    lower, upper = (np.broadcast_to(v, len(q))[:n] for v in (lower, upper))
+    high, low = np.r_[upper, b, h], np.r_[lower, b, np.full(len(h), -1e30)]
+    sense = np.r_[np.zeros(n), np.full(len(b), 5), np.zeros(len(h))].astype(np.intc)  # 5: equation
+    x, _, flag, _ = daqp.solve(
+        np.array(Q), np.array(q), np.r_[A, G], high, low, sense, primal_tol=1e-11
+    )
+    assert flag == 1
+    return x

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +17,7 @@ from jaxpgd._contracts.method import Method
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.posing import trace_problem
 from jaxpgd._engine.settings import Settings
+from jaxpgd._engine.solution import Solution
 from jaxpgd._tracing.tracers import is_concrete
 from jaxpgd.calculus.sums import combine
 from jaxpgd.derivatives.implicit import Implicit
@@ -41,6 +43,13 @@ def pose(
     layout, bind = Layout.of(x, name), functools.partial(combine, constraint, penalty)
     problem = trace_problem(fun, args, bind, layout, has_aux, (x, options))
     return problem if constraint is None else problem._replace(_has_set=True)
+
+
+def warm_start(x0: Any) -> tuple[PyTree, PyTree]:
+    """The start and its multipliers. A solution that failed starts from zero."""
+    if not isinstance(x0, Solution):
+        return x0, None
+    return jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf), 0, leaf), x0.x), x0.multipliers
 
 
 def settle(problem: Problem, tol: Any, max_steps: Any, history: Any) -> Settings:

@@ -11,9 +11,11 @@ from jaxpgd._api.arguments import (
     differentiation,
     pose,
     settle,
+    warm_start,
 )
 from jaxpgd._api.habits import explaining_keywords, with_start
 from jaxpgd._api.report import checked, report
+from jaxpgd._api.routes import Terms, route
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.derivative import Derivative
 from jaxpgd._contracts.method import Method
@@ -47,9 +49,10 @@ def minimize(
     Args:
         fun: A smooth function that returns a real scalar. `None` stands for zero.
         x0: The start: an array or a pytree of arrays. It need not be feasible. A list of
-            numbers is an array if the problem cannot take it as a pytree.
+            numbers is an array if the problem cannot take it as a pytree. An earlier `Solution`
+            gives its x, and its multipliers where they fit.
         args: Further arguments of `fun`, as a tuple.
-        constraint: A set, or a function `x -> x` that projects.
+        constraint: A set, a list of sets, or a function `x -> x` that projects.
         penalty: A penalty, a sum of them, or a function `(x, step) -> x`.
         method: One of `jaxpgd.methods`. The default needs no step size.
         tol: The relative tolerance of the stationarity test, by default 1e-9 in float64 and 1e-5
@@ -68,19 +71,21 @@ def minimize(
         >>> print(nearest(c), jax.jacobian(nearest)(c)[0])
         [0.65 0.35 0.  ] [ 0.5 -0.5  0. ]
     """
+    x0, multipliers = warm_start(x0)
     options = method, tol, max_steps
     posed = lambda x: pose(fun, x, args, constraint, penalty, has_aux, options=options)
     problem, x0 = with_start(posed, x0)
     settings = settle(problem, tol, max_steps, history)
     derivative = differentiation(derivative)
+    problem, method = route(problem, Terms(constraint, penalty), method, derivative, settings)
     method = choose_method(method, derivative, problem, x0)
     most = int(settings.max_steps) if is_concrete(settings.max_steps) else DEFAULT_MAX_STEPS
     derivative = derivative._bind(most)
     traced = not is_concrete((problem, method, x0, settings))
+    check = checked if throw and traced else None
+    multipliers = multipliers if method._nature.takes_rows else None
     with full_precision(), mesh_of((problem, method, x0, settings)):
-        solution, ending = solve(
-            problem, method, derivative, x0, settings, checked if throw and traced else None
-        )
+        solution, ending = solve(problem, method, derivative, x0, settings, check, multipliers)
     if is_concrete(ending):
         report(ending, throw, stacklevel=4)
     return solution

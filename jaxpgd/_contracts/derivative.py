@@ -13,7 +13,7 @@ from jaxpgd._contracts.problem import Problem
 class Solved(NamedTuple):
     """Where a solve ended, without derivatives."""
 
-    x: Array
+    x: Array  # followed by the rows' multipliers, if the loop carried them
     warm: PyTree
     step_size: Array
     usable: Array  # false if the status calls for NaN
@@ -24,7 +24,7 @@ class Path(NamedTuple):
 
     x0: Array  # with its derivatives
     steps: Array
-    first: Callable[[], Iterate]  # computes the iterate before the first step, without derivatives
+    first: Callable[[], Iterate] | None  # computes the iterate before the first step
 
 
 class Derivative(Module):
@@ -40,5 +40,5 @@ class Derivative(Module):
     def _attach(
         self, problem: Problem, method: Method, solved: Solved, path: Path
     ) -> tuple[Array, Array, PyTree]:
-        """x, the objective and aux, with derivatives in the leaves of the unprepared problem."""
+        """x, the objective and (aux, multipliers), with derivatives in the problem's leaves."""
         raise NotImplementedError

@@ -29,7 +29,7 @@ def as_set(value: Any, name: str) -> Set:
         raise TypeError(
             f"{name} must be a set from jaxpgd.sets or a function x -> x that projects, but is "
             f"{value!r}. For bounds use sets.Box(lower, upper), for several sets "
-            "sets.Intersection(*sets), and for a set on each part of a pytree jaxpgd.per_leaf."
+            "a list of them, and for a set on each part of a pytree jaxpgd.per_leaf."
         )
     _require_arguments(
         value, 1, f"A function given as {name} must take x alone: lambda x: project(x, ...)."

@@ -1,5 +1,8 @@
 """The problem as a method sees it: functions of one flat vector."""
 
+import dataclasses
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -7,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import Module, PyTree, static
 from jaxpgd._contracts.operator import Penalty, cold_prox
+from jaxpgd._contracts.rows import Described
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._tracing.closures import Closure
 from jaxpgd._tracing.hessians import (
@@ -31,6 +35,8 @@ class Problem(Module):
     _has_fun: bool = static()  # false for f = 0
     _has_set: bool = static()  # whether a start has to be projected
     _quadratic: bool = static(default=False, kw_only=True)  # whether f is known to be
+    # (x, gradient) -> the multipliers, where the loop does not carry them
+    _prices: Callable[[Array, Array], PyTree] | None = dataclasses.field(default=None, kw_only=True)
 
     def value(self, x: Array) -> Array:
         """f(x)."""
@@ -60,7 +66,10 @@ class Problem(Module):
 
     def _flat(self, x: PyTree) -> Array:
         """A variable as the flat vector that f was traced for."""
-        return vary(self._layout.pack(x).ravel(), self._objective.axes)
+        return self._varying(self._layout.pack(x).ravel())
+
+    def _varying(self, x: Array) -> Array:
+        return vary(x, self._objective.axes)
 
     def _shaped(self, x: Array) -> Array:
         return x.reshape(self._layout.shape)
@@ -71,6 +80,8 @@ class Problem(Module):
 
     def _prepared(self, x: Array) -> "Problem":
         """This problem with its operator factorised."""
+        if isinstance(self._operator, Described):
+            return self
         return self._replace(_operator=self._operator._prepare(self._shaped(x)))
 
     def _cold(self, x: Array) -> PyTree:

@@ -38,7 +38,7 @@ def measure_curvature(
 
     product = held_still(hessian)
     if is_dense(x, dense):
-        matrix = _matrix(problem, hessian, x)
+        matrix = hessian_matrix(problem, hessian, x)
         bound = _row_bounds(matrix) if problem._scaled else _row_sum(matrix)
         step = _step(problem, bound, x, gradient)
         return Curvature(lambda v: matmul(v, matrix), matrix, step)
@@ -48,7 +48,7 @@ def measure_curvature(
     step = _step(problem, 1.2 * bound, x, gradient)
     if dense is not None or x.size > FORMED_SIZE or problem._operator._iterative:
         return Curvature(product, None, step)
-    form = functools.partial(_matrix, problem, hessian, x)
+    form = functools.partial(hessian_matrix, problem, hessian, x)
     return Curvature(product, None, step, form, _form_cost(problem, x.size))
 
 
@@ -90,7 +90,7 @@ def _finite(hessian: Product) -> Product:
     return lambda v: jnp.where(jnp.isfinite(image := hessian(v)), image, 0)
 
 
-def _matrix(problem: Problem, hessian: Product, x: Array) -> Array:
+def hessian_matrix(problem: Problem, hessian: Product, x: Array) -> Array:
     """The Hessian from its products, a few at a time if f has large intermediate values."""
     # Under `vmap`, this is batched exactly if the Hessian is. Its products then need no transposes.
     data = [leaf for leaf in jax.tree.leaves(hessian) if isinstance(leaf, Array) and leaf.size]

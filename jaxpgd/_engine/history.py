@@ -24,11 +24,19 @@ def noted(
     problem: Problem, iterate: Iterate, history: History, start: Reference, settings: Settings
 ) -> History:
     """The history with the last accepted step written into it."""
-    if settings.rows == 0:
-        return history
     found = measure(problem, iterate, start, settings.tol)
-    row = {"value": found.value + problem.penalty(iterate.x), "residual": found.residual}
-    row |= {"step_size": iterate.step_size} | ({"x": iterate.x} if settings.iterates else {})
-    index = jnp.where(iterate.steps > 0, iterate.steps - 1, settings.rows or 0)
+    value = found.value + problem.penalty(iterate.x)
+    return with_row(history, iterate.steps, value, found.residual, iterate.step_size, iterate.x)
+
+
+def with_row(
+    history: History, step: Array, value: Array, residual: Array, step_size: Array, x: Array
+) -> History:
+    """The history with the row of this step, unless that is 0."""
+    if not history.value.size:
+        return history
+    row = {"value": value, "residual": residual, "step_size": step_size}
+    row |= {} if history.x is None else {"x": x}
+    index = jnp.where(step > 0, step - 1, len(history.value))
     put = lambda name, value: getattr(history, name).at[index].set(value, mode="drop")
     return history._replace(**{name: put(name, value) for name, value in row.items()})

@@ -1,6 +1,6 @@
 """What a solve returns."""
 
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import numpy as np
@@ -28,7 +28,10 @@ class History(Module):
 
 
 class Solution(Module):
-    """The result of `minimize`, a pytree. `x`, `value` and `aux` carry derivatives."""
+    """The result of `minimize`, a pytree.
+
+    `x`, `value`, `aux` and `multipliers` carry derivatives.
+    """
 
     x: PyTree
     """The solution, shaped like `x0`."""
@@ -46,6 +49,12 @@ class Solution(Module):
     """The relative residual of the stationarity test at x."""
     history: History | None
     """The record of each step, if it was asked for."""
+    multipliers: PyTree = None
+    """One entry for each constraint: a tuple for a list, else the entry itself.
+
+    A `Polyhedron`'s is a named tuple, and any other set's is its normal vector, shaped like x. With
+    the gradient they add up to zero. It is None where they are not known.
+    """
 
     @property
     def success(self) -> Array:
@@ -68,6 +77,20 @@ class Solution(Module):
         if self.history is not None:
             texts["history"] = "History(...)"
         return "Solution(\n" + "".join(f"  {k}={text},\n" for k, text in texts.items()) + ")"
+
+
+class End(NamedTuple):
+    """Where a loop ended, without derivatives."""
+
+    x: Array  # followed by the rows' multipliers, if the loop carried them
+    warm: PyTree
+    step_size: Array
+    steps: Array
+    evaluations: Array
+    status: Array
+    residual: Array
+    noise: Array  # the residual that a noisy gradient left, or 0
+    history: History | None
 
 
 def _name_for_export(cls: type[Module]) -> None:

@@ -13,11 +13,14 @@ from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.derivative import Derivative, Path, Solved
 from jaxpgd._contracts.method import Iterate, Method, Start
 from jaxpgd._contracts.problem import Problem
+from jaxpgd._contracts.rows import Described
 from jaxpgd._engine import loop
+from jaxpgd._engine.rows.loop import Run
+from jaxpgd._engine.rows.point import RowMethod
 from jaxpgd._engine.settings import Settings
-from jaxpgd._engine.solution import Solution
+from jaxpgd._engine.solution import End, Solution
 from jaxpgd._engine.status import Ending, Status
-from jaxpgd._tracing.compaction import run_apart
+from jaxpgd._tracing.compaction import run_apart, run_in_chunks
 from jaxpgd._tracing.modes import own_code
 from jaxpgd._tracing.rewrites.degree import is_quadratic
 from jaxpgd._tracing.rewrites.quadratic import with_symmetric_forms
@@ -35,42 +38,66 @@ def solve(
     x0: PyTree,
     settings: Settings,
     check: Callable[[Ending], Array] | None,
+    multipliers: PyTree = None,
 ) -> tuple[Solution, Ending]:
-    """Solve a bound problem. `check` passes the status on, or raises on the host."""
+    """Solve a bound problem, perhaps from the `multipliers` of an earlier solution.
+
+    `check` passes the status on, or raises on the host.
+    """
     start, problem = (
         problem._flat(x0),
         problem._replace(_quadratic=is_quadratic(problem._objective)),
     )
-    fixed, fixed_method, fixed_start, settings = lax.stop_gradient(
-        (problem, method, start, settings)
-    )
-    fixed = fixed._prepared(fixed_start)
     settings = settings._replace(moves=not derivative._replays)
+    given = lax.stop_gradient((problem._replace(_prices=None), method, start, settings))
+    if isinstance(method, RowMethod):
+        end, first = _on_rows(*given, lax.stop_gradient(multipliers)), None
+    else:
+        end, first = _by_projections(*given)
+    ending = Ending(end.status, lax.stop_gradient(settings.tol), end.noise)
+    end = end._replace(status=check(ending) if check else end.status)
+    end = jax.tree.map(lambda leaf: checkpoint_name(leaf, SOLUTION), end)
 
-    def run(method: Method, settings: Settings) -> loop.Outcome:
-        cheaper = fixed._replace(_objective=with_symmetric_forms(fixed._objective))
-        return loop.run(cheaper, method, fixed_start, settings)
-
-    end = run_apart(lambda: run(fixed_method, settings), fixed)
-    ending = Ending(end.status, settings.tol, end.record.noise)
-    status = check(ending) if check else end.status
-    iterate, status, residual, history = jax.tree.map(
-        lambda leaf: checkpoint_name(leaf, SOLUTION),
-        (end.iterate, status, end.residual, end.history),
-    )
-
-    usable = status <= Status.STALLED.value
-    solved = Solved(iterate.x, iterate.warm, iterate.step_size, usable)
-    no_steps = settings._replace(max_steps=jnp.int32(0), rows=None, iterates=False, refutes=False)
-    path = Path(start, iterate.steps, lambda: run(_Standstill(fixed_method), no_steps).iterate)
-    x, value, aux = derivative._attach(problem, method, solved, path)
+    usable, history = end.status <= Status.STALLED.value, end.history
+    solved, path = Solved(end.x, end.warm, end.step_size, usable), Path(start, end.steps, first)
+    x, value, (aux, multipliers) = derivative._attach(problem, method, solved, path)
 
     unpack = problem._layout.unpack
     if history is not None and settings.iterates:
         history = history._replace(x=jax.vmap(unpack)(history.x), x0=unpack(history.x0))
-    residual = jnp.where(usable, residual, jnp.nan)
-    counts = iterate.steps, iterate.evaluations
-    return Solution(unpack(x), value, aux, status, *counts, residual, history), ending
+    counts = end.status, end.steps, end.evaluations, jnp.where(usable, end.residual, jnp.nan)
+    return Solution(unpack(x[: start.size]), value, aux, *counts, history, multipliers), ending
+
+
+def _by_projections(
+    problem: Problem, method: Method, x0: Array, settings: Settings
+) -> tuple[End, Callable[[], Iterate]]:
+    """The end, and a way to compute the iterate before the first step."""
+    problem = problem._prepared(x0)
+
+    def run(method: Method, settings: Settings) -> loop.Outcome:
+        cheaper = problem._replace(_objective=with_symmetric_forms(problem._objective))
+        return loop.run(cheaper, method, x0, settings)
+
+    at = run_apart(lambda: run(method, settings), problem)
+    last, results = at.iterate, (at.status, at.residual, at.record.noise, at.history)
+    end = End(last.x, last.warm, last.step_size, last.steps, last.evaluations, *results)
+    no_steps = settings._replace(max_steps=jnp.int32(0), rows=None, iterates=False, refutes=False)
+    return end, lambda: run(_Standstill(method), no_steps).iterate
+
+
+def _on_rows(
+    problem: Problem, method: RowMethod, x0: Array, settings: Settings, multipliers: PyTree
+) -> End:
+    """On a CPU a batch goes in chunks, which stay in cache and end as soon as they can."""
+    operator = problem._operator
+    assert isinstance(operator, Described)
+
+    def run() -> End:
+        guess = None if multipliers is None else operator._gathered(multipliers)
+        return Run(problem, operator._rows(), method, settings)(x0, guess, operator._valid())
+
+    return run_in_chunks(run)
 
 
 class _Standstill(Method):

@@ -83,3 +83,19 @@ def first_of(cases: Mapping[int, Array], otherwise: int) -> Array:
     keys = np.array([*cases, otherwise], np.int32)
     places = np.arange(len(keys), dtype=np.int32)
     return jnp.sum(jnp.where(places == first_true([*cases.values()]), keys, 0), dtype=jnp.int32)
+
+
+def mean_among(values: Array, among: Array) -> Array:
+    """The mean of the values where `among` holds, or 0."""
+    whole, count = totals(jnp.where(among, values, 0), among.astype(values.dtype))
+    return whole / jnp.maximum(count, 1)
+
+
+def peak(values: Array) -> Array:
+    """`peaks` of one array."""
+    return peaks(values)[0]
+
+
+def total(values: Array) -> Array:
+    """`totals` of one array."""
+    return totals(values)[0]

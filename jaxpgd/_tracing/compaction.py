@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpgd._tracing.closures import Closure, hoist
-from jaxpgd._tracing.control_flow import Carry, anywhere, run_if
+from jaxpgd._tracing.control_flow import Carry, anywhere, by_parts, run_if
 from jaxpgd._tracing.platforms import by_platform
+from jaxpgd._tracing.tracers import is_split
 
 # How many numbers the widest value of a chunk may hold, so that a chunk's work stays in cache.
 _CHUNK_ENTRIES = 2**16
@@ -44,6 +45,14 @@ def run_apart(work: Callable[[], Result], data: Any) -> Result:
         return work()
     closure = hoist(work)
     return (_call if closure.program.jaxpr.effects else _run_apart)(closure)
+
+
+def run_in_chunks(work: Callable[[], Result]) -> Result:
+    """`work()`, without derivatives, which a batch does a chunk at a time."""
+    if in_a_mesh():
+        return work()
+    closure = hoist(work)
+    return (_call if closure.program.jaxpr.effects else _run_in_chunks)(closure)
 
 
 def run_alone(condition: Array, update: Callable[[Carry], Carry], value: Carry) -> Carry:
@@ -82,7 +91,7 @@ def _whole(condition: Array, update: Closure, value: Any) -> Any:
 _call = jax.jit(Closure.__call__)
 _run_where = jax.custom_batching.custom_vmap(lambda *args: _whole(*args))
 _run_apart = jax.custom_batching.custom_vmap(lambda work: _call(work))
-
+_run_in_chunks = jax.custom_batching.custom_vmap(lambda work: _call(work))
 
 _run_alone = jax.custom_batching.custom_vmap(lambda *args: _whole(*args))
 
@@ -113,11 +122,37 @@ def _in_turn(size: int, batched: Any, work: Closure) -> Any:
     axes = jax.tree.map(lambda own: 0 if own else None, batched[0])
     whole = lambda: jax.vmap(_call, (axes,), axis_size=size)(work)
     if size != 0 and _goes_alone(work, batched[0], _VERY_LARGE):
-        row = lambda i: jax.tree.map(lambda leaf, own: leaf[i] if own else leaf, work, batched[0])
-        result = by_platform(lambda: lax.map(lambda i: _call(row(i)), jnp.arange(size)), whole)
+        result = by_platform(lambda: _each(work, batched[0], size), whole)
     else:
         result = whole()
     return result, jax.tree.map(lambda _: True, result)
+
+
+@_run_in_chunks.def_vmap
+def _all_in_chunks(size: int, batched: Any, work: Closure) -> Any:
+    axes = jax.tree.map(lambda own: 0 if own else None, batched[0])
+    together = lambda *data: jax.vmap(_call, (axes,))(work._replace(data=list(data)))
+    chunk = _chunk_size(work, batched[0], _VERY_LARGE)
+    if not isinstance(size, int) or size <= chunk or any(map(is_split, work.data)):
+        result = together(*work.data)
+    elif chunk == 1:
+        result = by_platform(lambda: _each(work, batched[0], size), lambda: together(*work.data))
+    else:
+        even = -(-size // -(-size // chunk))
+        in_parts = lambda: by_parts(together, work.data, batched[0].data, even)
+        result = by_platform(in_parts, lambda: together(*work.data))
+    return result, jax.tree.map(lambda _: True, result)
+
+
+def _each(work: Closure, batched: Closure, size: int) -> Any:
+    row = lambda i: jax.tree.map(lambda leaf, own: leaf[i] if own else leaf, work, batched)
+    return lax.map(lambda i: _call(row(i)), jnp.arange(size))
+
+
+def _chunk_size(work: Closure, batched: Closure, large: int) -> int:
+    widest = max(work.program.widest(), 1)
+    alone = _goes_alone(work, batched, large, widest)
+    return 1 if alone else max(_SMALLEST_CHUNK, _CHUNK_ENTRIES // widest)
 
 
 @_run_where.def_vmap
@@ -125,9 +160,7 @@ def _in_chunks(size: int, batched: Any, condition: Array, update: Closure, value
     condition, value = _spread(size, (condition, value), (batched[0], batched[2]))
     axes = jax.tree.map(lambda own: 0 if own else None, batched[1])
     everywhere = jax.tree.map(lambda _: True, value)
-    widest = max(update.program.widest(), 1)
-    chunk = max(_SMALLEST_CHUNK, _CHUNK_ENTRIES // widest)
-    chunk = 1 if _goes_alone(update, batched[1], _LARGE, widest) else chunk
+    chunk = _chunk_size(update, batched[1], _LARGE)
     whole = lambda: jax.vmap(_whole, (0, axes, 0))(condition, update, value)
     few = size <= chunk if isinstance(size, int) else True
     if few or not jax.typeof(condition).sharding.mesh.empty:

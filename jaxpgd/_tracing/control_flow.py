@@ -1,6 +1,6 @@
 """Control flow that stays cheap under `vmap` and well typed under `shard_map`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -80,3 +80,19 @@ def repeat(count: int, body: Callable[[Carry], Carry], start: Carry) -> Carry:
     """`body` applied `count` times, in a loop that has no reverse-mode derivative."""
     trip = lambda carry: (carry[0] + 1, body(carry[1]))
     return while_loop(lambda carry: carry[0] < count, trip, (jnp.int32(0), start))[1]
+
+
+def by_parts(some: Callable[..., Any], args: Sequence[Array], batched: Any, part: int) -> Any:
+    """`some(*args)` for a batch, `part` rows at a time. The last part overlaps the one before."""
+    pairs = list(zip(args, batched, strict=True))
+    size = next(arg.shape[0] for arg, own in pairs if own)
+    rows = lambda at: [lax.dynamic_slice_in_dim(a, at, part) if own else a for a, own in pairs]
+
+    def trip(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        at, results = carry
+        write = lambda old, new: lax.dynamic_update_slice_in_dim(old, new, at, 0)
+        return at + part, jax.tree.map(write, results, some(*rows(at)))
+
+    like = jax.eval_shape(lambda: some(*rows(0)))
+    blank = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), like)
+    return while_loop(lambda carry: carry[0] < size, trip, (jnp.int32(0), blank))[1]

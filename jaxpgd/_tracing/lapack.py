@@ -9,10 +9,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxpgd._tracing.control_flow import while_loop
+from jaxpgd._tracing.control_flow import by_parts
 from jaxpgd._tracing.platforms import by_platform, on_each_device
 from jaxpgd._tracing.tracers import is_split
 
@@ -41,23 +40,7 @@ def in_small_batches(routine: Callable[..., Any], work: int, alone: bool = True)
         else:
             part = max((_MOST_WORK - 1) // work, 1) if known else 1
             some = in_small_batches(whole, part * work, alone and part == 1)
-            result = by_platform(lambda: _by_parts(some, args, batched, part), lambda: whole(*args))
+            result = by_platform(lambda: by_parts(some, args, batched, part), lambda: whole(*args))
         return result, jax.tree.map(lambda _: True, result)
 
     return call
-
-
-def _by_parts(some: Callable[..., Any], args: tuple[Array, ...], batched: Any, part: int) -> Any:
-    """The last part overlaps the one before it, because a slice is kept within its array."""
-    pairs = list(zip(args, batched, strict=True))
-    size = next(arg.shape[0] for arg, own in pairs if own)
-    rows = lambda at: [lax.dynamic_slice_in_dim(a, at, part) if own else a for a, own in pairs]
-
-    def trip(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        at, results = carry
-        write = lambda old, new: lax.dynamic_update_slice_in_dim(old, new, at, 0)
-        return at + part, jax.tree.map(write, results, some(*rows(at)))
-
-    like = jax.eval_shape(lambda: some(*rows(0)))
-    blank = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), like)
-    return while_loop(lambda carry: carry[0] < size, trip, (jnp.int32(0), blank))[1]

@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxpgd._base.layout import Layout
-from jaxpgd._contracts.operator import Penalty
+from jaxpgd._contracts.operator import Penalty, Set
 from jaxpgd._contracts.plain_functions import as_penalty, as_set
 from jaxpgd.calculus.splitting.assembly import Summed, assemble
 
@@ -11,15 +11,27 @@ from jaxpgd.calculus.splitting.assembly import Summed, assemble
 def combine(constraint: Any, penalty: Any, layout: Layout) -> Penalty:
     """The bound operator for the `constraint` and `penalty` arguments of a solver.
 
-    `penalty` may be a list or tuple, which stands for its sum. With a step of 0, the operator's
-    prox projects onto the constraint.
+    Either may be a list or a tuple, which stands for all its terms. With a step of 0, the
+    operator's prox projects onto the constraint.
     """
-    terms = penalty if type(penalty) in (list, tuple) else [penalty]
-    return assemble(
-        [] if constraint is None else [as_set(constraint, "constraint")],
-        [as_penalty(term, "penalty") for term in terms if term is not None],
-        layout,
-    )
+    return assemble(constraints_of(constraint), penalties_of(penalty), layout)
+
+
+def is_listed(argument: Any) -> bool:
+    """Whether it gives several terms."""
+    return type(argument) in (list, tuple)
+
+
+def constraints_of(constraint: Any) -> list[Set]:
+    """The sets in the `constraint` argument."""
+    given = constraint if is_listed(constraint) else [constraint] * (constraint is not None)
+    return [as_set(entry, "constraint") for entry in given]
+
+
+def penalties_of(penalty: Any) -> list[Penalty]:
+    """The terms in the `penalty` argument."""
+    given = penalty if is_listed(penalty) else [penalty]
+    return [as_penalty(term, "penalty") for term in given if term is not None]
 
 
 class Sum(Summed):

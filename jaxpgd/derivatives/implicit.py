@@ -22,6 +22,7 @@ from jaxpgd._tracing.hessians import is_reverse_only
 from jaxpgd._tracing.modes import full_precision, own_code
 from jaxpgd._tracing.stand_in import stand_in
 from jaxpgd._tracing.tracers import is_concrete, is_float
+from jaxpgd.derivatives import optimality
 from jaxpgd.derivatives.outputs import masked, outputs
 from jaxpgd.derivatives.proximal_map import ProximalMap
 from jaxpgd.derivatives.tangent_system import TangentSystem
@@ -67,7 +68,7 @@ class Implicit(Derivative):
         self, problem: Problem, method: Method, solved: Solved, path: Path
     ) -> tuple[Array, Array, PyTree]:
         nature = method._nature
-        rule = _Rule(self, nature.fixed_point or ProximalMap(), nature.smooth)
+        rule = _Rule(self, nature.fixed_point or ProximalMap(), nature.smooth, nature.takes_rows)
         attach = _attach_in_reverse if is_reverse_only(problem._objective) else _attach
         return attach(problem, solved, lax.stop_gradient(rule))
 
@@ -76,10 +77,12 @@ class _Rule(Module):
     settings: Implicit
     fixed_point: FixedPoint
     smooth: bool = static()
+    on_rows: bool = static()
 
 
 def _results(problem: Problem, solved: Solved, rule: _Rule) -> tuple[Array, Array, PyTree]:
-    return masked(solved.usable, outputs(problem._prepared(solved.x), solved.x), jnp.nan)
+    results = optimality.outputs if rule.on_rows else outputs
+    return masked(solved.usable, results(problem._prepared(solved.x), solved.x), jnp.nan)
 
 
 _attach, _attach_in_reverse = custom_jvp(_results), jax.custom_vjp(_results)
@@ -127,7 +130,7 @@ _attach_in_reverse.defvjp(_attach_forward, _attach_backward, symbolic_zeros=True
 
 @full_precision()
 def _tangents(problem: Problem, solved: Solved, rule: _Rule, moving: dict[int, Array]) -> PyTree:
-    """Those of x, the objective and aux, given those of the problem's `moving` leaves."""
+    """Those of the `outputs`, given those of the problem's `moving` leaves."""
     usable = solved.usable
     anywhere, (problem, solved) = stand_in(usable, (problem, solved))
     solved, moving = solved._replace(usable=usable), masked(anywhere, moving, 0)
@@ -143,6 +146,10 @@ def _tangents(problem: Problem, solved: Solved, rule: _Rule, moving: dict[int, A
         at = ({i: leaves[i] for i in moving}, *(pair[0] for pair in pairs))
         return jax.jvp(of_moving, at, (moving, *(pair[1] for pair in pairs)))[1]
 
+    if rule.on_rows:
+        return masked(
+            usable, optimality.tangents(problem, solved.x, usable, push, rule.settings), 0
+        )
     system = TangentSystem(
         problem._prepared(solved.x),
         solved,
@@ -157,6 +164,6 @@ def _tangents(problem: Problem, solved: Solved, rule: _Rule, moving: dict[int, A
         b = b + system.doubt(moving)
     dx = system.solve(b)
     # The objective is stationary along dx - b, so its derivative needs no linear solve.
-    dvalue = push(lambda problem, x: outputs(problem, x)[1], (solved.x, b))
-    daux = push(lambda problem, x: problem._objective(x)[1], (solved.x, dx))
+    dvalue = push(lambda problem, x: problem.value(x) + problem.penalty(x), (solved.x, b))
+    daux = push(lambda problem, x: outputs(problem, x)[2], (solved.x, dx))
     return masked(usable, (dx, dvalue, daux), 0)

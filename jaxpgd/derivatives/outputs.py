@@ -12,9 +12,10 @@ from jaxpgd._tracing.tracers import is_float, varying_axes
 
 
 def outputs(problem: Problem, x: Array) -> tuple[Array, Array, PyTree]:
-    """x, the objective and aux, for a prepared problem."""
+    """x, the objective, and aux with the multipliers, for a prepared problem."""
     value, aux = problem._objective(x)
-    return x, value + problem.penalty(x), aux
+    multipliers = problem._prices and problem._prices(x, problem.grad(x))
+    return x, value + problem.penalty(x), (aux, multipliers)
 
 
 def masked(keep: Array, tree: PyTree, otherwise: float) -> PyTree:

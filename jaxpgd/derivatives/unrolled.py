@@ -50,6 +50,7 @@ class _Replay(Derivative):
     def _attach(
         self, problem: Problem, method: Method, solved: Solved, path: Path
     ) -> tuple[Array, Array, PyTree]:
+        assert path.first is not None
         return retrace(self._reach, problem, solved, (method, path.x0, path.first(), path.steps))
 
     def _reach(self, problem: Problem, solved: Solved, inputs: PyTree) -> Array:

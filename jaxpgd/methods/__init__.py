@@ -5,6 +5,7 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd.methods.backtracking import Backtracking
 from jaxpgd.methods.entropy import Entropy
 from jaxpgd.methods.fista import FISTA
+from jaxpgd.methods.interior_point import InteriorPoint
 from jaxpgd.methods.mirror_descent import MirrorDescent
 from jaxpgd.methods.mirror_maps import Euclidean, MirrorMap
 from jaxpgd.methods.newton import Newton
@@ -20,6 +21,7 @@ __all__ = [
     "Backtracking",
     "Entropy",
     "Euclidean",
+    "InteriorPoint",
     "Iterate",
     "Method",
     "MirrorDescent",

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpgd._tracing.modes import own_code
 from jaxpgd._tracing.platforms import by_platform, on_each_device
 from jaxpgd._tracing.tracers import is_split
 
@@ -21,6 +22,7 @@ def sequential(fun: Callable[..., Array]) -> Callable[..., Array]:
 
     There a loop over scalars compiles to one kernel, while a batched one may copy its buffers.
     """
+    fun = own_code()(fun)  # The rule traces it again, after the call has left that.
     mapped = jax.custom_batching.custom_vmap(fun)
 
     @mapped.def_vmap

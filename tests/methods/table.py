@@ -6,6 +6,7 @@ from jaxpgd import methods
 
 ROWS = {
     "FISTA": lambda L: methods.FISTA(),
+    "InteriorPoint": lambda L: methods.InteriorPoint(),
     "Newton": lambda L: methods.Newton(),
     "PANOC": lambda L: methods.PANOC(),
     "ProximalGradient": lambda L: methods.ProximalGradient(),

@@ -118,8 +118,9 @@ def test_gradient_is_exact_and_failures_add_nothing(name):
     np.testing.assert_allclose(in_radius / len(SOLVED), LOSS @ IN_RADIUS, atol=1e-7)
 
 
-@each_row
+@pytest.mark.parametrize("name", [name for name in ROWS if name != "InteriorPoint"])
 def test_a_start_at_the_solution_takes_no_step(name):
+    """Interior points start away from the edge, unless a `Solution` gives them multipliers."""
     assert simplex_batch(name)[0]["warm"][0].steps == 0
 
 

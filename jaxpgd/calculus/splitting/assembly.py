@@ -75,8 +75,8 @@ def assemble(
     given = [*constraints, *penalties]
     if len(given) == 1 and not isinstance(given[0], Summed | Intersection | Composite):
         return given[0]._bind(layout)
-    pieces = [_piece(op, True, layout) for op in _flattened(constraints)]
-    pieces += [_piece(op, False, layout) for op in _flattened(penalties)]
+    pieces = [_piece(op, True, layout) for op in flattened(constraints)]
+    pieces += [_piece(op, False, layout) for op in flattened(penalties)]
 
     # A ridge with one weight fits around anything, so it stays out of the way of the other rules.
     ridges = [p for p in pieces if type(p.op) is SquaredL2 and p.op.weight.ndim == 0]
@@ -89,10 +89,11 @@ def assemble(
     return op
 
 
-def _flattened(ops: Sequence[Penalty]) -> Iterator[Penalty]:
+def flattened(ops: Sequence[Penalty]) -> Iterator[Penalty]:
+    """The terms one by one, with sums and intersections taken apart."""
     for op in ops:
         if isinstance(op, Summed | Intersection):
-            yield from _flattened(op._parts())
+            yield from flattened(op._parts())
         elif type(op) is ElasticNet:
             yield from (L1()._replace(weight=op.l1), SquaredL2()._replace(weight=op.l2))
         else:

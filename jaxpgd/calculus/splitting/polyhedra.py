@@ -21,7 +21,7 @@ def is_polyhedral(op: Penalty) -> bool:
 
 def intersect(ops: list[Penalty], layout: Layout) -> Penalty | None:
     """The intersection of bound polyhedral sets, or None if its matrix would be too large."""
-    given, lowers, uppers = zip(*(_form(op, layout) for op in ops), strict=True)
+    given, lowers, uppers = zip(*(linear_form(op, layout) for op in ops), strict=True)
     valid = functools.reduce(jnp.logical_and, [op._valid() for op in ops])
     lower = jnp.where(valid, functools.reduce(jnp.maximum, lowers), jnp.nan).astype(layout.dtype)
     bounds = {"lower": lower, "upper": functools.reduce(jnp.minimum, uppers)}
@@ -49,7 +49,8 @@ def _is_box(op: Penalty) -> bool:
     return Trait.BOX in op._traits
 
 
-def _form(op: Penalty, layout: Layout) -> LinearForm:
+def linear_form(op: Penalty, layout: Layout) -> LinearForm:
+    """The rows and bounds of a bound set that `is_polyhedral`."""
     if not _is_box(op):
         return op._linear(layout)
     corner = lambda end: cold_prox(

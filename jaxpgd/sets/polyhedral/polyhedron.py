@@ -78,7 +78,9 @@ class Polyhedron(Set, kw_only=True):
             )
         if not layout.size:
             raise ValueError("x has no entries, so it has no multipliers.")
-        return _multipliers(self._bind(layout), layout, x, gradient, tol, self.contains(x, tol))
+        return tangent_multipliers(
+            self._bind(layout), layout, x, gradient, tol, self.contains(x, tol)
+        )
 
     def __post_init__(self) -> None:
         for matrix, vector in ("Ab", "Gh"):
@@ -154,7 +156,7 @@ def _scaled(op: Polyhedron, x: Array) -> tuple[Prepared, Array]:
 
 @functools.partial(jax.jit, static_argnums=1)
 @own_code()
-def _multipliers(
+def tangent_multipliers(
     bound: Polyhedron, layout: Layout, x: PyTree, gradient: PyTree, tol: Array | None, inside: Array
 ) -> Multipliers:
     """They are the multipliers of the projection of -gradient onto the tangent cone at x."""

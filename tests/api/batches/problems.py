@@ -27,4 +27,4 @@ def data(count):
 
 
 def loss(x):
-    return jnp.sum(jnp.sin(x + np.arange(SIZE, dtype=float)))
+    return jnp.sum(jnp.sin(x + np.broadcast_to(np.arange(SIZE, dtype=float), x.shape)))

@@ -81,4 +81,6 @@ def test_a_batch_and_its_gradient_are_the_same_when_reloaded(exported, source):
     if source == "file contents":
         pytest.importorskip("flatbuffers", reason="JAX serialises an export with flatbuffers")
         exported = export.deserialize(exported.serialize())
-    assert_allclose(exported.call(*data(5)), with_gradient(exact)(*data(5)), atol=1e-7)
+    assert_allclose(
+        exported.call(*data(5)), with_gradient(jax.vmap(exact, (0, None)))(*data(5)), atol=1e-7
+    )

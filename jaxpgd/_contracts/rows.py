@@ -1,0 +1,80 @@
+"""A problem whose constraints reach the solver as linear rows, and not through a projection."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpgd._base.module import Module, PyTree, static
+from jaxpgd._contracts.operator import Penalty
+from jaxpgd._linalg.small import applied, times
+
+
+class Rows(Module):
+    """C x = right in the first `equations` rows, C x <= right in the rest, and bounds on a flat x.
+
+    The objective gains sum(l1 |x| + ridge x^2 / 2). What is None costs nothing.
+    """
+
+    matrix: Array
+    right: Array
+    lower: Array | None
+    upper: Array | None
+    l1: Array | None
+    ridge: Array | None
+    equations: int = static()
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """Both, infinite where there are none."""
+        far = jnp.full(self.matrix.shape[1], jnp.inf, self.matrix.dtype)
+        return -far if self.lower is None else self.lower, far if self.upper is None else self.upper
+
+    @property
+    def is_equation(self) -> Array:
+        """For each row."""
+        return jnp.arange(len(self.right)) < self.equations
+
+    def apply(self, x: Array) -> Array:
+        """C x."""
+        return applied(self.matrix, x)
+
+    def combine(self, y: Array) -> Array:
+        """C' y."""
+        return times(y, self.matrix)
+
+    def violation(self, x: Array) -> Array:
+        """How far each row is from holding."""
+        excess = self.apply(x) - self.right
+        return jnp.where(self.is_equation, jnp.abs(excess), jnp.maximum(excess, 0))
+
+    def penalty_slope(self, x: Array) -> Array:
+        """The penalty's gradient, with 0 for its kinks."""
+        slope = jnp.zeros_like(x) if self.ridge is None else self.ridge * x
+        return slope if self.l1 is None else slope + self.l1 * jnp.sign(x)
+
+    def wall_forces(self, x: Array, slope: Array) -> Array:
+        """The bounds' multipliers, which balance the `slope` of all else."""
+        z, (lower, upper) = -slope, self.bounds
+        if self.l1 is not None:  # At zero, the penalty takes what it can.
+            z -= jnp.where(x == 0, jnp.clip(z, -self.l1, self.l1), 0)
+        return jnp.where(jnp.where(z < 0, x <= lower, x >= upper), z, 0)
+
+
+class Described(Penalty):
+    """A bound operator that has rows in place of a prox."""
+
+    def _rows(self) -> Rows:
+        """All its terms together."""
+        raise NotImplementedError
+
+    def _shares(self, y: Array, z: Array) -> PyTree:
+        """The multipliers that the user sees, from those of the rows and of the bounds.
+
+        z is negative at a lower bound and positive at an upper one.
+        """
+        raise NotImplementedError
+
+    def _gathered(self, multipliers: Any) -> tuple[Array, Array]:
+        """A guess at y and z from an earlier `_shares`. It is zero where they do not fit."""
+        raise NotImplementedError

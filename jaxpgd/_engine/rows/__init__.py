@@ -1,0 +1,1 @@
+"""The loop that carries multipliers, for a problem whose constraints are linear rows."""

@@ -1,0 +1,129 @@
+"""Derivatives of a solution and its multipliers, from the optimality conditions on linear rows.
+
+The unknown is u = (x, y). On the face where the solve ended, the Lagrangian's gradient vanishes in
+the free entries and the active rows hold. Tangents solve that face's system.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._contracts.rows import Described, Rows
+from jaxpgd._engine.curvature import held_still
+from jaxpgd._engine.rows.face import Face
+from jaxpgd._engine.rows.model import Model
+from jaxpgd._engine.stationarity import ROUNDING
+from jaxpgd._linalg.conjugate_gradients import Product
+from jaxpgd._linalg.vectors import dot, largest, matmul, norm
+from jaxpgd._tracing.control_flow import linear_solve
+
+
+def _described(problem: Problem) -> Described:
+    assert isinstance(problem._operator, Described)
+    return problem._operator
+
+
+def _split(problem: Problem, u: Array) -> tuple[Rows, Array, Array]:
+    return _described(problem)._rows(), u[: problem._layout.size], u[problem._layout.size :]
+
+
+def outputs(problem: Problem, u: Array) -> tuple[Array, Array, PyTree]:
+    """u, the objective, and aux with the multipliers."""
+    rows, x, y = _split(problem, u)
+    (value, aux), z = problem._objective(x), rows.wall_forces(x, _slope(problem, u))
+    return u, value + problem.penalty(x), (aux, _described(problem)._shares(y, z))
+
+
+def _slope(problem: Problem, u: Array) -> Array:
+    """The Lagrangian's gradient, without the bounds."""
+    rows, x, y = _split(problem, u)
+    return problem.grad(x) + rows.penalty_slope(x) + rows.combine(y)
+
+
+def tangents(
+    problem: Problem, u: Array, usable: Array, push: Callable[..., PyTree], options: Any
+) -> PyTree:
+    """Those of `outputs`. `push(function, *pairs)` is that of `function(problem, ...)`."""
+    rows, x, y = _split(problem, u)
+    side, free, active = _face_at(*lax.stop_gradient((rows, x, y)))
+    mask = jnp.concatenate([free, active])
+
+    def walls(problem: Problem) -> Array:
+        lower, upper = _described(problem)._rows().bounds
+        return jnp.pad(jnp.where(side < 0, lower, jnp.where(side > 0, upper, 0)), (0, len(y)))
+
+    def excess(problem: Problem, u: Array) -> Array:
+        rows, x, _ = _split(problem, u)
+        return jnp.where(active, rows.apply(x) - rows.right, 0)
+
+    def lagrangian(problem: Problem, u: Array) -> Array:
+        _, x, y = _split(problem, u)
+        return problem.value(x) + problem.penalty(x) + dot(y, excess(problem, u))
+
+    def conditions(problem: Problem, u: Array) -> Array:
+        return jnp.where(mask, jnp.concatenate([_slope(problem, u), excess(problem, u)]), 0)
+
+    added = jnp.asarray(options.damping, x.dtype) + (0 if rows.ridge is None else rows.ridge)
+    hessian = held_still(problem._second_order(x)[2])
+
+    def product(du: Array) -> Array:
+        dx, dy = jnp.split(jnp.where(mask, du, 0), [len(x)])
+        top = hessian(dx) + added * dx + rows.combine(dy)
+        return jnp.where(mask, jnp.concatenate([top, rows.apply(dx)]), du)
+
+    smooth = rows._replace(l1=None, ridge=jnp.broadcast_to(added, x.shape))
+    fixed, smooth, at = lax.stop_gradient((problem, smooth, x))
+    local = Model.of(fixed, smooth).near(at)
+    curvature = local.metric.curvature
+    one = jnp.ones((), x.dtype)
+    face = Face(smooth, local, free, active, one, jnp.where(curvature > 0, curvature, one))
+
+    def solve(_: Product, b: Array) -> Array:
+        found = _checked(face, local.product, jnp.where(usable, b, 0), options)
+        return jnp.where(usable & jnp.any(b != 0), jnp.where(mask, found, b), 0)
+
+    held = push(walls)
+    du = held + linear_solve(product, -push(conditions, (u, held)), solve, symmetric=True)
+    # The Lagrangian is stationary along du - held, so the value's derivative needs no solve.
+    return du, push(lagrangian, (u, held)), push(lambda *at: outputs(*at)[2], (u, du))
+
+
+def _face_at(rows: Rows, x: Array, y: Array) -> tuple[Array, Array, Array]:
+    """The bound that each entry is at, the free entries and the active rows.
+
+    A row that holds without force counts, as one half of an equation may.
+    """
+    (lower, upper), eps = rows.bounds, jnp.finfo(x.dtype).eps
+    side = jnp.where(x <= lower, -1, x >= upper)
+    free = side == 0 if rows.l1 is None else (side == 0) & ((x != 0) | (rows.l1 == 0))
+    rounding = ROUNDING * eps * matmul(jnp.abs(x), jnp.abs(rows.matrix).T)
+    return side, free, rows.is_equation | (y > 0) | (rows.apply(x) - rows.right >= -rounding)
+
+
+def _checked(face: Face, hessian: Product, b: Array, options: Any) -> Array:
+    """The solution of the face's system, with NaN in a part that cannot be trusted.
+
+    Dependent rows may be asked to contradict each other. x then fits them by least squares, and
+    the multipliers have no derivative.
+    """
+    eps = float(jnp.finfo(b.dtype).eps)
+    tol = (1e-11 if eps < 1e-10 else 1e-6) if options.tol is None else options.tol
+    most = 2**30 if options.max_steps is None else options.max_steps
+    size = norm(face.of_equations * face.masked(b))
+    found = face.solve(hessian, b, tol * size, most)
+    left = face.masked(b) - face.product(hessian, found)
+    rounding = jnp.minimum(ROUNDING * eps * norm(found / face.of_unknowns), eps**0.25 * size)
+    allowed = 4 * tol * size + rounding
+    top, bottom = face.halves(face.of_equations * left)
+    units, of_bottom = face.halves(face.of_unknowns)[0], face.halves(face.of_equations)[1]
+    misfit = jnp.where(face.free, units * face.rows.combine(of_bottom * bottom), 0)
+    balanced = (largest(top) <= allowed) & jnp.greater_equal(options.damping, 0)
+    dependent = largest(misfit) <= eps**0.5 * largest(bottom)
+    met = largest(bottom) <= allowed
+    dx, dy = face.halves(found)
+    trusted = lambda good, v: jnp.where(balanced & good, v, jnp.nan)
+    return jnp.concatenate([trusted(met | dependent, dx), trusted(met, dy)])

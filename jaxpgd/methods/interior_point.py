@@ -1,0 +1,239 @@
+"""Mehrotra's predictor-corrector method, for any smooth f under linear constraints."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpgd._contracts.rows import Rows
+from jaxpgd._engine.rows.model import Local, Model
+from jaxpgd._engine.rows.point import Aim, Point, RowMethod
+from jaxpgd._engine.stationarity import ROUNDING
+from jaxpgd._linalg.reductions import mean_among, peak, total
+from jaxpgd._linalg.small import cholesky, cholesky_solve
+from jaxpgd._linalg.vectors import all_finite, divide, dot, select
+from jaxpgd._tracing.control_flow import while_loop
+
+_TO_THE_EDGE = 0.99  # the share of the way that a step may go
+_SMALLEST = 1e-3  # share of the data's size, below which the error is not relative to x
+_OUTGROWN = 1000  # the growth of x after which the slacks are centred again
+_SLACK_MARGINS, _FIRST_BARRIER = 3, 0.1  # a row's least slack at the start; and the products there
+_LAG = 1e-2  # the weight of a residual that the last step should have removed, on the barrier's
+_SLACK = 0.4  # the share of a step's energy by which f may exceed its quadratic model
+_MOST_CUTS = 30  # of a step, each to a quarter
+
+
+class _State(NamedTuple):
+    slacks: Array
+    prices: Array  # their multipliers
+    damping: Array  # relative; it rises until the system is positive definite
+    size: Array  # of x, when they were centred
+    expected: Array  # the size of the Lagrangian's gradient, had f been its model
+
+
+class _Direction(NamedTuple):
+    x: Array
+    y: Array  # of the equations
+    slacks: Array
+    prices: Array
+    energy: Array
+
+    def reach(self, state: _State) -> Array:
+        """The inverse of the longest step that keeps slacks and prices positive."""
+        rates = jnp.maximum(-self.slacks / state.slacks, -self.prices / state.prices)
+        return peak(jnp.maximum(rates, 0))
+
+
+class InteriorPoint(RowMethod):
+    """Primal-dual interior-point steps, and an exact finish on the active set.
+
+    It takes linear constraints: polyhedra, affine sets, halfspaces, slabs, boxes and simplices, in
+    any number, with or without `L1`, `SquaredL2` or `ElasticNet`. f need not be convex. Each step
+    factorises one dense matrix of the size of the Hessian, and about ten end a quadratic problem.
+
+    >>> fun = lambda x: jnp.sum((x - jnp.array([1.0, 0.5])) ** 2)
+    >>> triangle = sets.Polyhedron(G=[[1.0, 1.0]], h=[1.0], lower=0.0)
+    >>> found = jaxpgd.minimize(fun, jnp.zeros(2), constraint=triangle, method=InteriorPoint())
+    >>> print(found.x, found.multipliers.inequality)
+    [0.75 0.25] [0.5]
+    """
+
+    def _blank(self, model: Model) -> _State:
+        ones = jnp.ones_like(_Inequalities(model.rows).limits)
+        return _State(ones, ones, *(jnp.zeros((), ones.dtype),) * 3)
+
+    def _step(self, model: Model, aim: Aim, point: Point, state: _State) -> tuple[Point, _State]:
+        rows, sides, eps = model.rows, _Inequalities(model.rows), model.problem._eps
+        x = jnp.where(aim.fresh, _inside(rows, point.x, aim.margin * aim.reference), point.x)
+        local = model.near(x, rough=True)
+        metric, equations, applied = local.metric, rows.equations, rows.apply(x)
+        least = jnp.min(aim.reference / metric.units)
+        size = jnp.maximum(metric.of_point(x), jnp.where(aim.fresh, 1, _SMALLEST) * least)
+        force = metric.of_force(local.gradient) + metric.curvature * size
+        force = jnp.where(force > 0, force, size)
+        gaps, lengths = sides.limits - sides.of(applied, x), sides.lengths(local)
+        # Slacks that were meant for a far smaller x would jam its steps.
+        fresh = aim.fresh | ((size > _OUTGROWN * state.size) & (model.fixed is not None))
+        state = select(fresh, sides.centred(gaps, lengths, size, force, aim), state)
+        slacks, prices, y = state.slacks, state.prices, jnp.where(fresh, 0, point.y[:equations])
+
+        unmet, loose = (applied - rows.right)[:equations], jnp.where(sides.real, slacks - gaps, 0)
+        unbalanced = jnp.where(sides.free, local.gradient + sides.force(y, prices), 0)
+        mean = sides.mean(slacks * prices)
+        primal = peak(jnp.concatenate([unmet / metric.lengths[:equations], loose / lengths]))
+        dual = metric.of_force(unbalanced)
+        error = jnp.maximum(dual, mean / size) / force
+        error = jnp.maximum(jnp.where(aim.seeking, 0, error), primal / size)
+
+        # A row may give way a little, which keeps dependent ones and an empty interior harmless.
+        pressure = jnp.maximum(force, jnp.where(fresh, 0, peak(point.y * metric.lengths)))
+        stiffness = eps**-0.6 * pressure / size
+        firm = stiffness / metric.lengths[:equations] ** 2
+        give = jnp.where(sides.is_row, lengths**2 / stiffness, 0)
+        weights = jnp.where(sides.real, 1 / (slacks / prices + give), 0)
+        damping = (state.damping + eps**0.75) * force / size / metric.units**2
+        of_rows, *of_bounds = sides.split(weights)
+        matrix = local.stiffened(rows, stiffness, of_rows, sum(of_bounds, damping))
+        if sides.has_both:
+            pinned = jnp.eye(len(x), dtype=x.dtype)
+            matrix = jnp.where(sides.free[:, None] & sides.free, matrix, pinned)
+        factor = cholesky(matrix)
+
+        def towards(products: Array) -> _Direction:
+            """The Newton step that changes slacks * prices by minus these `products`."""
+            lack = loose - products / prices
+            pull = jnp.where(sides.free, -unbalanced - sides.force(firm * unmet, weights * lack), 0)
+            dx = cholesky_solve(factor, pull)
+            moved = rows.apply(dx)
+            dprices = weights * (sides.of(moved, dx) + lack)
+            dslacks = jnp.where(sides.real, -(products + slacks * dprices) / prices, 0)
+            return _Direction(
+                dx, firm * (moved[:equations] + unmet), dslacks, dprices, total(pull * dx)
+            )
+
+        bold = towards(slacks * prices)
+        share = 1 / jnp.maximum(bold.reach(state), 1)
+        reached = sides.mean((slacks + share * bold.slacks) * (prices + share * bold.prices))
+        lag = _LAG * jnp.maximum(dual - state.expected - eps**0.6 * pressure, 0) * size
+        barrier = jnp.clip(mean * divide(reached, mean) ** 3, lag, mean)
+        second = jnp.where(aim.seeking, 0, share * bold.slacks * bold.prices)
+        step = towards(slacks * prices + second - jnp.where(aim.seeking, mean, barrier))
+
+        reach = step.reach(state)
+        share = _TO_THE_EDGE / jnp.maximum(reach, _TO_THE_EDGE)
+        finite = jnp.isfinite(local.value + dual)
+        usable = finite & jnp.isfinite(step.energy + reach)
+        if model.fixed is None:
+            share = _backtrack(model, local, x, step, share, usable)
+        step = select(usable, step, _Direction(*map(jnp.zeros_like, step)))
+        share = jnp.where(usable, share, 0)
+        # A constraint is on its way to being active if its slack falls faster than its price.
+        closing = sides.real & (bold.slacks / slacks < bold.prices / prices)
+        raised = jnp.maximum(16 * state.damping, 4 * eps**0.4)
+        state = _State(
+            slacks + share * step.slacks,
+            prices + share * step.prices,
+            jnp.where(share > 0, state.damping / 4, raised),
+            state.size,
+            (1 - share) * dual,
+        )
+        found = Point(
+            jnp.clip(x + share * step.x, *rows.bounds),
+            sides.of_all_rows(y + share * step.y, state.prices),
+            sides.of_all_rows(jnp.ones(equations, bool), closing),
+            jnp.sign(sides.of_entries(jnp.where(closing, state.prices, 0))),
+            step.x,
+            sides.of_all_rows(step.y, step.prices),
+            share,
+            local.value,
+            jnp.where(finite, error, jnp.nan),
+            metric,
+        )
+        kept = {name: getattr(point, name) for name in ("active", "side", "dx", "dy")}
+        return select(usable, found, found._replace(**kept)), state
+
+
+class _Inequalities:
+    """The rows that are no equations, the lower bounds and the upper ones, as E x <= limits."""
+
+    def __init__(self, rows: Rows) -> None:
+        self.rows, self.count = rows, len(rows.right) - rows.equations
+        bounds = {-1: rows.lower, 1: rows.upper}
+        self.signs = [sign for sign, bound in bounds.items() if bound is not None]
+        self.has_both, self.free = len(self.signs) == 2, jnp.less(*rows.bounds)
+        of_entries = [jnp.where(self.free, s * rows.bounds[s > 0], jnp.inf) for s in self.signs]
+        self.limits = jnp.concatenate([rows.right[rows.equations :], *of_entries])
+        self.real, self.is_row = self.limits < jnp.inf, jnp.arange(len(self.limits)) < self.count
+
+    def split(self, stacked: Array) -> list[Array]:
+        starts = [self.count + k * len(self.free) for k in range(len(self.signs))]
+        return jnp.split(stacked, starts) if starts else [stacked]
+
+    def of(self, applied: Array, x: Array) -> Array:
+        """E x, given C x."""
+        return jnp.concatenate([applied[self.rows.equations :], *(s * x for s in self.signs)])
+
+    def of_all_rows(self, of_equations: Array, stacked: Array) -> Array:
+        stacked = jnp.where(self.real, stacked, jnp.zeros_like(stacked))
+        return jnp.concatenate([of_equations, stacked[: self.count]])
+
+    def of_entries(self, stacked: Array) -> Array:
+        pairs = zip(self.signs, self.split(jnp.where(self.real, stacked, 0))[1:], strict=True)
+        return sum((s * part for s, part in pairs), jnp.zeros(len(self.free), stacked.dtype))
+
+    def force(self, of_equations: Array, stacked: Array) -> Array:
+        """A' of_equations + E' stacked."""
+        return self.rows.combine(self.of_all_rows(of_equations, stacked)) + self.of_entries(stacked)
+
+    def mean(self, stacked: Array) -> Array:
+        return mean_among(stacked, self.real)
+
+    def lengths(self, local: Local) -> Array:
+        return jnp.abs(self.of(local.metric.lengths, local.metric.units))
+
+    def centred(self, gaps: Array, lengths: Array, size: Array, force: Array, aim: Aim) -> _State:
+        """A start whose products are all equal. A row that is violated or tight gets some slack."""
+        eps = float(jnp.finfo(gaps.dtype).eps)
+        least = (
+            jnp.where(self.is_row, jnp.maximum(_SLACK_MARGINS * aim.margin, eps**0.5), eps)
+            * lengths
+            * size
+        )
+        slacks = jnp.where(self.real, jnp.maximum(jnp.abs(gaps), least), 1)
+        product = size * force * jnp.where(aim.seeking, aim.margin**2, _FIRST_BARRIER)
+        zero = jnp.zeros_like(size)
+        return _State(slacks, jnp.where(self.real, product / slacks, 1), zero, size, zero + jnp.inf)
+
+
+def _inside(rows: Rows, x: Array, margin: Array) -> Array:
+    lower, upper = rows.bounds
+    margin = jnp.minimum(margin, (upper - lower) / 4)
+    return jnp.clip(x, lower + margin, upper - margin)
+
+
+def _backtrack(
+    model: Model, local: Local, x: Array, step: _Direction, share: Array, needed: Array
+) -> Array:
+    """The share of the step over which f stays finite and near its model, or else 0."""
+    slope, bend = total(local.gradient * step.x), dot(local.times(step.x), step.x)
+    terms = jnp.abs(local.value) + dot(jnp.abs(local.gradient), jnp.abs(x))
+    rounding = ROUNDING * model.problem._eps * terms
+
+    def cut(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        t, k = carry
+        value, gradient = model.first_order(
+            jnp.clip(x + t * step.x, *model.rows.bounds), local.metric
+        )
+        allowed = _SLACK * t * step.energy
+        # Where rounding swamps the difference of the values, it is taken from the gradients.
+        trapezoid = t * (total(gradient * step.x) - slope - t * bend) / 2
+        excess = value - local.value - t * (slope + t * bend / 2)
+        good = (excess <= allowed + rounding) | (
+            (allowed < 1e3 * rounding) & (trapezoid <= allowed)
+        )
+        good &= jnp.isfinite(value) & all_finite(gradient)
+        return jnp.where(good, t, t / 4), jnp.where(good, _MOST_CUTS + 1, k + 1)
+
+    start = share, jnp.where(needed, jnp.int32(0), _MOST_CUTS)
+    share, k = while_loop(lambda carry: carry[1] < _MOST_CUTS, cut, start)
+    return jnp.where(k > _MOST_CUTS, share, 0)

@@ -1,4 +1,4 @@
-"""`python -m benchmarks` runs the races A to H, or the modules that are named after it."""
+"""`python -m benchmarks` runs the races, or the modules that are named after it."""
 
 import importlib
 import os
@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-RACES = ["simplex", "solvers", "polyhedron", "batches"]
+RACES = ["simplex", "solvers", "polyhedron", "batches", "layers", "predicates"]
 
 print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores, ", end="")
 print(f"Python {platform.python_version()}. A ratio above 1 means that jaxpgd is faster.")

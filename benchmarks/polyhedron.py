@@ -1,12 +1,11 @@
 """Workload G, projections onto one polyhedron, against qpax; and the same at ten times the size."""
 
-import daqp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import qpax
 
-from benchmarks import timing
+from benchmarks import timing, workloads
 from jaxpgd import sets
 
 
@@ -22,11 +21,8 @@ def workload(scale=1, batch=256):
 
 def exact(points, A, b, G, h):
     """The projections by DAQP, an active-set solver."""
-    rows, high, low = np.r_[A, G], np.r_[b, h], np.r_[b, np.full(len(h), -1e30)]
-    sense = np.r_[np.full(len(b), 5), np.zeros(len(h))].astype(np.int32)  # 5 marks an equation
     identity = np.eye(points.shape[1])
-    solve = lambda x: daqp.solve(identity, -x, rows, high, low, sense, primal_tol=1e-11)[0]
-    return np.stack([solve(x) for x in points])
+    return np.stack([workloads.exact_qp(identity, -x, A, b, G, h) for x in points])
 
 
 def ours(points, A, b, G, h):

@@ -1,6 +1,7 @@
-"""Published optima with default options: five efficient frontiers, 33 QPs and 27 regressions.
+"""Published optima with default options: five frontiers, 33 QPs, 62 robots, 27 regressions.
 
-`python -m benchmarks.published port1 HS21 Rat42` runs some of them, and `nist` the regressions.
+`python -m benchmarks.published port1 HS21 Rat42` runs some of them, `mpc` the robots, and `nist`
+the regressions.
 """
 
 import sys
@@ -31,6 +32,16 @@ def least_variances(mean, cov, returns):
 def quadratic_program(P, q, r, constraints):
     objective = lambda x: x @ P @ x / 2 + q @ x + r
     return jaxpgd.minimize(objective, jnp.zeros_like(q), constraint=sets.Polyhedron(**constraints))
+
+
+def robots(family, dtype):
+    """One family of control problems as a batch: the solution, and its errors in the objective."""
+    names = [name for name in data.control_optima() if name.startswith(family)]
+    stacked = jax.tree.map(lambda *a: np.stack(a), *map(data.control, names))
+    *problem, optimal = stacked
+    problem = jax.tree.map(lambda a: a.astype(dtype), problem)
+    solution = jax.jit(jax.vmap(quadratic_program))(*problem)
+    return solution, np.array(list(map(objective_error, np.asarray(solution.value), optimal)))
 
 
 def objective_error(value, optimal):
@@ -68,11 +79,16 @@ def main(names=()):
     if not data.AVAILABLE:
         print(f"Skipped: {data.WHY_MISSING}.")
         return
-    every = [*(f"port{k}" for k in range(1, 6)), *data.maros_meszaros_optima(), "nist"]
+    every = [*(f"port{k}" for k in range(1, 6)), *data.maros_meszaros_optima(), "mpc", "nist"]
     names = names or every
     regressions = [name for name in data.regressions() if name in names or "nist" in names]
-    if programs := [name for name in names if name not in (*regressions, "nist")]:
+    if programs := [name for name in names if name not in (*regressions, "mpc", "nist")]:
         print(f"{sum(map(run, programs))} of {len(programs)} converged to within {ACCURACY:g}.")
+    for family in ("LIPMWALK", "WHLIPBAL", "QUADCMPC") if "mpc" in names else ():
+        for dtype in ("float64", "float32"):
+            solution, errors = robots(family, dtype)
+            solved = f"{solution.success.sum()} of {len(errors)} converged"
+            print(f"  {family} in {dtype}: {solved}, error {errors.max():.1e}", flush=True)
     if regressions:
         nist.main(regressions)
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxpgd._contracts.derivative import Derivative
-from jaxpgd._contracts.method import Method
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.traits import Trait
 from jaxpgd._engine.curvature import DENSE_SIZE, FORMED_SIZE
+from jaxpgd._engine.rows.point import RowMethod
 from jaxpgd._engine.settings import Settings
 from jaxpgd._tracing.rewrites.degree import is_quadratic
 from jaxpgd._tracing.tracers import vary
@@ -47,7 +47,7 @@ def route(
     # With tol=0, the steps themselves are asked for.
     if method is None and implicit and settings.refutes and terms and _suits(problem, terms):
         method = InteriorPoint()
-    if not (isinstance(method, Method) and method._nature.takes_rows):
+    if not isinstance(method, RowMethod):
         return priced(problem, given, terms), method
     name = type(method).__name__
     if terms is None:

@@ -48,6 +48,11 @@ class Rows(Module):
         excess = self.apply(x) - self.right
         return jnp.where(self.is_equation, jnp.abs(excess), jnp.maximum(excess, 0))
 
+    def touched(self, x: Array) -> Array:
+        """-1 for each entry at its lower bound, 1 at its upper one, and else 0."""
+        lower, upper = self.bounds
+        return jnp.where(x <= lower, -1, x >= upper).astype(x.dtype)
+
     def penalty_slope(self, x: Array) -> Array:
         """The penalty's gradient, with 0 for its kinks."""
         slope = jnp.zeros_like(x) if self.ridge is None else self.ridge * x

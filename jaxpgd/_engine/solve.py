@@ -50,7 +50,7 @@ def solve(
     )
     settings = settings._replace(moves=not derivative._replays)
     given = lax.stop_gradient((problem._replace(_prices=None), method, start, settings))
-    if isinstance(method, RowMethod):
+    if method._nature.takes_rows:
         end, first = _on_rows(*given, lax.stop_gradient(multipliers)), None
     else:
         end, first = _by_projections(*given)
@@ -87,11 +87,11 @@ def _by_projections(
 
 
 def _on_rows(
-    problem: Problem, method: RowMethod, x0: Array, settings: Settings, multipliers: PyTree
+    problem: Problem, method: Method, x0: Array, settings: Settings, multipliers: PyTree
 ) -> End:
     """On a CPU a batch goes in chunks, which stay in cache and end as soon as they can."""
     operator = problem._operator
-    assert isinstance(operator, Described)
+    assert isinstance(operator, Described) and isinstance(method, RowMethod)
 
     def run() -> End:
         guess = None if multipliers is None else operator._gathered(multipliers)

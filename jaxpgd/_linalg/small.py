@@ -33,7 +33,8 @@ def cholesky(matrix: Array) -> Array:
     """A factor for `cholesky_solve`. Its last entry is NaN unless the matrix is definite."""
     if len(matrix) > _LARGEST_ORDER:
         return factors.cholesky(matrix)
-    columns, index = [], jnp.arange(len(matrix))
+    columns: list[Array] = []
+    index = jnp.arange(len(matrix))
     for k, column in enumerate(jnp.unstack(matrix)):
         for earlier in columns:
             column -= earlier[k] * earlier

@@ -73,7 +73,9 @@ def _clip_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[
 
 def select(condition: ArrayLike, if_true: PyTree, if_false: PyTree) -> PyTree:
     """`jnp.where` with one condition for all the leaves of two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(
+        lambda a, b: jnp.where(condition, on_the_mesh(a), on_the_mesh(b)), if_true, if_false
+    )
 
 
 def square_root(x: Array) -> Array:

@@ -15,7 +15,8 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Described, Rows
 from jaxpgd._engine.curvature import held_still
 from jaxpgd._engine.rows.face import Face
-from jaxpgd._engine.rows.model import Model
+from jaxpgd._engine.rows.model import Local, Model
+from jaxpgd._engine.rows.start import first_point
 from jaxpgd._engine.stationarity import ROUNDING
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.vectors import dot, largest, matmul, norm
@@ -77,13 +78,14 @@ def tangents(
 
     smooth = rows._replace(l1=None, ridge=jnp.broadcast_to(added, x.shape))
     fixed, smooth, at = lax.stop_gradient((problem, smooth, x))
-    local = Model.of(fixed, smooth).near(at)
+    model = Model.of(fixed, smooth)
+    local = model._replace(reference=first_point(model, at, None)[1]).near(at)
     curvature = local.metric.curvature
     one = jnp.ones((), x.dtype)
     face = Face(smooth, local, free, active, one, jnp.where(curvature > 0, curvature, one))
 
     def solve(_: Product, b: Array) -> Array:
-        found = _checked(face, local.product, jnp.where(usable, b, 0), options)
+        found = _checked(face, local, jnp.where(usable, b, 0), options)
         return jnp.where(usable & jnp.any(b != 0), jnp.where(mask, found, b), 0)
 
     held = push(walls)
@@ -97,29 +99,30 @@ def _face_at(rows: Rows, x: Array, y: Array) -> tuple[Array, Array, Array]:
 
     A row that holds without force counts, as one half of an equation may.
     """
-    (lower, upper), eps = rows.bounds, jnp.finfo(x.dtype).eps
-    side = jnp.where(x <= lower, -1, x >= upper)
+    side, eps = rows.touched(x), jnp.finfo(x.dtype).eps
     free = side == 0 if rows.l1 is None else (side == 0) & ((x != 0) | (rows.l1 == 0))
     rounding = ROUNDING * eps * matmul(jnp.abs(x), jnp.abs(rows.matrix).T)
     return side, free, rows.is_equation | (y > 0) | (rows.apply(x) - rows.right >= -rounding)
 
 
-def _checked(face: Face, hessian: Product, b: Array, options: Any) -> Array:
+def _checked(face: Face, local: Local, b: Array, options: Any) -> Array:
     """The solution of the face's system, with NaN in a part that cannot be trusted.
 
     Dependent rows may be asked to contradict each other. x then fits them by least squares, and
     the multipliers have no derivative.
     """
-    eps = float(jnp.finfo(b.dtype).eps)
+    eps, hessian, units = float(jnp.finfo(b.dtype).eps), local.product, local.metric.units
     tol = (1e-11 if eps < 1e-10 else 1e-6) if options.tol is None else options.tol
     most = 2**30 if options.max_steps is None else options.max_steps
     size = norm(face.of_equations * face.masked(b))
     found = face.solve(hessian, b, tol * size, most)
     left = face.masked(b) - face.product(hessian, found)
-    rounding = jnp.minimum(ROUNDING * eps * norm(found / face.of_unknowns), eps**0.25 * size)
+    response = local.metric.of_force(local.times(jnp.abs(face.halves(found)[0]), magnitudes=True))
+    terms = norm(found / face.of_unknowns) + response / face.curvature
+    rounding = jnp.minimum(ROUNDING * eps * terms, eps**0.25 * size)
     allowed = 4 * tol * size + rounding
     top, bottom = face.halves(face.of_equations * left)
-    units, of_bottom = face.halves(face.of_unknowns)[0], face.halves(face.of_equations)[1]
+    of_bottom = face.halves(face.of_equations)[1]
     misfit = jnp.where(face.free, units * face.rows.combine(of_bottom * bottom), 0)
     balanced = (largest(top) <= allowed) & jnp.greater_equal(options.damping, 0)
     dependent = largest(misfit) <= eps**0.5 * largest(bottom)

@@ -19,7 +19,8 @@ _SMALLEST = 1e-3  # share of the data's size, below which the error is not relat
 _OUTGROWN = 1000  # the growth of x after which the slacks are centred again
 _SLACK_MARGINS, _FIRST_BARRIER = 3, 0.1  # a row's least slack at the start; and the products there
 _LAG = 1e-2  # the weight of a residual that the last step should have removed, on the barrier's
-_SLACK = 0.4  # the share of a step's energy by which f may exceed its quadratic model
+_EXCESS = 0.4  # the share of a step's energy by which f may exceed its quadratic model
+_SWAMPED = 1000  # times the rounding of f, which cancellation inside it may reach
 _MOST_CUTS = 30  # of a step, each to a quarter
 
 
@@ -63,94 +64,108 @@ class InteriorPoint(RowMethod):
         return _State(ones, ones, *(jnp.zeros((), ones.dtype),) * 3)
 
     def _step(self, model: Model, aim: Aim, point: Point, state: _State) -> tuple[Point, _State]:
-        rows, sides, eps = model.rows, _Inequalities(model.rows), model.problem._eps
-        x = jnp.where(aim.fresh, _inside(rows, point.x, aim.margin * aim.reference), point.x)
-        local = model.near(x, rough=True)
-        metric, equations, applied = local.metric, rows.equations, rows.apply(x)
-        least = jnp.min(aim.reference / metric.units)
-        size = jnp.maximum(metric.of_point(x), jnp.where(aim.fresh, 1, _SMALLEST) * least)
-        force = metric.of_force(local.gradient) + metric.curvature * size
-        force = jnp.where(force > 0, force, size)
-        gaps, lengths = sides.limits - sides.of(applied, x), sides.lengths(local)
-        # Slacks that were meant for a far smaller x would jam its steps.
-        fresh = aim.fresh | ((size > _OUTGROWN * state.size) & (model.fixed is not None))
-        state = select(fresh, sides.centred(gaps, lengths, size, force, aim), state)
-        slacks, prices, y = state.slacks, state.prices, jnp.where(fresh, 0, point.y[:equations])
+        at = _Linearized(model, aim, point, state)
+        sides, state = at.sides, at.state
+        slacks, prices = state.slacks, state.prices
 
-        unmet, loose = (applied - rows.right)[:equations], jnp.where(sides.real, slacks - gaps, 0)
-        unbalanced = jnp.where(sides.free, local.gradient + sides.force(y, prices), 0)
-        mean = sides.mean(slacks * prices)
-        primal = peak(jnp.concatenate([unmet / metric.lengths[:equations], loose / lengths]))
-        dual = metric.of_force(unbalanced)
-        error = jnp.maximum(dual, mean / size) / force
-        error = jnp.maximum(jnp.where(aim.seeking, 0, error), primal / size)
-
-        # A row may give way a little, which keeps dependent ones and an empty interior harmless.
-        pressure = jnp.maximum(force, jnp.where(fresh, 0, peak(point.y * metric.lengths)))
-        stiffness = eps**-0.6 * pressure / size
-        firm = stiffness / metric.lengths[:equations] ** 2
-        give = jnp.where(sides.is_row, lengths**2 / stiffness, 0)
-        weights = jnp.where(sides.real, 1 / (slacks / prices + give), 0)
-        damping = (state.damping + eps**0.75) * force / size / metric.units**2
-        of_rows, *of_bounds = sides.split(weights)
-        matrix = local.stiffened(rows, stiffness, of_rows, sum(of_bounds, damping))
-        if sides.has_both:
-            pinned = jnp.eye(len(x), dtype=x.dtype)
-            matrix = jnp.where(sides.free[:, None] & sides.free, matrix, pinned)
-        factor = cholesky(matrix)
-
-        def towards(products: Array) -> _Direction:
-            """The Newton step that changes slacks * prices by minus these `products`."""
-            lack = loose - products / prices
-            pull = jnp.where(sides.free, -unbalanced - sides.force(firm * unmet, weights * lack), 0)
-            dx = cholesky_solve(factor, pull)
-            moved = rows.apply(dx)
-            dprices = weights * (sides.of(moved, dx) + lack)
-            dslacks = jnp.where(sides.real, -(products + slacks * dprices) / prices, 0)
-            return _Direction(
-                dx, firm * (moved[:equations] + unmet), dslacks, dprices, total(pull * dx)
-            )
-
-        bold = towards(slacks * prices)
+        # Predict how far the products could fall, and aim for the cube of that share.
+        bold = at.towards(slacks * prices)
         share = 1 / jnp.maximum(bold.reach(state), 1)
         reached = sides.mean((slacks + share * bold.slacks) * (prices + share * bold.prices))
-        lag = _LAG * jnp.maximum(dual - state.expected - eps**0.6 * pressure, 0) * size
-        barrier = jnp.clip(mean * divide(reached, mean) ** 3, lag, mean)
-        second = jnp.where(aim.seeking, 0, share * bold.slacks * bold.prices)
-        step = towards(slacks * prices + second - jnp.where(aim.seeking, mean, barrier))
+        barrier = jnp.clip(at.mean * divide(reached, at.mean) ** 3, at.lag, at.mean)
+        second = share * bold.slacks * bold.prices
+        step = at.towards(slacks * prices - jnp.where(aim.seeking, at.mean, barrier - second))
 
         reach = step.reach(state)
         share = _TO_THE_EDGE / jnp.maximum(reach, _TO_THE_EDGE)
-        finite = jnp.isfinite(local.value + dual)
-        usable = finite & jnp.isfinite(step.energy + reach)
+        usable = jnp.isfinite(at.error + step.energy + reach)
         if model.fixed is None:
-            share = _backtrack(model, local, x, step, share, usable)
+            share = _backtrack(model, at.local, at.x, step, share, usable)
         step = select(usable, step, _Direction(*map(jnp.zeros_like, step)))
         share = jnp.where(usable, share, 0)
-        # A constraint is on its way to being active if its slack falls faster than its price.
-        closing = sides.real & (bold.slacks / slacks < bold.prices / prices)
-        raised = jnp.maximum(16 * state.damping, 4 * eps**0.4)
+
+        raised = jnp.maximum(8 * state.damping, 4 * model.problem._eps**0.4)
         state = _State(
             slacks + share * step.slacks,
             prices + share * step.prices,
-            jnp.where(share > 0, state.damping / 4, raised),
+            jnp.where(share > 0, state.damping / 3, raised),
             state.size,
-            (1 - share) * dual,
+            (1 - share) * at.dual,
         )
+        # A constraint is on its way to being active if its slack falls faster than its price.
+        closing = sides.real & (bold.slacks / slacks < bold.prices / prices)
         found = Point(
-            jnp.clip(x + share * step.x, *rows.bounds),
-            sides.of_all_rows(y + share * step.y, state.prices),
-            sides.of_all_rows(jnp.ones(equations, bool), closing),
+            jnp.clip(at.x + share * step.x, *model.rows.bounds),
+            sides.of_all_rows(at.y + share * step.y, state.prices),
+            sides.of_all_rows(jnp.ones(len(at.y), bool), closing),
             jnp.sign(sides.of_entries(jnp.where(closing, state.prices, 0))),
             step.x,
             sides.of_all_rows(step.y, step.prices),
             share,
-            local.value,
-            jnp.where(finite, error, jnp.nan),
-            metric,
+            at.local.value,
+            at.error,
+            at.local.metric,
         )
         kept = {name: getattr(point, name) for name in ("active", "side", "dx", "dy")}
         return select(usable, found, found._replace(**kept)), state
+
+
+class _Linearized:
+    """The residuals at a point, and the factor of their Newton system with only dx left in it."""
+
+    def __init__(self, model: Model, aim: Aim, point: Point, state: _State) -> None:
+        rows, eps, count = model.rows, model.problem._eps, model.rows.equations
+        self.sides = sides = _Inequalities(rows)
+        inside = _inside(rows, point.x, aim.margin * model.reference)
+        self.x = x = jnp.where(aim.fresh, inside, point.x)
+        self.local = local = model.near(x, rough=True)
+        metric, applied, lengths = local.metric, rows.apply(x), sides.lengths(local)
+        least = jnp.where(aim.fresh, 1, _SMALLEST) * jnp.min(model.reference / metric.units)
+        size = jnp.maximum(metric.of_point(x), least)
+        force = metric.of_force(local.gradient) + metric.curvature * size
+        force, gaps = jnp.where(force > 0, force, size), sides.limits - sides.of(applied, x)
+        # Slacks that were meant for a far smaller x would jam its steps.
+        fresh = aim.fresh | ((size > _OUTGROWN * state.size) & (model.fixed is not None))
+        self.state = state = select(fresh, sides.centred(gaps, lengths, size, force, aim), state)
+        y = jnp.where(fresh, 0, point.y)
+
+        self.y, self.unmet = y[:count], (applied - rows.right)[:count]
+        self.loose = jnp.where(sides.real, state.slacks - gaps, 0)
+        self.slope = jnp.where(sides.free, local.gradient + sides.force(self.y, state.prices), 0)
+        self.mean, self.dual = sides.mean(state.slacks * state.prices), metric.of_force(self.slope)
+        primal = peak(jnp.concatenate([self.unmet / metric.lengths[:count], self.loose / lengths]))
+        error = jnp.where(aim.seeking, 0, jnp.maximum(self.dual, self.mean / size) / force)
+        finite = jnp.isfinite(local.value + self.dual)
+        self.error = jnp.where(finite, jnp.maximum(error, primal / size), jnp.nan)
+        pressure = jnp.maximum(force, peak(y * metric.lengths))
+        # The barrier waits for a gradient that is slow to fall, or x would jam against an edge.
+        self.lag = _LAG * size * jnp.maximum(self.dual - state.expected - eps**0.6 * pressure, 0)
+
+        # A row may give way a little, which keeps dependent ones and an empty interior harmless.
+        stiffness = eps**-0.6 * pressure / size
+        self.firm = stiffness / metric.lengths[:count] ** 2
+        give = jnp.where(sides.is_row, lengths**2 / stiffness, 0)
+        self.weights = jnp.where(sides.real, 1 / (state.slacks / state.prices + give), 0)
+        damping = (state.damping + eps**0.75) * force / size / metric.units**2
+        of_rows, *of_bounds = sides.split(self.weights)
+        matrix = local.stiffened(rows, stiffness, of_rows, sum(of_bounds, damping))
+        if sides.has_both:
+            pinned = jnp.eye(len(x), dtype=x.dtype)
+            matrix = jnp.where(sides.free[:, None] & sides.free, matrix, pinned)
+        self.factor = cholesky(matrix)
+
+    def towards(self, products: Array) -> _Direction:
+        """The Newton step that changes slacks * prices by minus these `products`."""
+        sides, slacks, prices = self.sides, self.state.slacks, self.state.prices
+        lack = self.loose - products / prices
+        pull = -self.slope - sides.force(self.firm * self.unmet, self.weights * lack)
+        pull = jnp.where(sides.free, pull, 0)
+        dx = cholesky_solve(self.factor, pull)
+        moved = sides.rows.apply(dx)
+        dy = self.firm * (moved[: len(self.y)] + self.unmet)
+        dprices = self.weights * (sides.of(moved, dx) + lack)
+        dslacks = jnp.where(sides.real, -(products + slacks * dprices) / prices, 0)
+        return _Direction(dx, dy, dslacks, dprices, total(pull * dx))
 
 
 class _Inequalities:
@@ -194,12 +209,8 @@ class _Inequalities:
     def centred(self, gaps: Array, lengths: Array, size: Array, force: Array, aim: Aim) -> _State:
         """A start whose products are all equal. A row that is violated or tight gets some slack."""
         eps = float(jnp.finfo(gaps.dtype).eps)
-        least = (
-            jnp.where(self.is_row, jnp.maximum(_SLACK_MARGINS * aim.margin, eps**0.5), eps)
-            * lengths
-            * size
-        )
-        slacks = jnp.where(self.real, jnp.maximum(jnp.abs(gaps), least), 1)
+        least = jnp.where(self.is_row, jnp.maximum(_SLACK_MARGINS * aim.margin, eps**0.5), eps)
+        slacks = jnp.where(self.real, jnp.maximum(jnp.abs(gaps), least * lengths * size), 1)
         product = size * force * jnp.where(aim.seeking, aim.margin**2, _FIRST_BARRIER)
         zero = jnp.zeros_like(size)
         return _State(slacks, jnp.where(self.real, product / slacks, 1), zero, size, zero + jnp.inf)
@@ -224,13 +235,12 @@ def _backtrack(
         value, gradient = model.first_order(
             jnp.clip(x + t * step.x, *model.rows.bounds), local.metric
         )
-        allowed = _SLACK * t * step.energy
+        allowed = _EXCESS * t * step.energy
         # Where rounding swamps the difference of the values, it is taken from the gradients.
         trapezoid = t * (total(gradient * step.x) - slope - t * bend) / 2
         excess = value - local.value - t * (slope + t * bend / 2)
-        good = (excess <= allowed + rounding) | (
-            (allowed < 1e3 * rounding) & (trapezoid <= allowed)
-        )
+        swamped = allowed < _SWAMPED * rounding
+        good = (excess <= allowed + rounding) | (swamped & (trapezoid <= allowed))
         good &= jnp.isfinite(value) & all_finite(gradient)
         return jnp.where(good, t, t / 4), jnp.where(good, _MOST_CUTS + 1, k + 1)
 

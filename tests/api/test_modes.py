@@ -64,3 +64,16 @@ def test_debug_nans_raises_no_alarm_on_a_success():
 def test_strict_promotion_still_checks_the_users_function(strict):
     with pytest.raises(ValueError, match="rank_promotion"):
         jaxpgd.minimize(lambda x: jnp.sum(jnp.ones((2, 2)) * x), jnp.zeros(2))
+
+
+def test_linear_rows_on_an_explicit_mesh_and_in_a_symbolic_export():
+    def solve(q):
+        box = sets.Polyhedron(G=np.r_[np.eye(4), -np.eye(4)], h=1.0)
+        return jaxpgd.minimize(lambda x: x @ Q @ x / 2 - q @ x, jnp.zeros(4), constraint=box)
+
+    with jax.set_mesh(jax.make_mesh((4,), ("batch",))):
+        found = jax.jit(jax.vmap(solve))(jax.device_put(LINEAR, jax.P("batch")))
+    assert_allclose(found.x, EXACT, atol=1e-9)
+    like = jax.ShapeDtypeStruct(export.symbolic_shape("b, 4"), float)
+    stored = export.export(jax.jit(jax.vmap(solve)))(like).serialize()
+    assert export.deserialize(stored).out_tree == jax.tree.structure(found)

@@ -181,5 +181,6 @@ def test_a_solve_keeps_no_array_alive():
 
     references = solve()
     jax.clear_caches()
-    gc.collect()
+    while gc.collect():  # A weak cache lets go of its value only once its key has been collected.
+        pass
     assert [reference() for reference in references] == [None, None]

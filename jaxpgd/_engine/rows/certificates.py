@@ -4,12 +4,66 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._contracts.rows import Rows
-from jaxpgd._engine.rows.finish import allowance
+from jaxpgd._engine.rows.finish import Candidate, allowance
+from jaxpgd._engine.rows.model import Model
 from jaxpgd._engine.rows.point import Point
-from jaxpgd._linalg.vectors import divide, dot
+from jaxpgd._engine.stationarity import ROUNDING
+from jaxpgd._engine.verdict import infinity_from
+from jaxpgd._linalg.equilibration import Metric
+from jaxpgd._linalg.reductions import total
+from jaxpgd._linalg.small import times
+from jaxpgd._linalg.vectors import divide, dot, norm
 
 
-def remoteness(rows: Rows, point: Point, size: Array) -> Array:
+def is_empty(model: Model, point: Point, given_up: Array) -> Array:
+    """Whether no feasible x is within reach. Once the search is `given_up`, less proof will do."""
+    size = jnp.maximum(*map(point.metric.of_point, (point.x, model.reference)))
+    return _remoteness(model.rows, point, size) > jnp.where(given_up, 2, far(size.dtype))
+
+
+class Escape:
+    """How far x and the objective have left the data's scale, since a `first` value."""
+
+    def __init__(self, model: Model, point: Point, first: Array) -> None:
+        self.model, self.point, self.first, self.eps = model, point, first, model.problem._eps
+        self.size, self.start = map(point.metric.of_point, (point.x, model.reference))
+        self.depth = far(first.dtype) * (jnp.abs(first) + point.metric.curvature * self.start**2)
+
+    def is_under_way(self) -> Array:
+        """Whether both have."""
+        return (-self.point.value > self.depth) & (self.size > far(self.size.dtype) * self.start)
+
+    def is_certain(self) -> Array:
+        """Whether f falls along a ray: with no curvature, or until it or x is out of range."""
+        point, fixed = self.point, self.model.fixed
+        if fixed is None:
+            falls = (self.size > infinity_from(self.start)) & (point.value < self.first)
+            falls |= -point.value > infinity_from(jnp.abs(self.first))
+        else:
+            dx = divide(point.dx, norm(point.dx / point.metric.units))
+            bend = total(times(dx, fixed[2].matrix) * dx)
+            falls = self.is_under_way() & (bend <= ROUNDING * self.eps * point.metric.curvature)
+        return falls & _is_ray(self.model.rows, point.metric, point.dx)
+
+    def along_the_ray(self) -> Point:
+        """The point, on the face of the constraints that x has run alongside."""
+        rows, (x, metric) = self.model.rows, (self.point.x, self.point.metric)
+        near, (lower, upper) = self.size * far(x.dtype) ** -0.5, rows.bounds
+        side = jnp.where(x - lower < near * metric.units, -1, upper - x < near * metric.units)
+        active = rows.right - rows.apply(x) < near * metric.lengths
+        return self.point._replace(active=active, side=side.astype(x.dtype))
+
+    def has_drowned(self, found: Candidate) -> Array:
+        """Whether a quadratic has fallen until its rounding rivals it, and any slope is lost."""
+        if self.model.fixed is None:
+            return jnp.array(False)
+        sizes = jnp.abs(found.x)
+        terms = total(times(sizes, jnp.abs(self.model.fixed[2].matrix)) * sizes)
+        drowned = (-found.value > self.depth) & (ROUNDING**2 * self.eps * terms > -found.value)
+        return drowned & _is_ray(self.model.rows, self.point.metric, found.x)
+
+
+def _remoteness(rows: Rows, point: Point, size: Array) -> Array:
     """A lower bound on the size of every feasible x, as a multiple of `size`, by Farkas's lemma.
 
     With y >= 0 on the inequalities, each has (C'y)' x <= y' right.
@@ -27,9 +81,9 @@ def remoteness(rows: Rows, point: Point, size: Array) -> Array:
     return jnp.where(gap > 0, divide(gap, escape * size, jnp.inf), 0)
 
 
-def is_ray(rows: Rows, point: Point) -> Array:
-    """Whether no constraint stands in the way of the last direction, however far it is followed."""
-    metric, (lower, upper), dx = point.metric, rows.bounds, point.dx
+def _is_ray(rows: Rows, metric: Metric, dx: Array) -> Array:
+    """Whether no constraint stands in the way of a direction, however far it is followed."""
+    lower, upper = rows.bounds
     cone = rows._replace(right=jnp.where(jnp.isfinite(rows.right), 0, rows.right))
     outward = jnp.where(jnp.isfinite(jnp.where(dx < 0, lower, upper)), dx, 0)
     worst = jnp.maximum(metric.of_rows(cone.violation(dx)), metric.of_point(outward))

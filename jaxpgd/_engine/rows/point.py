@@ -39,7 +39,6 @@ class Aim(NamedTuple):
     fresh: Array  # the method's state is to start anew from x
     margin: Array  # by which x may then be moved inside, as a share of its size
     seeking: Array  # only a point well inside the set is wanted
-    reference: Array  # a size for each entry of x, from the data
 
 
 class RowMethod(Method):

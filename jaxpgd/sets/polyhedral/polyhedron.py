@@ -38,6 +38,9 @@ class Multipliers(NamedTuple):
     upper: PyTree
 
 
+jax.export.register_namedtuple_serialization(Multipliers, serialized_name="jaxpgd.Multipliers")
+
+
 class Polyhedron(Set, kw_only=True):
     """The set {x : A x = b, G x <= h, lower <= x <= upper}, with x flattened for `A` and `G`.
 

@@ -92,3 +92,15 @@ def test_failures_have_their_statuses():
     assert status("entropy", FACES, DIE | {"b": np.array([1, 9.0])}) == Status.INVALID
     assert status("entropy", FACES * np.nan, DIE) == Status.NONFINITE
     assert status("logarithm", -FACES, DIE | NO_EQUATIONS) == Status.UNBOUNDED
+
+
+def test_the_gradient_of_a_gibbs_distribution_in_float32():
+    def moment(c):
+        region = sets.Polyhedron(A=DIE["A"], b=DIE["b"], lower=0.0)
+        x0 = np.zeros(N, np.float32)
+        return jaxpgd.minimize(OBJECTIVES["entropy"], x0, (c,), constraint=region).x @ FACES**2
+
+    costs = np.random.default_rng(0).normal(size=(32, N)) * np.geomspace(0.1, 30, 32)[:, None]
+    for c, found in zip(costs, jax.jit(jax.vmap(jax.grad(moment)))(np.float32(costs)), strict=True):
+        slopes = [(gibbs(c + h) - gibbs(c - h)) @ FACES**2 / 2e-5 for h in 1e-5 * np.eye(N)]
+        assert_allclose(found, slopes, atol=2e-3)

@@ -31,3 +31,10 @@ def test_maros_meszaros_problems():
         solution = solve(pad(p.P, 100), pad(p.q, 100), p.r, constraints)
         assert solution.success, name
         assert published.objective_error(solution.value, p.optimal) <= 1e-5, name
+
+
+@pytest.mark.parametrize(("family", "dtype"), [("LIPMWALK", "float32"), ("QUADCMPC", "float64")])
+def test_robots(family, dtype):
+    """Zero rows that rounding violates, and singular, degenerate problems of optimum zero."""
+    solution, errors = published.robots(family, dtype)
+    assert solution.success.all() and errors.max() < 1e-5

@@ -16,7 +16,7 @@ import jaxpgd
 from jaxpgd import sets
 
 HORIZON, DT, MOST_PUSH, MOST_SPEED = 12, 0.25, 1.0, 0.8
-EXPERT, UPDATES = np.log(np.float32([8.0, 0.5])), 150  # the weights of position and of speed
+EXPERT, UPDATES = np.log(np.float32([8.0, 0.5])), 400  # the weights of position and of speed
 
 # The speeds and the positions over the horizon are linear in the pushes.
 SUMS = np.tril(np.ones((HORIZON, HORIZON), np.float32))

@@ -30,6 +30,9 @@ def in_small_batches(routine: Callable[..., Any], work: int, alone: bool = True)
 
     @call.def_vmap
     def batch(size: int, batched: Any, *args: Array) -> Any:
+        if not any(batched):  # as when only a tangent is
+            result = call(*args)
+            return result, jax.tree.map(lambda _: False, result)
         whole = jax.vmap(routine, tuple(0 if own else None for own in batched))
         one_matrix, known = alone and not batched[0], isinstance(size, int)
         total = size * work if known else _MOST_WORK

@@ -63,6 +63,21 @@ def test_warm_starts_in_a_scan_outlive_a_failure():
     assert_allclose(found.history.value[1, :2], [found.value[1], np.nan])
 
 
+def test_without_an_objective_the_start_is_projected():
+    halfspace = sets.Halfspace(1.0, 0.0)
+    assert_allclose(jaxpgd.minimize(None, C, constraint=halfspace).x, C - 0.5, atol=1e-15)
+
+
+def test_unused_multipliers_keep_an_infinite_curvature_out_of_the_gradient():
+    def solve(c):
+        options = {"constraint": sets.NonNegative(), "method": methods.FISTA()}
+        return jaxpgd.minimize(lambda x: jnp.sum(x**1.5 - c * x), jnp.ones(3), **options)
+
+    total = lambda cs: jnp.sum(jaxpgd.batched(solve, chunk_size=1)(cs).x)
+    gradient = jax.jit(jax.grad(total))(np.stack([C, C]))
+    assert_allclose(gradient, [np.maximum(C, 0) * 8 / 9] * 2, atol=1e-8)
+
+
 def test_a_solution_starts_any_method():
     options = {"constraint": sets.Box(0, 1), "method": methods.FISTA()}
     assert nearest(x0=nearest(**options), **options).steps == 0

@@ -78,6 +78,8 @@ class Run:
         self.model, self.method, self.settings = Model.of(problem, rows), method, settings
         self.tol = jnp.where(settings.tol > 0, settings.tol, problem._default_tol)
         self.quadratic, self.eps = problem._quadratic, problem._eps
+        # Of a finish, before rounding is allowed for. Newton's steps need more on a curved f.
+        self.strict_trips = 2 if self.quadratic else 4
         # The method's error at which the active set is first guessed.
         self.first_target = 1e-6 if self.eps < 1e-10 else 1e-4
 
@@ -225,7 +227,7 @@ class Run:
             carry: tuple[Candidate, _Tally, Array, Array],
         ) -> tuple[Candidate, _Tally, Array, Array]:
             old, tally, k, _ = carry
-            new = improve(model, old, standard._replace(again=k > 1))
+            new = improve(model, old, standard._replace(again=k >= self.strict_trips))
             finite = ~jnp.isnan(new.residual)
             tally = self._counted(tally, solving, finite.astype(new.x.dtype), new.x, new.residual)
             going = jnp.where(new.gaining, k + 1 < _MOST_TRIPS, finite & (k + 1 < _TRIPS))

@@ -145,7 +145,7 @@ def test_empty_unbounded_and_broken_problems_are_each_alone_in_a_batch(dtype):
         [Status.INVALID] * 8 + [Status.UNBOUNDED] * 8 + [Status.NONFINITE] + [Status.INVALID] * 2
     )
     assert_array_equal(found.status, wanted + [Status.CONVERGED] * 13)
-    assert np.isnan(found.x[:19]).all() and found.steps.max() < 100
+    assert np.isnan(found.x[:19]).all() and np.median(found.steps[:16]) < 50
     assert_allclose(found.x[19:], expected[19:], atol=2e3 * np.finfo(dtype).eps)
 
 

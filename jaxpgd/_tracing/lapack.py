@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import Array
+from jax import Array, lax
 
 from jaxpgd._tracing.control_flow import by_parts
 from jaxpgd._tracing.platforms import by_platform, on_each_device
@@ -31,7 +31,7 @@ def in_small_batches(routine: Callable[..., Any], work: int, alone: bool = True)
     @call.def_vmap
     def batch(size: int, batched: Any, *args: Array) -> Any:
         if not any(batched):  # as when only a tangent is
-            result = call(*args)
+            result = routine(*args)
             return result, jax.tree.map(lambda _: False, result)
         whole = jax.vmap(routine, tuple(0 if own else None for own in batched))
         one_matrix, known = alone and not batched[0], isinstance(size, int)
@@ -46,4 +46,4 @@ def in_small_batches(routine: Callable[..., Any], work: int, alone: bool = True)
             result = by_platform(lambda: by_parts(some, args, batched, part), lambda: whole(*args))
         return result, jax.tree.map(lambda _: True, result)
 
-    return call
+    return lambda *args: call(*lax.stop_gradient(args))

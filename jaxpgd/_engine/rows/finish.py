@@ -232,7 +232,10 @@ def _refuted(
     # Rounding alone leaves an error of about `blur`. Near 1, f is flat along the step.
     blur = divide(eps * (face.curvature + metric.of_force(response) / size) * square, fall)
     near = error <= _TWICE_SEEN * tolerable
-    settled = jnp.where(blur < tolerable, error <= tolerable, near & calm)
+    # Newton's steps on a curved f may have more to give, so the first of them are held to less.
+    small = Thresholds.of(model.problem, tol).small
+    limit = jnp.where(standard.again | (model.fixed is not None), tolerable, small)
+    settled = jnp.where(blur < tolerable, error <= limit, near & calm)
     flat = (blur > 1 / 2) & ~curved & (near | ~standard.runaway)
     settled = (settled | flat | (error <= eps**0.75)) & (~face.saddle | standard.any_kind)
     moves = found.stationary & (gaining | ~settled) & jnp.isfinite(value)

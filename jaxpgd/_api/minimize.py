@@ -83,7 +83,7 @@ def minimize(
     derivative = derivative._bind(most)
     traced = not is_concrete((problem, method, x0, settings))
     check = checked if throw and traced else None
-    multipliers = multipliers if method._nature.takes_rows else None
+    multipliers = None if method._nature.takes == "prox" else multipliers
     with full_precision(), mesh_of((problem, method, x0, settings)):
         solution, ending = solve(problem, method, derivative, x0, settings, check, multipliers)
     if is_concrete(ending):

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpgd._contracts.terms import IN_PENALTY
 from jaxpgd._engine.solution import describe
 from jaxpgd._engine.status import ConvergenceWarning, Ending, Status
 
@@ -32,11 +33,22 @@ _NOISY = (
     "The usual causes are a low matmul precision, bfloat16 values, an adaptive integrator and a "
     "kink. Compute fun more precisely, write a kink as a penalty, or accept tol={tol:.0e}."
 )
+_BLAME = {
+    Status.NONFINITE: "The function of {}, or its derivative, is NaN or infinite.",
+    Status.INVALID: (
+        "No small move lowers the violation, which is worst in {}. For a constraint that is not "
+        "convex this is a local finding, so try another start."
+    ),
+}
+
+
+def _named(place: int) -> str:
+    return "a penalty" if place == IN_PENALTY else f"constraint[{place}]"
 
 
 def complaint(ending: Ending) -> str | None:
     """What went wrong and what to try, or None. Running out of steps is what `tol=0` asks for."""
-    status, tol, noise = np.broadcast_arrays(*ending)
+    status, tol, noise, culprit = np.broadcast_arrays(*ending)
     failed = (status != Status.CONVERGED) & ~((status == Status.MAX_STEPS) & (tol == 0))
     if not failed.any():
         return None
@@ -44,6 +56,9 @@ def complaint(ending: Ending) -> str | None:
     advice = [_ADVICE[Status(code)] for code in np.unique(status[failed & ~noisy])]
     if noisy.any():
         advice.append(_NOISY.format(noise=noise[noisy].max(), tol=10 * noise[noisy].max()))
+    for code, blame in _BLAME.items():
+        places = np.unique(culprit[(status == code) & (culprit >= 0)])
+        advice += [blame.format(_named(place)) for place in places]
     return f"jaxpgd.minimize did not converge: {describe(status)}. {' '.join(advice)}"
 
 

@@ -1,21 +1,28 @@
-"""Whether a problem's constraints reach the solver as rows or through their projection."""
+"""Whether a problem's constraints reach the solver through their projection, as rows or as terms."""
 
 from typing import Any, NamedTuple
 
 import jax
 
 from jaxpgd._contracts.derivative import Derivative
+from jaxpgd._contracts.operator import Set
 from jaxpgd._contracts.problem import Problem
+from jaxpgd._contracts.terms import Composite
 from jaxpgd._contracts.traits import Trait
 from jaxpgd._engine.curvature import DENSE_SIZE, FORMED_SIZE
 from jaxpgd._engine.rows.point import RowMethod
 from jaxpgd._engine.settings import Settings
-from jaxpgd._tracing.rewrites.degree import is_quadratic
+from jaxpgd._engine.terms.step import TermMethod
+from jaxpgd._tracing.rewrites.degree import is_quadratic, may_be_steep
 from jaxpgd._tracing.tracers import vary
 from jaxpgd.calculus.linear_terms import LinearTerms
+from jaxpgd.calculus.priced_terms import PricedTerms
 from jaxpgd.calculus.prices import Normal, OfRows
+from jaxpgd.calculus.splitting.assembly import owned
+from jaxpgd.calculus.splitting.several import Several
 from jaxpgd.calculus.sums import constraints_of, is_listed, penalties_of
 from jaxpgd.derivatives.implicit import Implicit
+from jaxpgd.methods.for_terms import for_terms
 from jaxpgd.methods.interior_point import InteriorPoint
 from jaxpgd.sets.polyhedral.box_section import BoxSection
 from jaxpgd.sets.polyhedral.limits import MOST_ENTRIES
@@ -47,6 +54,10 @@ def route(
     # With tol=0, the steps themselves are asked for.
     if method is None and implicit and settings.refutes and terms and _suits(problem, terms):
         method = InteriorPoint()
+    if isinstance(method, TermMethod) or (
+        method is None and implicit and _splits(problem, settings)
+    ):
+        return _by_terms(problem, given, method, implicit)
     if not isinstance(method, RowMethod):
         return priced(problem, given, terms), method
     name = type(method).__name__
@@ -56,8 +67,7 @@ def route(
             "boxes, simplices) on an x that has entries, and no penalty but L1, SquaredL2 and "
             "ElasticNet. Leave method out."
         )
-    if not implicit:
-        raise TypeError(f"{name} has derivatives.Implicit only. Leave out method or derivative.")
+    _require_implicit(method, implicit)
     if problem._layout.size**2 > MOST_ENTRIES:
         raise ValueError(
             f"{name} is dense, and a Hessian of {problem._layout.size} variables would exhaust "
@@ -66,18 +76,52 @@ def route(
     return problem._replace(_operator=terms), method
 
 
+def _splits(problem: Problem, settings: Settings) -> bool:
+    """Whether the operator's prox would be an iteration that the loop for terms can do without."""
+    operator = problem._operator
+    if not isinstance(operator, Several) or not problem._layout.size:
+        return False
+    if operator.elastic:
+        return True
+    # That loop leaves the sets on its way, and a steep f may not be defined out there.
+    leaves = any(term._restricts for term in operator.others)
+    steep = leaves and may_be_steep(problem._objective)
+    return settings.refutes and (problem._has_fun or not _only_sets(operator)) and not steep
+
+
+def _only_sets(operator: Several) -> bool:
+    ops = [operator.first, *(term.op for term in operator.others), *operator.ridges]
+    return all(isinstance(op, Set) for op in ops)
+
+
+def _by_terms(problem: Problem, given: Terms, method: Any, implicit: bool) -> tuple[Problem, Any]:
+    _require_implicit(method, implicit)
+    if not problem._layout.size:
+        raise TypeError(f"{type(method).__name__} needs an x that has entries. Leave method out.")
+    arguments = constraints_of(given.constraint), penalties_of(given.penalty)
+    operator = problem._operator
+    if not isinstance(operator, Several):
+        everything = tuple(range(len(owned(*arguments))))
+        operator = Several(operator, (), (), problem._layout, (everything,))
+    terms = PricedTerms.of(operator, *arguments, is_listed(given.constraint))
+    problem = problem._replace(_operator=terms)
+    return problem, for_terms(problem) if method is None else method
+
+
+def _require_implicit(method: Any, implicit: bool) -> None:
+    if not implicit:
+        name = type(method).__name__
+        raise TypeError(f"{name} has derivatives.Implicit only. Leave out method or derivative.")
+
+
 def priced(problem: Problem, given: Terms, terms: LinearTerms | None) -> Problem:
     """The problem with a way to its multipliers, if one is known."""
     constraints, penalties = constraints_of(given.constraint), penalties_of(given.penalty)
-    if given.constraint is None:
+    if given.constraint is None or any(isinstance(entry, Composite) for entry in constraints):
         return problem
     if len(constraints) == 1 and not penalties and not (terms and terms.named[0]):
         return problem._replace(_prices=Normal(is_listed(given.constraint), problem._layout))
-    if terms is None:
-        return problem
-    rows = jax.eval_shape(LinearTerms._rows, terms)
-    known = not rows.right.size or (rows.l1 is None and rows.matrix.size <= MOST_ENTRIES)
-    return problem._replace(_prices=OfRows(terms)) if known else problem
+    return problem._replace(_prices=OfRows(terms)) if terms and OfRows.knows(terms) else problem
 
 
 def _suits(problem: Problem, terms: LinearTerms) -> bool:

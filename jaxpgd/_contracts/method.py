@@ -99,7 +99,7 @@ class Nature(NamedTuple):
     fixed_step: bool = False  # the user gave the step size as a number
     smooth: bool = True  # f has no kinks, or the method would not be used on it
     movable: bool = True  # the steps can go on from any feasible point that the loop finds
-    takes_rows: bool = False  # it is a `RowMethod`, for the loop that carries multipliers
+    takes: str = "prox"  # or "rows" or "terms": which form of the operator, and so which loop
     fixed_point: FixedPoint | None = None  # to differentiate, if not the proximal-gradient one
 
 

@@ -86,7 +86,7 @@ class Prox(Penalty):
 
     function: Callable[[PyTree, Array], PyTree] = static()
 
-    _traits = Trait.OPAQUE
+    _traits = Trait.OPAQUE | Trait.VALUELESS
 
     def _bind(self, layout: Layout) -> Penalty:
         return _TracedProx(_trace(self.function, layout, "prox"))

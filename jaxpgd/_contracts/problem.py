@@ -10,7 +10,6 @@ from jax.typing import ArrayLike
 from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import Module, PyTree, static
 from jaxpgd._contracts.operator import Penalty, cold_prox
-from jaxpgd._contracts.rows import Described
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._tracing.closures import Closure
 from jaxpgd._tracing.hessians import (
@@ -79,9 +78,8 @@ class Problem(Module):
         return self._shaped(step) if step.ndim else step
 
     def _prepared(self, x: Array) -> "Problem":
-        """This problem with its operator factorised."""
-        if isinstance(self._operator, Described):
-            return self
+        """This problem with its operator factorised. Multipliers may follow x."""
+        x = x[: self._layout.size]
         return self._replace(_operator=self._operator._prepare(self._shaped(x)))
 
     def _cold(self, x: Array) -> PyTree:

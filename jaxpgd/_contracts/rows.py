@@ -69,6 +69,9 @@ class Rows(Module):
 class Described(Penalty):
     """A bound operator that has rows in place of a prox."""
 
+    def _prepare(self, x: Array) -> Penalty:
+        return self
+
     def _rows(self) -> Rows:
         """All its terms together."""
         raise NotImplementedError

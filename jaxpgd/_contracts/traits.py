@@ -28,6 +28,7 @@ class Trait(enum.Flag):
     FIXED_SUM = enum.auto()  # is a set whose entries are not negative and have one sum
     FOLDED = enum.auto()  # in each entry, a local minimiser of the prox is 0, x or x shrunk
     OPAQUE = enum.auto()  # is a user's plain function, of which nothing is known
+    VALUELESS = enum.auto()  # not even its value
 
 
 class RowBlock(NamedTuple):

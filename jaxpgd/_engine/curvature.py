@@ -39,7 +39,7 @@ def measure_curvature(
     product = held_still(hessian)
     if is_dense(x, dense):
         matrix = hessian_matrix(problem, hessian, x)
-        bound = _row_bounds(matrix) if problem._scaled else _row_sum(matrix)
+        bound = row_bounds(matrix) if problem._scaled else _row_sum(matrix)
         step = _step(problem, bound, x, gradient)
         return Curvature(lambda v: matmul(v, matrix), matrix, step)
     finite = _finite(hessian)
@@ -118,7 +118,7 @@ def _row_sum(matrix: Array) -> Array:
     return largest(jnp.sum(jnp.abs(matrix), axis=1))
 
 
-def _row_bounds(matrix: Array) -> Array:
+def row_bounds(matrix: Array) -> Array:
     """A diagonal that dominates `matrix` whatever the units of each variable (Gershgorin)."""
     size = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
     (top,) = peaks(size)

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, NoReturn
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -91,6 +92,13 @@ class End(NamedTuple):
     residual: Array
     noise: Array  # the residual that a noisy gradient left, or 0
     history: History | None
+    culprit: Any = -1  # the place in `constraint` of a function that is to blame
+
+    def run_out(self, tol: Array, max_steps: Array) -> "End":
+        """With tol=0 the steps that are left would all stay where they are, and count as taken."""
+        stays = (tol == 0) & (self.status <= Status.STALLED)
+        status = jnp.where(stays, jnp.int32(Status.MAX_STEPS), self.status)
+        return self._replace(status=status, steps=jnp.where(stays, max_steps, self.steps))
 
 
 def _name_for_export(cls: type[Module]) -> None:

@@ -20,6 +20,9 @@ from jaxpgd._engine.rows.point import RowMethod
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import End, Solution
 from jaxpgd._engine.status import Ending, Status
+from jaxpgd._engine.terms import loop as terms_loop
+from jaxpgd._engine.terms.model import terms_of
+from jaxpgd._engine.terms.step import TermMethod
 from jaxpgd._tracing.compaction import run_apart, run_in_chunks
 from jaxpgd._tracing.modes import own_code
 from jaxpgd._tracing.rewrites.degree import is_quadratic
@@ -50,11 +53,12 @@ def solve(
     )
     settings = settings._replace(moves=not derivative._replays)
     given = lax.stop_gradient((problem._replace(_prices=None), method, start, settings))
-    if method._nature.takes_rows:
-        end, first = _on_rows(*given, lax.stop_gradient(multipliers)), None
-    else:
+    if method._nature.takes == "prox":
         end, first = _by_projections(*given)
-    ending = Ending(end.status, lax.stop_gradient(settings.tol), end.noise)
+    else:
+        carry = _on_rows if method._nature.takes == "rows" else _on_terms
+        end, first = carry(*given, lax.stop_gradient(multipliers)), None
+    ending = Ending(end.status, lax.stop_gradient(settings.tol), end.noise, end.culprit)
     end = end._replace(status=check(ending) if check else end.status)
     end = jax.tree.map(lambda leaf: checkpoint_name(leaf, SOLUTION), end)
 
@@ -96,6 +100,20 @@ def _on_rows(
     def run() -> End:
         guess = None if multipliers is None else operator._gathered(multipliers)
         return Run(problem, operator._rows(), method, settings)(x0, guess, operator._valid())
+
+    return run_in_chunks(run)
+
+
+def _on_terms(
+    problem: Problem, method: Method, x0: Array, settings: Settings, multipliers: PyTree
+) -> End:
+    """Likewise."""
+    assert isinstance(method, TermMethod)
+
+    def run() -> End:
+        guess = None if multipliers is None else terms_of(problem)._gathered(multipliers)
+        cheaper = problem._replace(_objective=with_symmetric_forms(problem._objective))
+        return terms_loop.Run(cheaper._prepared(x0), method, settings)(x0, guess)
 
     return run_in_chunks(run)
 

@@ -27,6 +27,7 @@ class Ending(NamedTuple):
     status: Any
     tol: Any
     noise: Any  # the residual that a noisy gradient left, or 0
+    culprit: Any  # the place in `constraint` of a function that is to blame, or -1
 
 
 class ConvergenceWarning(UserWarning):

@@ -69,6 +69,30 @@ def linear_solve(product: Callable[[Any], Any], b: PyTree, *solvers: Any, **opti
     return jax.tree.unflatten(jax.tree.structure(like), results)
 
 
+def solve_unsymmetric(
+    products: Sequence[Callable[[Array], Array]],
+    b: Array,
+    solvers: Sequence[Callable[[Array], Array]],
+    *,
+    by_hand: bool,
+) -> Array:
+    """`linear_solve`, given the products and the solvers for a matrix T and for its transpose.
+
+    `by_hand` is for a product that JAX cannot transpose. The system is then the symmetric
+    [[0, T'], [T, 0]], which compiles both solvers.
+    """
+    if not by_hand:
+        return linear_solve(products[0], b, *(lambda _, b, f=f: f(b) for f in solvers))
+
+    def crossed(of_second: Callable[[Array], Array], of_first: Any, both: Array) -> Array:
+        first, second = jnp.split(both, 2)
+        return jnp.concatenate([of_second(second), of_first(first)])
+
+    product = lambda both: crossed(products[1], products[0], both)
+    solve = lambda _, both: crossed(solvers[0], solvers[1], both)
+    return linear_solve(product, jnp.pad(b, (len(b), 0)), solve, symmetric=True)[: len(b)]
+
+
 def _without_casts(jaxpr: Any) -> Any:
     *before, call = jaxpr.eqns
     sources = {id(e.outvars[0]): e.invars[0] for e in before if e.primitive.name == "pvary"}
@@ -76,7 +100,7 @@ def _without_casts(jaxpr: Any) -> Any:
     return jaxpr.replace(eqns=[*before, call.replace(invars=inputs)])
 
 
-def repeat(count: int, body: Callable[[Carry], Carry], start: Carry) -> Carry:
+def repeat(count: int | Array, body: Callable[[Carry], Carry], start: Carry) -> Carry:
     """`body` applied `count` times, in a loop that has no reverse-mode derivative."""
     trip = lambda carry: (carry[0] + 1, body(carry[1]))
     return while_loop(lambda carry: carry[0] < count, trip, (jnp.int32(0), start))[1]

@@ -65,6 +65,12 @@ def is_reverse_only(objective: Closure) -> bool:
     )
 
 
+def holds_reverse_only(tree: Any) -> bool:
+    """Whether any of the functions in a pytree `is_reverse_only`."""
+    parts = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Closure))
+    return any(isinstance(part, Closure) and is_reverse_only(part) for part in parts)
+
+
 @jax.custom_vjp
 def differenced(objective: Closure, x: Array) -> tuple[Array, Array]:
     """`value_and_gradient`, where JAX cannot differentiate the gradient: by central differences.

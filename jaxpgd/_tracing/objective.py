@@ -1,7 +1,7 @@
 """The user's function, traced once into a function of one flat vector."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -19,6 +19,10 @@ _NEEDS_VALUES = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
+)
+_TRACED = (
+    "jaxpgd traces {}, so write it with jax.numpy: jnp.exp for np.exp or math.exp, "
+    "jnp.where for `if`, and no float(x)."
 )
 
 
@@ -54,13 +58,23 @@ def trace_objective(
                 return objective
         return hoist(flat, {}, x)
     except _NEEDS_VALUES as error:
-        error.add_note(
-            "jaxpgd traces fun, so write it with jax.numpy: jnp.exp for np.exp or math.exp, "
-            "jnp.where for `if`, and no float(x)."
-        )
+        error.add_note(_TRACED.format("fun"))
         raise
     except (TypeError, AttributeError, ValueError) as error:
         error.add_note(_how_called(layout, args))
+        raise
+
+
+@contextlib.contextmanager
+def explaining_traces(name: str) -> Iterator[None]:
+    """Add to an error which of the user's functions was being traced."""
+    try:
+        yield
+    except _NEEDS_VALUES as error:
+        error.add_note(_TRACED.format(name))
+        raise
+    except (TypeError, AttributeError, ValueError, IndexError) as error:
+        error.add_note(f"jaxpgd called {name} with one argument, shaped like x.")
         raise
 
 

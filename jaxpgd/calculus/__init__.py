@@ -1,6 +1,7 @@
 """Operators made of operators."""
 
 from jaxpgd.calculus import splitting
+from jaxpgd.calculus.composition import compose
 from jaxpgd.calculus.conjugates import conjugate
 from jaxpgd.calculus.envelopes import distance, moreau_envelope
 from jaxpgd.calculus.leaves import per_leaf
@@ -14,6 +15,7 @@ __all__ = [
     "add_linear",
     "add_quadratic",
     "along_axis",
+    "compose",
     "conjugate",
     "dilate",
     "distance",

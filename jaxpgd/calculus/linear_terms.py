@@ -13,12 +13,12 @@ from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import PyTree, static
 from jaxpgd._contracts.operator import Penalty, Requirements, Set
 from jaxpgd._contracts.rows import Described, Rows
+from jaxpgd._contracts.terms import Parts
 from jaxpgd._contracts.traits import LinearForm, RowBlock
 from jaxpgd._linalg.vectors import divide, matmul
 from jaxpgd.calculus.leaves import PerLeaf
-from jaxpgd.calculus.splitting.assembly import flattened
+from jaxpgd.calculus.splitting.assembly import owned
 from jaxpgd.calculus.splitting.polyhedra import is_polyhedral, linear_form
-from jaxpgd.calculus.splitting.terms import Parts
 from jaxpgd.penalties.norms import L1, SquaredL2
 from jaxpgd.sets.polyhedral.polyhedron import Multipliers, Polyhedron
 
@@ -38,22 +38,19 @@ class LinearTerms(Parts, Described):
         cls, constraints: Sequence[Set], penalties: Sequence[Penalty], listed: bool, layout: Layout
     ) -> "LinearTerms | None":
         """The terms, or None if one of them is of another kind."""
-        owned: list[tuple[int | None, Penalty]] = [
-            (k, op) for k, entry in enumerate(constraints) for op in flattened([entry])
-        ]
-        terms = list(flattened(penalties))
-        owned += [(None, op) for op in terms if isinstance(op, Set)]
-        terms = [op for op in terms if not isinstance(op, Set)]
+        given = owned(constraints, penalties)
+        terms = [op for _, op in given if not isinstance(op, Set)]
+        given = [(k, op) for k, op in given if isinstance(op, Set)]
         if not (layout.size and all(type(op) in (L1, SquaredL2) for op in terms)):
             return None
-        if not all(is_polyhedral(op) or isinstance(op, PerLeaf) for _, op in owned):
+        if not all(is_polyhedral(op) or isinstance(op, PerLeaf) for _, op in given):
             return None
-        sets = tuple(op._bind(layout) for _, op in owned)
+        sets = tuple(op._bind(layout) for _, op in given)
         if not all(map(is_polyhedral, sets)):
             return None
         named = tuple(type(entry) is Polyhedron for entry in constraints)
         bound = tuple(op._bind(layout) for op in terms)
-        return cls(sets, bound, tuple(k for k, _ in owned), named, listed, layout)
+        return cls(sets, bound, tuple(k for k, _ in given), named, listed, layout)
 
     def _value(self, x: Array) -> Array:
         return sum((op._value(x) for op in self.penalties), jnp.zeros((), x.dtype))

@@ -1,11 +1,13 @@
 """The multipliers of a solution that was found by projections, recovered from its gradient."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import Module, PyTree, static
 from jaxpgd.calculus.linear_terms import LinearTerms
+from jaxpgd.sets.polyhedral.limits import MOST_ENTRIES
 from jaxpgd.sets.polyhedral.polyhedron import Polyhedron, tangent_multipliers
 
 
@@ -24,6 +26,12 @@ class OfRows(Module):
     """Those of linear constraints: of bounds alone, or else with no l1 term."""
 
     terms: LinearTerms
+
+    @staticmethod
+    def knows(terms: LinearTerms) -> bool:
+        """Whether it can find those of these terms."""
+        rows = jax.eval_shape(LinearTerms._rows, terms)
+        return not rows.right.size or (rows.l1 is None and rows.matrix.size <= MOST_ENTRIES)
 
     def __call__(self, x: Array, gradient: Array) -> PyTree:
         rows = self.terms._rows()

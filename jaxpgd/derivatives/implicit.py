@@ -18,11 +18,11 @@ from jaxpgd._contracts.fixed_point import FixedPoint
 from jaxpgd._contracts.method import Method
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._tracing.derivative_rules import custom_jvp
-from jaxpgd._tracing.hessians import is_reverse_only
+from jaxpgd._tracing.hessians import holds_reverse_only
 from jaxpgd._tracing.modes import full_precision, own_code
 from jaxpgd._tracing.stand_in import stand_in
 from jaxpgd._tracing.tracers import is_concrete, is_float
-from jaxpgd.derivatives import optimality
+from jaxpgd.derivatives import fixed_pair, optimality
 from jaxpgd.derivatives.outputs import masked, outputs
 from jaxpgd.derivatives.proximal_map import ProximalMap
 from jaxpgd.derivatives.tangent_system import TangentSystem
@@ -68,8 +68,9 @@ class Implicit(Derivative):
         self, problem: Problem, method: Method, solved: Solved, path: Path
     ) -> tuple[Array, Array, PyTree]:
         nature = method._nature
-        rule = _Rule(self, nature.fixed_point or ProximalMap(), nature.smooth, nature.takes_rows)
-        attach = _attach_in_reverse if is_reverse_only(problem._objective) else _attach
+        rule = _Rule(self, nature.fixed_point or ProximalMap(), nature.smooth, nature.takes)
+        reverse = holds_reverse_only(problem if nature.takes == "terms" else problem._objective)
+        attach = _attach_in_reverse if reverse else _attach
         return attach(problem, solved, lax.stop_gradient(rule))
 
 
@@ -77,11 +78,15 @@ class _Rule(Module):
     settings: Implicit
     fixed_point: FixedPoint
     smooth: bool = static()
-    on_rows: bool = static()
+    takes: str = static()
+
+
+# The conditions of the loops that carry multipliers.
+_CONDITIONS = {"rows": optimality, "terms": fixed_pair}
 
 
 def _results(problem: Problem, solved: Solved, rule: _Rule) -> tuple[Array, Array, PyTree]:
-    results = optimality.outputs if rule.on_rows else outputs
+    results = _CONDITIONS[rule.takes].outputs if rule.takes in _CONDITIONS else outputs
     return masked(solved.usable, results(problem._prepared(solved.x), solved.x), jnp.nan)
 
 
@@ -146,10 +151,9 @@ def _tangents(problem: Problem, solved: Solved, rule: _Rule, moving: dict[int, A
         at = ({i: leaves[i] for i in moving}, *(pair[0] for pair in pairs))
         return jax.jvp(of_moving, at, (moving, *(pair[1] for pair in pairs)))[1]
 
-    if rule.on_rows:
-        return masked(
-            usable, optimality.tangents(problem, solved.x, usable, push, rule.settings), 0
-        )
+    if rule.takes in _CONDITIONS:
+        found = _CONDITIONS[rule.takes].tangents(problem, solved.x, usable, push, rule.settings)
+        return masked(usable, found, 0)
     system = TangentSystem(
         problem._prepared(solved.x),
         solved,

@@ -7,6 +7,7 @@ from jaxpgd.sets.balls import L1Ball, L1Sphere, L2Ball, L2Sphere, LinfBall
 from jaxpgd.sets.box import Box, NonNegative
 from jaxpgd.sets.cones import ExponentialCone, SecondOrderCone
 from jaxpgd.sets.ellipsoid import Ellipsoid
+from jaxpgd.sets.functions import Equality, Inequality
 from jaxpgd.sets.intersection import Intersection
 from jaxpgd.sets.matrices import NuclearBall, PSDCone, Rank, SpectralBall, Spectraplex, Stiefel
 from jaxpgd.sets.ordered import Monotone, Permutahedron
@@ -18,9 +19,11 @@ __all__ = [
     "Affine",
     "Box",
     "Ellipsoid",
+    "Equality",
     "ExponentialCone",
     "Halfspace",
     "Hyperplane",
+    "Inequality",
     "Intersection",
     "L1Ball",
     "L1Sphere",

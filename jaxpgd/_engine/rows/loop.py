@@ -109,12 +109,9 @@ class Run:
         )
         end = while_loop(lambda leg: leg.mode != DONE, self._leg, start)
         x, (steps, evaluations, history) = model.point(end.walk.point.x), end.tally
-        # With tol=0 the steps that are left would all stay where they are.
-        stays = (settings.tol == 0) & (end.status <= Status.STALLED)
-        status = jnp.where(stays, jnp.int32(Status.MAX_STEPS), end.status)
-        steps = jnp.where(stays, settings.max_steps, steps)
         u = jnp.concatenate([x, end.y])
-        return End(u, (), zero, steps, evaluations, status, end.residual, zero, history)
+        found = End(u, (), zero, steps, evaluations, end.status, end.residual, zero, history)
+        return found.run_out(settings.tol, settings.max_steps)
 
     def _leg(self, leg: _Leg) -> _Leg:
         solving = leg.mode == SOLVING

@@ -44,7 +44,7 @@ class Aim(NamedTuple):
 class RowMethod(Method):
     """A method that steps on x and the multipliers together, and needs no projection."""
 
-    _nature = Nature(unrolls=False, takes_rows=True)
+    _nature = Nature(unrolls=False, takes="rows")
 
     def _blank(self, model: Model) -> PyTree:
         """A state of the right shape."""

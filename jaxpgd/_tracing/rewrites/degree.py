@@ -27,12 +27,17 @@ def may_be_steep(function: Closure) -> bool:
 
 def is_quadratic(function: Closure) -> bool:
     """Whether the first output is recognised as a polynomial of degree at most 2."""
+    return degree(function) <= 2
+
+
+def degree(function: Closure) -> float:
+    """That of the first output as a polynomial, which is infinite if it is not recognised as one."""
     graph = Graph(function)
     degrees: dict[Node, float] = {graph.x: 1}
     for node in graph.nodes:
         if node.variable and node is not graph.x:
             degrees[node] = _degree(node, [degrees.get(a, 0) for a in node.inputs])
-    return degrees.get(graph.output, 0) <= 2
+    return degrees.get(graph.output, 0)
 
 
 def _degree(node: Node, operands: list[float]) -> float:

@@ -13,11 +13,11 @@ from jaxpgd._base import parameters
 from jaxpgd._base.layout import Layout
 from jaxpgd._contracts.everywhere import Everywhere
 from jaxpgd._contracts.operator import Penalty, Set, numeric_fields
+from jaxpgd._contracts.terms import IN_PENALTY, Composite, Term
 from jaxpgd._contracts.traits import Trait
 from jaxpgd.calculus.splitting import forms, polyhedra
-from jaxpgd.calculus.splitting.solver import Splitting
-from jaxpgd.calculus.splitting.terms import Term
-from jaxpgd.calculus.terms import PlusQuadratic
+from jaxpgd.calculus.splitting.several import Several, ridged
+from jaxpgd.calculus.terms import Scaled
 from jaxpgd.penalties.norms import L1, ElasticNet, SquaredL2
 from jaxpgd.sets.intersection import Intersection
 from jaxpgd.sets.simplex import Simplex
@@ -31,21 +31,11 @@ _CHAINS = (
     (Trait.HOMOGENEOUS, Trait.RADIAL),
 )
 # A sum has these traits if any of its terms does.
-_CONTAGIOUS = Trait.FIXED_SUM | Trait.OPAQUE
+_CONTAGIOUS = Trait.FIXED_SUM | Trait.OPAQUE | Trait.VALUELESS
 
 
 class Summed(Penalty):
     """An operator that is the sum of its parts, which `assemble` takes one by one."""
-
-
-class Composite(Penalty):
-    """`op` at a map of x. It has no prox of its own, and joins a sum as a term."""
-
-    op: Penalty
-
-    def _as_term(self, layout: Layout) -> Term:
-        """The bound term."""
-        raise NotImplementedError
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,6 +47,7 @@ class _Piece:
     traits: Trait
     is_set: bool
     is_constraint: bool
+    members: tuple[int, ...]  # their places in `owned`
 
     def joined(self, other: "_Piece", op: Penalty) -> "_Piece":
         return _Piece(
@@ -65,6 +56,7 @@ class _Piece:
             (self.traits & other.traits) | ((self.traits | other.traits) & _CONTAGIOUS),
             self.is_set and other.is_set,
             self.is_constraint or other.is_constraint,
+            self.members + other.members,
         )
 
 
@@ -75,18 +67,22 @@ def assemble(
     given = [*constraints, *penalties]
     if len(given) == 1 and not isinstance(given[0], Summed | Intersection | Composite):
         return given[0]._bind(layout)
-    pieces = [_piece(op, True, layout) for op in flattened(constraints)]
-    pieces += [_piece(op, False, layout) for op in flattened(penalties)]
+    pieces = [_piece(*pair, k, layout) for k, pair in enumerate(owned(constraints, penalties))]
 
     # A ridge with one weight fits around anything, so it stays out of the way of the other rules.
     ridges = [p for p in pieces if type(p.op) is SquaredL2 and p.op.weight.ndim == 0]
     pieces = _linear_constraints([p for p in pieces if p not in ridges], layout)
     for rule in (_known_operator, _clip, _tilt, _chain, _box, _ridge):
         pieces = _merged(pieces, rule)
-    op = _split(pieces, layout)
-    for ridge in ridges:
-        op = _ridged(op, ridge.op)
-    return op
+    return _split(pieces, tuple(ridge.op for ridge in ridges), layout)
+
+
+def owned(
+    constraints: Sequence[Penalty], penalties: Sequence[Penalty]
+) -> list[tuple[int | None, Penalty]]:
+    """Each term, with the place of its entry in `constraints`, or None if it is a penalty."""
+    of_sets = [(k, op) for k, entry in enumerate(constraints) for op in flattened([entry])]
+    return [*of_sets, *((None, op) for op in flattened(penalties))]
 
 
 def flattened(ops: Sequence[Penalty]) -> Iterator[Penalty]:
@@ -96,16 +92,21 @@ def flattened(ops: Sequence[Penalty]) -> Iterator[Penalty]:
             yield from flattened(op._parts())
         elif type(op) is ElasticNet:
             yield from (L1()._replace(weight=op.l1), SquaredL2()._replace(weight=op.l2))
+        elif isinstance(op, Scaled) and isinstance(op.op, Composite) and not isinstance(op, Set):
+            yield op.op._replace(op=op._replace(op=vars(op.op)["op"]))
         else:
             yield op
 
 
-def _piece(op: Penalty, is_constraint: bool, layout: Layout) -> _Piece:
+def _piece(owner: int | None, op: Penalty, member: int, layout: Layout) -> _Piece:
+    given = owner is not None, (member,)
     if isinstance(op, Composite):
-        name = f"{type(op.op).__name__} of K x"
-        return _Piece(op._as_term(layout), (name,), Trait(0), False, is_constraint)
+        term = op._as_term(layout, IN_PENALTY if owner is None else owner)
+        outer: Any = op
+        traits = outer.op._traits & Trait.VALUELESS
+        return _Piece(term, (f"{type(outer.op).__name__} of K x",), traits, False, *given)
     names = (type(op).__name__,)
-    return _Piece(op._bind(layout), names, _traits_of(op), isinstance(op, Set), is_constraint)
+    return _Piece(op._bind(layout), names, _traits_of(op), isinstance(op, Set), *given)
 
 
 def _traits_of(op: Penalty) -> Trait:
@@ -173,24 +174,33 @@ def _box(a: _Piece, b: _Piece) -> Penalty | None:
 
 
 def _ridge(a: _Piece, b: _Piece) -> Penalty | None:
-    return _ridged(a.op, b.op) if a.op._separable and type(b.op) is SquaredL2 else None
+    return ridged(a.op, b.op) if a.op._separable and type(b.op) is SquaredL2 else None
 
 
-def _ridged(op: Penalty, ridge: Any) -> Penalty:
-    return PlusQuadratic(op, 0.0)._replace(weight=ridge.weight)
-
-
-def _split(pieces: list[_Piece], layout: Layout) -> Penalty:
+def _split(pieces: list[_Piece], ridges: tuple[Penalty, ...], layout: Layout) -> Penalty:
     direct = [p for p in pieces if not isinstance(p.op, Term)]
     if len(pieces) == len(direct) < 2:
-        return pieces[0].op if pieces else Everywhere()
-    _require_convex(pieces)
-    # The result obeys one term exactly: the constraint, or else a domain, or else zeros.
-    rank = lambda p: (p.is_constraint, p.op._restricts, p.op._separable)
+        return ridged(pieces[0].op if pieces else Everywhere(), *ridges)
+    if any(isinstance(p.op, Term) and p.op.elastic for p in pieces):
+        _require_values(pieces)
+    else:
+        _require_convex(pieces)
+    # The result obeys one term exactly: the constraint, or else a domain, or else zeros. One that
+    # is not convex goes before them all, since multipliers serve it poorly.
+    rank = lambda p: (not p.op._convex, p.is_constraint, p.op._restricts, p.op._separable)
     first = max(direct, key=rank, default=None)
-    others = [p.op if isinstance(p.op, Term) else Term(p.op) for p in pieces if p is not first]
-    shapes = tuple(term.image_shape(layout.shape) for term in others)
-    return Splitting(first.op if first else Everywhere(), tuple(others), shapes)
+    rest = [p for p in pieces if p is not first]
+    others = tuple(p.op if isinstance(p.op, Term) else Term(p.op, layout) for p in rest)
+    members = (first.members if first else (), *(p.members for p in rest))
+    return Several(first.op if first else Everywhere(), others, ridges, layout, members)
+
+
+def _require_values(pieces: list[_Piece]) -> None:
+    if any(Trait.VALUELESS in piece.traits for piece in pieces):
+        raise ValueError(
+            "A penalty that is a plain prox function has no value, which a solve with function "
+            "terms needs. Subclass penalties.Penalty, and write _prox and _value."
+        )
 
 
 def _require_convex(pieces: list[_Piece]) -> None:

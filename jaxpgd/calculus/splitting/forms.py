@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.operator import Penalty, Requirements, cold_prox
-from jaxpgd.calculus.splitting.terms import Parts
+from jaxpgd._contracts.terms import Parts
 from jaxpgd.penalties.norms import L1, soft_threshold
 
 

@@ -1,5 +1,6 @@
 """The splitting solver as an operator."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -7,12 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.operator import Penalty
+from jaxpgd._contracts.terms import Matrix
+from jaxpgd._contracts.terms import Term as Given
 from jaxpgd._linalg.vectors import divide, select
 from jaxpgd._tracing.derivative_rules import with_value
 from jaxpgd.calculus.splitting.emptiness import proved_empty
 from jaxpgd.calculus.splitting.passes import solve
 from jaxpgd.calculus.splitting.tangent import differentiable
-from jaxpgd.calculus.splitting.terms import Terms
+from jaxpgd.calculus.splitting.terms import MappedTerm, Term, Terms
 
 
 class Warm(NamedTuple):
@@ -32,6 +36,12 @@ class Splitting(Terms):
     """
 
     _iterative = True
+
+    @classmethod
+    def of(cls, first: Penalty, others: Sequence[Given]) -> "Splitting":
+        """For convex terms on linear maps."""
+        shapes = tuple(term.layout.shape for term in others)
+        return cls(first, tuple(map(_scaled, others)), shapes)
 
     @jax.jit
     def _start(self, x: Array) -> Warm:
@@ -59,3 +69,14 @@ class Splitting(Terms):
 
     def _empty(self, warm: Warm) -> Array:
         return warm.empty
+
+
+def _scaled(term: Given) -> Term:
+    if term.map is None:
+        return Term(term.op)
+    sizes = jnp.ones((), term.layout.dtype)
+    if isinstance(term.map, Matrix):
+        # Rows of one size converge faster, and a separable penalty lets each have its own scale.
+        axis = 1 if term.op._separable else None
+        sizes = jnp.max(jnp.abs(lax.stop_gradient(term.map.matrix)), axis=axis, initial=0)
+    return MappedTerm(term.op, term.map, jnp.where(sizes > 0, sizes, 1))

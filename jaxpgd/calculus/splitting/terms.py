@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxpgd._base.module import PyTree, static
 from jaxpgd._contracts.operator import Penalty, Requirements, Set
+from jaxpgd._contracts.terms import Bound, Parts, into_domain
 from jaxpgd._linalg.probes import spectral_radius
 from jaxpgd._linalg.vectors import divide, largest, norm, stack
 from jaxpgd._tracing.tracers import vary, varying_axes
@@ -19,35 +20,10 @@ from jaxpgd._tracing.tracers import vary, varying_axes
 POWER_STEPS = 24
 
 
-class Bound(Penalty):
-    """An operator assembled from parts that are checked and fitted to x already."""
-
-    def __post_init__(self) -> None:
-        """There is nothing left to convert or check."""
-
-    @property
-    def _restricts(self) -> bool:
-        return any(part._restricts for part in self._parts())
-
-
-class Parts(Bound):
-    """The sum of its parts."""
-
-    def _value(self, x: Array) -> Array:
-        return functools.reduce(jnp.add, [part._value(x) for part in self._parts()])
-
-    def _contains(self, x: Array, tol: Array) -> Array:
-        return jnp.all(stack([part._contains(x, tol) for part in self._parts()]))
-
-
 class Term(Bound):
     """h(x), in the interface of h(K x). It has no prox in x, only one in the image."""
 
     op: Penalty
-
-    def image_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        """The shape of the image of an x of this shape."""
-        return shape
 
     def image(self, x: Array) -> Array:
         """K x, scaled so that the map has a norm of about 1."""
@@ -66,7 +42,7 @@ class Term(Bound):
         return self.op._prox_from(u, step, warm)
 
     def _value(self, x: Array) -> Array:
-        return self.op._value(_into_domain(self.op, x))
+        return self.op._value(into_domain(self.op, x))
 
     def _contains(self, x: Array, tol: Array) -> Array:
         return self.op._contains(x, tol)
@@ -96,10 +72,6 @@ class MappedTerm(Term):
 
     def _magnitude(self) -> ArrayLike:
         return divide(self.op._magnitude(), largest(self.size))
-
-    def image_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        x = jax.ShapeDtypeStruct(shape, self.size.dtype)
-        return jax.eval_shape(lambda K, x: K(x), self.K, x).shape
 
     def image(self, x: Array) -> Array:
         return self.K(x) / self.size
@@ -162,14 +134,6 @@ class Terms(Parts):
         ops = [self.first, *(term.op for term in self.others)]
         pairs = zip(ops, [inner[0], *inner[1]], strict=True)
         return jnp.any(stack([op._empty(warm) for op, warm in pairs]))
-
-
-def _into_domain(op: Penalty, x: Array) -> Array:
-    """x less the rounding error that leaves it outside a domain such as that of x log x."""
-    if isinstance(op, Set) or not (op._separable and op._restricts):
-        return x
-    inside = op._prox_from(x, jnp.zeros((), x.dtype), op._start(x))[0]
-    return x + lax.stop_gradient(inside - x)
 
 
 def _operator_norm(term: Term, zero: Array) -> Array:

@@ -1,0 +1,137 @@
+"""The linear system of the augmented Lagrangian, which steps and derivatives both solve.
+
+With J and I - Q the Jacobians of the proxes of g and h, a step s and penalty weights r, it is
+
+    (I - J) d / s + J M d = b,      M = H + C' r Q C + damping.
+
+Since J is symmetric, d = s b + J w leaves the definite (J - J^2) w / s + J M J w = J (b - M s b).
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpgd._engine.curvature import row_bounds
+from jaxpgd._engine.terms.model import Local, Model
+from jaxpgd._engine.terms.scales import Scales
+from jaxpgd._linalg.conjugate_gradients import Krylov, Product, conjugate_gradient
+from jaxpgd._linalg.factors import is_definite
+from jaxpgd._linalg.small import cholesky, cholesky_solve, times
+from jaxpgd._linalg.vectors import norm
+from jaxpgd._tracing.control_flow import while_loop
+
+_MOST_SHIFTS, _SHIFT = 40, 8  # each this many times the last
+
+
+def least_damping(eps: float) -> float:
+    """That which keeps a direction without curvature from magnifying rounding errors."""
+    return eps**0.75
+
+
+class System:
+    """The system at a point, for the rows `u` = c + y / r.
+
+    `sharpness`, up to 1, lengthens s beyond what M allows, which keeps more digits of the prox.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        local: Local,
+        scales: Scales,
+        u: Array,
+        weights: Array,
+        damping: Array,
+        sharpness: ArrayLike,
+    ) -> None:
+        terms, x = model.terms, local.x
+        self.local, self.eps, self.separable = local, model.eps, terms.first._separable
+        self.point, kept = jax.linearize(lambda u: model.image_prox(u, 1 / weights), u)
+        self.estimate = weights * (u - self.point)  # of the multipliers
+        self.penalised: Product = lambda v: weights * (v - kept(v))
+        self.gradient = local.gradient + local.pull(self.estimate)
+
+        self.metric = terms.evened(scales.stiffness, jnp.mean)
+        matrix = None
+        if local.push.matrix is None:
+            self.diagonal = scales.stiffness + jnp.max(weights / scales.firmness) * scales.coupling
+            bounds = 2 * self.diagonal
+        else:
+            columns = local.push.matrix.T
+            matrix = local.hessian.matrix + times(jax.vmap(self.penalised)(columns), columns.T)
+            self.diagonal, bounds = jnp.abs(jnp.diagonal(matrix)), row_bounds(matrix)
+        self.steps = jnp.maximum(
+            1 / terms.evened(bounds + (1 + damping) * self.metric, jnp.max),
+            sharpness / terms.evened(scales.stiffness + scales.coupling, jnp.mean),
+        )
+        v = x - self.steps * self.gradient
+        landing, self.J = jax.linearize(lambda v: terms.first_prox(v, self.steps), v)
+        self.normal = (v - landing) / self.steps  # a subgradient of g
+        self.damping, self.factor = damping, None
+        if matrix is not None:
+            self.factor, self.damping = self._factorised(matrix, damping)
+
+    def times(self, d: Array) -> Array:
+        """M d, without the damping."""
+        return self.local.hessian(d) + self.local.pull(self.penalised(self.local.push(d)))
+
+    def roughly(self, d: Array) -> Array:
+        """M d, from the matrices if there are any."""
+        local = self.local
+        bent = local.hessian(d) if local.hessian.matrix is None else times(d, local.hessian.matrix)
+        return bent + local.pull(self.penalised(local.push(d))) + self.damping * self.metric * d
+
+    def reduced(self, b: Array) -> Array:
+        """The right-hand side for w."""
+        return self.J(b - self.roughly(self.steps * b))
+
+    def approximate(self, reduced: Array) -> Array:
+        """w from the factor, or else from the diagonal."""
+        if self.factor is None:
+            return reduced / (self.diagonal + self.damping * self.metric)
+        return cholesky_solve(self.factor, reduced)
+
+    def iterate(self, reduced: Array, depth: ArrayLike, most: ArrayLike, damping: Array) -> Krylov:
+        """w by conjugate gradients on products, until the residual is `depth` of what it was."""
+        roots = jnp.sqrt(self.metric)
+
+        def product(scaled: Array) -> Array:
+            w = scaled / roots
+            moved = self.J(w)
+            held = (w - moved) / self.steps
+            image = self.J(self.times(moved) + held) + self.eps**0.5 * held
+            return image / roots + damping * scaled
+
+        b, precondition = reduced / roots, lambda r: roots * self.approximate(roots * r)
+        found = conjugate_gradient(product, b, depth * norm(b), most, precondition)
+        # Where the first direction has no curvature, the preconditioner sets its length.
+        first = found.broken & (found.steps == 1)
+        scaled = jnp.where(first, found.direction * jnp.sum(jnp.abs(b)), found.x)
+        return found._replace(x=scaled / roots)
+
+    def _factorised(self, matrix: Array, damping: Array) -> tuple[Array, Array]:
+        """The factor, and the damping that made the matrix definite."""
+        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+        if self.separable:
+            kept = self.J(jnp.ones_like(self.steps))
+            filled = (kept + self.eps**0.5) * (1 - kept) / self.steps
+            matrix = kept[:, None] * matrix * kept[None] + identity * filled[None]
+        else:
+            J = jax.vmap(self.J)
+            held = (identity - J(identity + jnp.zeros_like(self.steps)[None])) / self.steps[0]
+            matrix = J(J(matrix).T + held) + self.eps**0.5 * held
+        rounding = 4 * self.eps * jnp.abs(jnp.diagonal(matrix))
+        # The first shift is what the rounding of the stiffest entry could call for.
+        noise = self.eps * jnp.max(self.diagonal / self.metric)
+
+        def attempt(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+            _, last, k, _ = carry
+            raised = _SHIFT * jnp.maximum(last, jnp.where(k == 1, noise, self.eps**0.25))
+            shift = jnp.where(k == 0, last, raised)
+            factor = cholesky(matrix + identity * (rounding + shift * self.metric)[None])
+            finite = jnp.isfinite(jnp.sum(rounding))
+            return factor, shift, k + 1, ~is_definite(factor) & finite & (k < _MOST_SHIFTS)
+
+        start = jnp.zeros_like(matrix), damping, jnp.int32(0), jnp.array(True)
+        return while_loop(lambda carry: carry[3], attempt, start)[:2]

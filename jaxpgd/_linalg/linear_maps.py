@@ -1,0 +1,50 @@
+"""A linear map as a product, with its matrix if that is known, and the sizes of its rows."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpgd._linalg.conjugate_gradients import Product
+from jaxpgd._linalg.probes import probes
+from jaxpgd._linalg.small import applied
+
+_PROBES = 4
+
+
+class LinearMap(NamedTuple):
+    """Without a matrix, sizes are estimated from a few products."""
+
+    product: Product
+    matrix: Array | None = None
+
+    @classmethod
+    def of(cls, matrix: Array) -> "LinearMap":
+        """The product with a matrix."""
+        return cls(functools.partial(applied, matrix), matrix)
+
+    def __call__(self, v: Array) -> Array:
+        return self.product(v)
+
+    def shifted(self, shift: Array) -> "LinearMap":
+        """This map plus a multiple of the identity."""
+        product, matrix = lambda v: self.product(v) + shift * v, self.matrix
+        if matrix is not None:
+            matrix += shift * jnp.eye(len(matrix), dtype=matrix.dtype)
+        return LinearMap(product, matrix)
+
+    def terms(self, v: Array) -> Array:
+        """The size of the terms that make up each entry of the product with v."""
+        return jnp.sum(jnp.abs(self._samples(v, _PROBES)), axis=1)
+
+    def squares(self, v: Array) -> Array:
+        """The sum of their squares."""
+        return jnp.sum(jnp.square(self._samples(v, _PROBES**0.5)), axis=1)
+
+    def _samples(self, v: Array, divisor: float) -> Array:
+        if self.matrix is not None:
+            return self.matrix * v[None]
+        found = jax.vmap(self.product, out_axes=1)(probes(_PROBES, len(v), v.dtype) * v[None])
+        return jnp.where(jnp.isfinite(found), found / divisor, 0)

@@ -1,0 +1,129 @@
+"""Terms for the loop that carries multipliers, and the way back to those of each constraint."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpgd._base.module import Module, PyTree, static
+from jaxpgd._contracts.operator import Penalty, Set
+from jaxpgd._contracts.terms import Composite, Term, joined
+from jaxpgd.calculus.linear_terms import LinearTerms
+from jaxpgd.calculus.prices import OfRows
+from jaxpgd.calculus.splitting.assembly import owned
+from jaxpgd.calculus.splitting.several import Checked, Several
+from jaxpgd.sets.intersection import Intersection
+from jaxpgd.sets.polyhedral.polyhedron import Polyhedron
+
+
+class _Group(Module):
+    """Operators that were joined into one, such as a box and a simplex."""
+
+    owners: tuple[int | None, ...] = static()  # the entry of `constraint` that each is part of
+    places: tuple[int, ...] = static()  # of its terms; -1 is g, and bounds come before rows
+    whole: bool = static()  # it is all of one entry, whose multipliers are those of its rows
+    linear: LinearTerms | None  # which can tell the members' shares apart
+
+
+class PricedTerms(Checked):
+    """Terms that know which entry of `constraint` each came from."""
+
+    groups: tuple[_Group, ...] = ()
+    entries: int = static(default=0)
+    listed: bool = static(default=False)
+
+    @classmethod
+    def of(
+        cls,
+        several: Several,
+        constraints: Sequence[Set],
+        penalties: Sequence[Penalty],
+        listed: bool,
+    ) -> "PricedTerms":
+        """For the operator that these arguments were assembled into."""
+        (terms, places), given = several.opened(), owned(constraints, penalties)
+
+        def group(members: tuple[int, ...], places: tuple[int, ...]) -> _Group:
+            pairs = sorted((given[k] for k in members), key=lambda pair: pair[0] is None)
+            owners = tuple(owner for owner, _ in pairs)
+            sets = [(constraints[k], op) for k, op in pairs if k is not None]
+            if len(pairs) == len(sets) == 1 and isinstance(sets[0][0], Composite):
+                return _Group(owners, places, True, None)
+            if not sets or (len(set(owners)) == 1 and type(sets[0][0]) is not Polyhedron):
+                return _Group(owners, places, False, None)
+            # Only a polyhedron that is an entry by itself has named multipliers.
+            parts: Any = [op if entry is op else Intersection(op) for entry, op in sets]
+            rest = [op for owner, op in pairs if owner is None]
+            return _Group(owners, places, False, LinearTerms.of(parts, rest, True, terms.layout))
+
+        groups = tuple(map(group, several.members, places))
+        return cls(**vars(terms), groups=groups, entries=len(constraints), listed=listed)
+
+    def _shares(self, x: Array, y: Array, gradient: Array) -> PyTree:
+        assert self.given is not None
+        for ridge in self.given.ridges:
+            gradient += vars(ridge)["weight"] * x
+        blocks = [*self.split(y), -gradient]
+        parts: list[list[PyTree]] = [[] for _ in range(self.entries)]
+        for group in self.groups:
+            for owner, share in self._of_group(group, x, blocks):
+                parts[owner].append(share)
+        add = lambda own: None if any(p is None for p in own) else jax.tree.map(_sum, *own)
+        nothing = [self.layout.unpack(jnp.zeros_like(x))]
+        shares = tuple(add(own or nothing) for own in parts)
+        return shares if self.listed else next(iter(shares), None)
+
+    def _of_group(self, group: _Group, x: Array, blocks: list[Array]) -> list[tuple[int, PyTree]]:
+        owners = [owner for owner in group.owners if owner is not None]
+        if not owners:
+            return []
+        first, *rest = group.places
+        if group.whole:
+            return [(owners[0], self.others[first].layout.unpack(blocks[first]))]
+        if group.linear is not None and rest:
+            z = group.linear._rows().wall_forces(x, -blocks[first].ravel())
+            shares = group.linear._shares(joined([blocks[k] for k in rest]), z)
+            return list(zip(owners, shares, strict=True))
+        normal = sum(self._force(k, x, blocks[k]) for k in group.places)
+        if len(set(group.owners)) == 1 and group.linear is None:
+            return [(owners[0], self.layout.unpack(normal))]
+        if group.linear is None or not OfRows.knows(group.linear):
+            return [(owner, None) for owner in owners]
+        return list(zip(owners, OfRows(group.linear)(x, -normal), strict=True))
+
+    def _force(self, place: int, x: Array, block: Array) -> Array:
+        if place < 0:
+            return block
+        return jax.vjp(lambda x: self.others[place].at(x.reshape(self.layout.shape)), x)[1](block)[
+            0
+        ]
+
+    def _gathered(self, multipliers: Any) -> Array:
+        entries = multipliers if self.listed else (multipliers,)
+        blocks = self.split(jnp.zeros(self.count, self.layout.dtype))
+        if type(entries) is not tuple or len(entries) != self.entries:
+            return joined(blocks)
+        everyone = [owner for group in self.groups for owner in set(group.owners)]
+        for group in self.groups:
+            own = tuple(entries[owner] for owner in group.owners if owner is not None)
+            first, *rest = group.places
+            if group.linear is not None and rest:
+                ends = np.cumsum([blocks[k].size for k in rest])[:-1]
+                for k, y in zip(rest, jnp.split(group.linear._gathered(own)[0], ends), strict=True):
+                    blocks[k] = y
+            elif own and first >= 0 and everyone.count(group.owners[0]) == 1:
+                blocks[first] = _fitted(own[0], self.others[first], blocks[first])
+        y = joined(blocks)
+        return jnp.where(jnp.isfinite(y), y, 0)
+
+
+def _fitted(multipliers: PyTree, term: Term, otherwise: Array) -> Array:
+    fits = tuple(map(np.shape, jax.tree.leaves(multipliers))) == term.layout.shapes
+    return term.layout.pack(multipliers) if fits else otherwise
+
+
+def _sum(*parts: Array) -> Array:
+    return sum(parts[1:], parts[0])

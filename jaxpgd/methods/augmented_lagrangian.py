@@ -1,0 +1,119 @@
+"""The method of multipliers, with one Newton step a trip."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpgd._base.module import static
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._engine.terms.model import affords_matrices
+from jaxpgd._engine.terms.newton import Aim, newton_step
+from jaxpgd._engine.terms.step import Move, Standing, TermMethod
+from jaxpgd._engine.terms.system import least_damping
+from jaxpgd._linalg.vectors import divide, dot, select
+
+_FIRST_BOOST, _FIRST_DAMPING = 50, 0.1
+_AFTER_A_SETBACK = 100  # times the first boost
+_MOST_BOOST = 1e3  # without a factor, where stiff rows slow conjugate gradients
+_DRIFT = 4  # the factor by which a row's weight may stray from its natural one, between updates
+_BETTER = 0.5  # the fall in the error that makes y worth taking as the anchor
+_SETTLED = 0.1  # what is left to gain in x, beside what the multipliers' step gains
+_ENOUGH = 0.1  # the fall in the violation, short of which the weights rise
+_NEAR = 1e-2  # an error at which they rise in any case, for the speed of Newton's method
+
+
+class _State(NamedTuple):
+    anchor: Array
+    estimate: Array  # of the multipliers, by the classical rule
+    settled: Array  # the merit is as good as minimised
+    firmness: Array
+    boost: Array  # the weights, beside the firmness
+    damping: Array
+    record: Array  # the error at the last update of the anchor
+    violation: Array  # likewise
+
+
+class AugmentedLagrangian(TermMethod):
+    """Newton steps on the augmented Lagrangian, and updates of its multipliers, in one loop.
+
+    It takes any terms: `Equality`, `Inequality`, `compose`, `precompose`, and sums and
+    intersections that have no exact form. Neither they nor f need be convex.
+
+    Args:
+        dense: Whether to factorise the Newton system, or else use conjugate gradients. By default
+            it is factorised up to about a thousand variables.
+
+    Examples:
+        >>> circle = sets.Equality(lambda x: x @ x - 2)
+        >>> found = jaxpgd.minimize(jnp.sum, jnp.zeros(2), constraint=circle, method=AugmentedLagrangian())
+        >>> print(found.x.round(4), found.multipliers.round(4))
+        [-1. -1.] 0.5
+    """
+
+    dense: bool | None = static(default=None, kw_only=True)
+
+    def _forms_matrices(self, problem: Problem) -> bool:
+        return affords_matrices(problem) if self.dense is None else self.dense
+
+    def _blank(self, x: Array, y: Array) -> _State:
+        zero = jnp.zeros((), x.dtype)
+        return _State(y, y, jnp.array(False), y, zero, zero, zero, zero)
+
+    def _step(self, at: Standing, state: _State) -> tuple[Move, _State]:
+        state = select(at.fresh, _begun(at), _updated(at, state))
+        # The search for a feasible point is plain least squares on the violation.
+        anchor = jnp.where(at.model.solving, state.anchor, 0)
+        aim = Aim(anchor, state.boost * state.firmness, state.damping)
+        move, outcome = newton_step(at, select(at.on_trial, Aim.refuting(at), aim))
+
+        # Rockafellar's test for the end of an inner solve.
+        change = outcome.estimate - anchor
+        settled = outcome.decrement <= _SETTLED * dot(change, change / aim.weights)
+        factor = jnp.where(move.share == 1, 0.1, jnp.clip(divide(0.5, move.share, 10), 1, 10))
+        state = state._replace(
+            estimate=outcome.estimate,
+            settled=settled | (move.gain == 0),
+            damping=jnp.clip(
+                factor * outcome.damping, least_damping(at.model.eps), 1 / at.model.eps
+            ),
+            record=jnp.where(at.on_trial, jnp.inf, state.record),
+        )
+        return move._replace(y=jnp.where(at.model.solving, move.y, outcome.estimate)), state
+
+
+def _begun(at: Standing) -> _State:
+    y, one = at.local.y, jnp.ones_like(at.found.error)
+    boost = _capped(at, _FIRST_BOOST * jnp.where(at.setbacks > 0, _AFTER_A_SETBACK, one))
+    errors = at.found.error, at.found.violation
+    return _State(y, y, jnp.array(False), at.scales.firmness, boost, _FIRST_DAMPING * one, *errors)
+
+
+def _updated(at: Standing, state: _State) -> _State:
+    """The state with a new anchor and weights, if the last step has earned them."""
+    found, natural = at.found, at.scales.firmness
+    better = found.error < _BETTER * state.record
+    updates = (better | state.settled) & at.model.solving
+    slow = state.settled & (found.violation > _ENOUGH * state.violation)
+    # Rows that hold far better than the rest, while steps are cut short, are only in the way.
+    hinder = (found.violation < _NEAR * found.error) & (state.damping > _NEAR * _FIRST_DAMPING)
+    growth = jnp.where(slow, 5, jnp.where(better & (found.error < _NEAR), 3, 1))
+    boost = jnp.where(
+        updates,
+        growth.astype(natural.dtype) * state.boost,
+        jnp.where(hinder, state.boost / 3, state.boost),
+    )
+    held = jnp.clip(state.firmness, natural / _DRIFT, natural * _DRIFT)
+    # A softer row must not let a stale anchor draw x ever deeper into the set.
+    anchor = state.anchor * jnp.minimum(held / state.firmness, 1)
+    return state._replace(
+        anchor=jnp.where(better, at.local.y, jnp.where(state.settled, state.estimate, anchor)),
+        firmness=jnp.where(updates, natural, held),
+        boost=_capped(at, boost),
+        record=jnp.where(better, found.error, state.record),
+        violation=jnp.where(updates, found.violation, state.violation),
+    )
+
+
+def _capped(at: Standing, boost: Array) -> Array:
+    return jnp.clip(boost, _FIRST_BOOST, at.model.eps**-0.5 if at.model.dense else _MOST_BOOST)

@@ -1,0 +1,176 @@
+"""A first-order primal-dual method, accelerated and restarted.
+
+The iteration is Condat and Vu's, with the gradient taken at a running mean as by Chen, Lan and
+Ouyang. Restarts and the balance of the two steps follow the rules of PDLP.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.method import Method
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._engine.terms.model import terms_of
+from jaxpgd._engine.terms.newton import Aim, newton_step
+from jaxpgd._engine.terms.step import Move, Standing, TermMethod
+from jaxpgd._linalg.probes import spectral_radius
+from jaxpgd._linalg.vectors import divide, dot, select
+from jaxpgd._tracing.control_flow import repeat, run_if
+
+_ITERATIONS = 32, 256  # in a step, which grows with the solve since a test costs about ten
+_POWER_STEPS, _MARGIN = 24, 1.1  # for a norm, which they underestimate
+_SUFFICIENT, _NECESSARY, _ARTIFICIAL = 0.2, 0.8, 0.36  # the three reasons to restart
+_INERTIA = 0.3  # the least share of a new point in the mean, beside the dual step
+_DIVERGED = 1e4  # times the error at the last restart
+
+
+class _Pair(NamedTuple):
+    x: Array
+    y: Array
+
+
+class _Units(NamedTuple):
+    """Diagonal metrics in which C has norm 1, and the curvature of f in them."""
+
+    stiffness: Array
+    firmness: Array
+    curvature: Array
+
+    def lengths(self, a: _Pair, b: _Pair) -> tuple[Array, Array]:
+        dx, dy = a.x - b.x, a.y - b.y
+        return jnp.sqrt(dot(self.stiffness * dx, dx)), jnp.sqrt(dot(dy / self.firmness, dy))
+
+
+class _Epoch(NamedTuple):
+    """The iterations since the last restart."""
+
+    now: _Pair
+    lagging: Array  # the weighted mean of x, at which the gradient is taken
+    mean: _Pair
+    count: Array
+
+    @classmethod
+    def at(cls, start: _Pair) -> "_Epoch":
+        return cls(start, start.x, start, jnp.zeros((), start.x.dtype))
+
+
+class _State(NamedTuple):
+    epoch: _Epoch
+    start: _Pair  # of the epoch
+    units: _Units
+    balance: Array  # the dual step
+    first: Array  # the error at the restart
+    last: Array
+    total: Array  # iterations
+
+
+class PrimalDual(TermMethod):
+    """Gradient steps on x and prox steps on the multipliers, for large convex problems.
+
+    It takes convex operators on affine maps of x, and forms no matrix. An iteration costs one
+    gradient, one prox of each term, and one product with each map and its transpose. A step is a
+    run of 32 to 256 iterations.
+
+    >>> variation = calculus.precompose(penalties.L1(0.5), jnp.diff)
+    >>> fun = lambda x: jnp.sum((x - jnp.array([0.0, 0.5, 3.0])) ** 2) / 2
+    >>> print(jaxpgd.minimize(fun, jnp.zeros(3), penalty=variation, method=PrimalDual()).x.round(3))
+    [0.5 0.5 2.5]
+    """
+
+    def _bind(self, problem: Problem, x0: PyTree) -> Method:
+        if not terms_of(problem)._convex:
+            raise TypeError(
+                "PrimalDual needs convex operators, on maps that are recognised as affine. Use "
+                "methods.AugmentedLagrangian, or leave method out."
+            )
+        return self
+
+    def _forms_matrices(self, problem: Problem) -> bool:
+        return False
+
+    def _blank(self, x: Array, y: Array) -> _State:
+        zero, start = jnp.zeros((), x.dtype), _Pair(x, y)
+        return _State(_Epoch.at(start), start, _Units(x, y, zero), zero, zero, zero, jnp.int32(0))
+
+    def _step(self, at: Standing, state: _State) -> tuple[Move, _State]:
+        here, zero = _Pair(at.local.x, at.local.y), jnp.zeros_like(state.balance)
+        state = run_if(at.fresh | (not at.model.problem._quadratic), lambda s: _sized(at, s), state)
+        move = Move(*here, zero, zero, jnp.array(False), jnp.int32(0))
+        move, state = run_if(
+            ~at.on_trial & at.found.finite, lambda p: _run(at, p[1]), (move, state)
+        )
+        return run_if(at.on_trial, lambda _: newton_step(at, Aim.refuting(at))[0], move), state
+
+
+def _sized(at: Standing, old: _State) -> _State:
+    """A fresh state, or else the old one with the curvature of f measured again."""
+    local, scales, here = at.local, at.scales, _Pair(at.local.x, at.local.y)
+    stiffness = at.model.terms.evened(scales.stiffness, jnp.mean)
+    roots = jnp.sqrt(jnp.where(at.fresh, stiffness, old.units.stiffness))
+    norm_of = lambda product: (
+        _MARGIN * spectral_radius(lambda v: product(v / roots) / roots, roots, _POWER_STEPS)
+    )
+    coupling = norm_of(lambda v: local.pull(scales.firmness * local.push(v)))
+    curvature = norm_of(local.bend)
+    units = _Units(stiffness, divide(scales.firmness, coupling, scales.firmness), curvature)
+    one, never = jnp.ones_like(curvature), jnp.full_like(curvature, jnp.inf)
+    fresh = _State(_Epoch.at(here), here, units, one, never, never, jnp.int32(0))
+    curvature = jnp.maximum(curvature, 0.7 * old.units.curvature)
+    return select(at.fresh, fresh, old._replace(units=old.units._replace(curvature=curvature)))
+
+
+def _iterated(at: Standing, state: _State, epoch: _Epoch) -> _Epoch:
+    """One iteration. It is stable if 1 / step exceeds the dual step and share * curvature / 2."""
+    model, units, balance, (x, y) = at.model, state.units, state.balance, epoch.now
+    count = epoch.count + 1
+    least = divide(_INERTIA * balance, units.curvature, 1)
+    share = jnp.minimum(jnp.maximum(2 / (count + 1), least), 1)
+    steps = 1 / ((0.8 * share * units.curvature + balance) * units.stiffness)
+    gradient = model.first_order(epoch.lagging + share * (x - epoch.lagging))[1]
+    x = model.terms.first_prox(x - steps * (gradient + at.local.pull(y)), steps)
+    ahead = model.terms.image(2 * x - epoch.now.x)
+    now = _Pair(x, model.subgradient(ahead, y, balance * units.firmness)[1])
+    mean = jax.tree.map(lambda mean, new: mean + (new - mean) / count, epoch.mean, now)
+    return _Epoch(now, epoch.lagging + share * (x - epoch.lagging), mean, count)
+
+
+def _run(at: Standing, state: _State) -> tuple[Move, _State]:
+    """A run of iterations, and a restart if one is due."""
+    units, balance = state.units, state.balance
+    count = jnp.clip(state.total // 4, *_ITERATIONS)
+    epoch = repeat(count, lambda epoch: _iterated(at, state, epoch), state.epoch)
+
+    def polished(pair: _Pair) -> tuple[_Pair, Array]:
+        after = _iterated(at, state, _Epoch.at(pair)).now
+        dx, dy = units.lengths(after, pair)
+        return after, jnp.hypot((units.curvature + balance) * dx, dy)
+
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), epoch.now, epoch.mean)
+    candidates, errors = jax.lax.map(polished, both)
+    best, error = jax.tree.map(
+        lambda pair: jnp.where(errors[1] < errors[0], *pair[::-1]), (candidates, errors)
+    )
+
+    total = state.total + count
+    restarts = (error < _SUFFICIENT * state.first) | (
+        epoch.count >= _ARTIFICIAL * total.astype(error.dtype)
+    )
+    restarts |= (error < _NECESSARY * state.first) & (error > state.last)
+    dx, dy = units.lengths(best, state.start)
+    ratio = jnp.where((dx > 0) & (dy > 0), jnp.clip(divide(dy, dx * balance), 1e-2, 1e2), 1)
+    restarted = _State(_Epoch.at(best), best, units, balance * jnp.sqrt(ratio), error, error, total)
+    new = select(restarts, restarted, state._replace(epoch=epoch, last=error, total=total))
+
+    # The curvature of f was greater on the way than where it was measured.
+    good, here = error < _DIVERGED * state.first, _Pair(at.local.x, at.local.y)
+    good |= (error == 0) | (jnp.isfinite(error) & at.model.problem._quadratic)
+    cautious = units._replace(curvature=8 * (units.curvature + balance))
+    again = state._replace(epoch=_Epoch.at(here), start=here, units=cautious)
+    zero = jnp.zeros_like(error)
+    move = Move(
+        *select(good, best, here), good.astype(zero.dtype), zero, jnp.array(False), count + 2
+    )
+    return move, select(good, new, again)

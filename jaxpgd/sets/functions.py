@@ -1,0 +1,51 @@
+"""Sets that a smooth function describes."""
+
+import math
+from collections.abc import Callable
+
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.operator import Set
+from jaxpgd._contracts.terms import OfFunction
+from jaxpgd.sets.box import Box
+
+
+class Equality(OfFunction, Set):
+    """The set {x : fun(x) = 0}, entry by entry.
+
+    `fun` is any smooth JAX function of x. It may return a pytree, and close over traced values. The
+    multipliers are shaped like its result. `project` finds a locally nearest point.
+
+    >>> hyperbola = Equality(lambda x: x[0] * x[1] - 4)
+    >>> found = jaxpgd.minimize(jnp.sum, jnp.ones(2), constraint=[hyperbola, sets.NonNegative()])
+    >>> print(found.x.round(4), found.multipliers[0].round(4))
+    [2. 2.] -0.5
+    """
+
+    fun: Callable[[PyTree], PyTree]
+
+    _name = "Equality"
+
+    @property
+    def op(self) -> Set:
+        """The set in which `fun(x)` must lie."""
+        return Box(0.0, 0.0)
+
+
+class Inequality(OfFunction, Set):
+    """The set {x : fun(x) <= 0}, entry by entry.
+
+    `fun` is as for `Equality`. The multipliers are at least 0.
+
+    >>> above = Inequality(lambda x: x[0] ** 2 - x[1])
+    >>> print(above.project(jnp.array([3.0, 0.0])).round(4))
+    [1. 1.]
+    """
+
+    fun: Callable[[PyTree], PyTree]
+
+    _name = "Inequality"
+
+    @property
+    def op(self) -> Set:
+        """The set in which `fun(x)` must lie."""
+        return Box(-math.inf, 0.0)

@@ -21,7 +21,7 @@ from jax import Array, lax
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.terms.model import Model, affords_matrices, pairing, terms_of
-from jaxpgd._engine.terms.scales import FIRST_SWEEPS, Scales, balanced, first_sizes, fitted
+from jaxpgd._engine.terms.scales import MOST_SWEEPS, Scales, balanced, first_sizes, fitted
 from jaxpgd._engine.terms.system import System, least_damping
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.minimal_residuals import minimise_residual
@@ -125,7 +125,7 @@ class _Frozen:
         local = model.near(x, y)
         self.added = added = lax.stop_gradient(jnp.asarray(options.damping, x.dtype))
         self.local = local = local._replace(hessian=local.hessian.shifted(added))
-        sizes = balanced(model, local, first_sizes(model, x), FIRST_SWEEPS)
+        sizes = balanced(model, local, first_sizes(model, x), MOST_SWEEPS)[0]
         scales = Scales.of(model, local, fitted(model, local, sizes))
         self.eps, self.dense = model.eps, dense
         self.weights = scales.firmness * (model.eps ** (-1 / 3) if dense else _BOOST)

@@ -24,7 +24,7 @@ from jaxpgd._engine.status import Status
 from jaxpgd._engine.terms.conditions import measure
 from jaxpgd._engine.terms.model import Local, Model
 from jaxpgd._engine.terms.scales import (
-    FIRST_SWEEPS,
+    MOST_SWEEPS,
     Scales,
     balanced,
     first_sizes,
@@ -43,8 +43,7 @@ _GOING = -1
 _PROGRESS = 0.9  # the factor by which the error must beat its record
 _PAUSE, _STRAIN, _PATIENCE = 2, 6, 30  # trips without it: for leniency, a search, and the end
 _WANDER = 60  # trips for which the merit's fall alone counts as progress
-_REVISED = 8  # trips between two revisions of the sizes
-_SHRINK = 0.5  # the least share of them that a trip keeps
+_SHRINK = 0.5  # the least share of the sizes that a trip keeps
 _MOST_DOUBTS, _MOST_SEARCHES = 3, 4
 _JOLT = 0.1  # beside its size, of an x at which the violation may be at a peak
 _PRODUCTS = 32, 1000  # the least and the most for a refutation without a factor
@@ -115,10 +114,12 @@ class Run:
         solving, phase = old.mode == SOLVING, old.phase
         model = self.model._replace(solving=solving, lax=old.mode == PROJECTING)
         local = model.near(old.x, old.y)
-        scales = Scales.of(model, local, self._sized(model, local, old))
+        sizes, unbalanced = self._sized(model, local, old)
+        scales = Scales.of(model, local, sizes)
         lenient = phase.since >= _PAUSE
         found = measure(model, local, scales, self.tol, lenient)
         on_trial = solving & found.finite & (found.residual <= self.tol) & ~phase.doubted
+        on_trial &= ~unbalanced
         budget = jnp.clip(old.end.evaluations // 8, *_PRODUCTS)
         at = Standing(model, local, scales, found, phase.trips == 0, old.searches, on_trial, budget)
         move, state = self.method._step(at, old.state)
@@ -151,14 +152,15 @@ class Run:
             old, new, at, move._replace(share=jnp.where(moves, move.share, 0)), solved
         )
 
-    def _sized(self, model: Model, local: Local, old: _Trip) -> Array:
-        """The size of each entry. Without matrices it costs products, and is seldom revised."""
-        unknown, due = old.sizes[0] == 0, model.dense | (old.phase.trips % _REVISED == 0)
+    def _sized(self, model: Model, local: Local, old: _Trip) -> tuple[Array, Array]:
+        """The size of each entry, and whether they are still far from balanced."""
+        unknown = old.sizes[0] == 0
         sizes = jnp.where(unknown, first_sizes(model, old.x), old.sizes)
-        sizes = balanced(
-            model, local, sizes, jnp.where(unknown, FIRST_SWEEPS, due.astype(jnp.int32))
-        )
-        return run_if(unknown, lambda sizes: fitted(model, local, sizes), sizes)
+        # Where influences are no constants, a tiny one may be the rounding error of a zero.
+        constant = model.terms.affine and model.problem._quadratic
+        sweeps = jnp.where(unknown, MOST_SWEEPS, int(model.dense)) if constant else 1
+        sizes, unbalanced = balanced(model, local, sizes, sweeps)
+        return run_if(unknown, lambda sizes: fitted(model, local, sizes), sizes), unbalanced
 
     def _judged(self, at: Standing, move: Move, lenient: Array) -> tuple[Array, Array]:
         """Whether the point has survived its trial, and whether rounding leaves that in doubt."""

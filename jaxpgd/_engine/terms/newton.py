@@ -20,6 +20,7 @@ from jaxpgd._tracing.control_flow import while_loop
 _LONGEST = 4  # step, beside the size of x
 _SUFFICIENT = 1e-4  # Armijo's share of the forecast
 _SWAMPED = 100  # times the merit's rounding, which cancellation inside f may reach
+_TO_THE_EDGE, _NEAR = 0.9, 1e-3  # the share of the way after a setback, above this error
 _MOST_TRIALS = 30
 _DEPTH = 1e-4  # to which the step is solved for, to refute a point
 _FORCING = 0.1  # and for a step without a factor
@@ -109,12 +110,15 @@ def _search(at: Standing, aim: Aim, system: System, w: Array, d: Array) -> tuple
     sizes = dot(jnp.abs(local.gradient), jnp.abs(x)) + dot(jnp.abs(system.estimate), rows)
     noise = ROUNDING * eps * (jnp.sum(jnp.abs(first)) + sizes)
     length = peak(d / at.scales.sizes)
+    # On an edge of g, such as a bound of 0, the rows may lose all their slope.
+    wary = (at.setbacks > 0) & (at.found.error > _NEAR) & model.solving & model.terms.first._convex
     follows = model.dense and not model.terms.affine
 
     def attempt(old: _Trial) -> _Trial:
         t = old.share
         v = x + t * (w - system.steps * system.gradient + t * old.turn)
         new = model.terms.first_prox(v, t * system.steps)
+        new = jnp.where(wary, x + _TO_THE_EDGE * (new - x), new)
         value, gradient, image, pull = model.first_order(new)
         point, estimate = model.subgradient(image, aim.anchor, aim.weights)
         gradient += pull(estimate)

@@ -5,18 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._engine.stationarity import ROUNDING
 from jaxpgd._engine.terms.model import Local, Model
 from jaxpgd._linalg.linear_maps import LinearMap
 from jaxpgd._linalg.reductions import mean_among, peak
 from jaxpgd._linalg.vectors import divide, norm
-from jaxpgd._tracing.control_flow import repeat
+from jaxpgd._tracing.control_flow import while_loop
 
 _ALIKE = (
     10  # Influences within this factor of their mean are left alone: it may be the point's doing.
 )
-_MOST_GROWTH = 1e3  # of a size, in one sweep
-FIRST_SWEEPS = 6
+MOST_SWEEPS = 10
 _NOISE = 16  # the factor by which an estimate from probes may be off
 _FAINT = 1e-3  # the share of the mean curvature that an entry with none of its own is given
 
@@ -29,22 +27,27 @@ def first_sizes(model: Model, x: Array) -> Array:
     )
 
 
-def balanced(model: Model, local: Local, sizes: Array, sweeps: int | Array) -> Array:
-    """Larger sizes for the entries that have far less influence on f and c than the others."""
-    terms = model.terms
-    # An influence that is no constant may be the rounding error of a zero.
-    least = 0 if terms.affine and model.problem._quadratic else ROUNDING * model.eps
+def balanced(model: Model, local: Local, sizes: Array, sweeps: int | Array) -> tuple[Array, Array]:
+    """Larger sizes for the entries that have far less influence on f and c than the others.
 
-    def sweep(sizes: Array) -> Array:
+    The second result says whether some would have grown further, given more `sweeps`.
+    """
+    terms, most = model.terms, model.eps**-0.2
+
+    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        sizes = carry[0]
         ranges = terms.evened_rows(local.push.squares(sizes) + local.image**2, jnp.mean)
         energies = sizes * (jnp.abs(local.gradient) + _diagonal(local.hessian, sizes) * sizes)
         on_rows = sizes * jnp.sqrt(local.pull.squares(divide(1.0, jnp.sqrt(ranges))))
         influence = on_rows + divide(energies, norm(energies))
-        mean = jnp.mean(influence)
-        growth = jnp.where(influence > least * mean, divide(mean, _ALIKE * influence), 1)
-        return terms.evened(sizes * jnp.clip(growth, 1, _MOST_GROWTH), jnp.min)
+        growth = divide(jnp.mean(influence), _ALIKE * influence, 1)
+        growth = terms.evened(jnp.where(growth > 1, jnp.minimum(growth, most), 1), jnp.min)
+        # Only the proportions change.
+        kept = divide(peak(local.x / (sizes * growth)), peak(local.x / sizes), 1)
+        return sizes * growth * kept, peak(growth) == most, carry[2] + 1
 
-    return repeat(sweeps, sweep, sizes)
+    going = lambda carry: (carry[2] < sweeps) & (carry[1] | (carry[2] == 0))
+    return while_loop(going, sweep, (sizes, jnp.array(False), jnp.int32(0)))[:2]
 
 
 def fitted(model: Model, local: Local, sizes: Array) -> Array:

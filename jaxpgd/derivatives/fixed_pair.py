@@ -132,8 +132,7 @@ class _Frozen:
         # The rows hold only to `tol`, an error that large weights would magnify in Q.
         point = model.subgradient(local.image, y, scales.firmness)[0]
         self.offset, least = point - local.image, jnp.asarray(least_damping(model.eps), x.dtype)
-        rows = point + y / self.weights
-        self.system = System(model, local, scales, rows, self.weights, least, 1.0)
+        self.system = System(model, local, scales, point, y, (point, y), self.weights, least, 1.0)
         self.lengths = self.system.steps, self.weights
         roots, firm = jnp.sqrt(scales.stiffness + scales.coupling), jnp.sqrt(scales.firmness)
         self.of_equations = jnp.concatenate([1 / roots, firm / self.weights])

@@ -83,10 +83,16 @@ class AugmentedLagrangian(TermMethod):
 
 
 def _begun(at: Standing) -> _State:
-    y, one = at.local.y, jnp.ones_like(at.found.error)
-    boost = _capped(at, _FIRST_BOOST * jnp.where(at.setbacks > 0, _AFTER_A_SETBACK, one))
-    errors = at.found.error, at.found.violation
-    return _State(y, y, jnp.array(False), at.scales.firmness, boost, _FIRST_DAMPING * one, *errors)
+    y, error = at.local.y, at.found.error
+    boost = _FIRST_BOOST * jnp.where(at.setbacks > 0, _AFTER_A_SETBACK, jnp.ones_like(error))
+    # A warm start goes on with the weights that a solve would have by then.
+    warm = jnp.any(y != 0) & (error < _BETTER)
+    boost = _capped(at, jnp.where(warm, divide(boost, error**1.5, jnp.inf), boost))
+    damping = _FIRST_DAMPING * jnp.clip(error, at.model.eps**0.5, 1) ** jnp.where(
+        warm, 1.5, 1
+    ).astype(y.dtype)
+    errors = error, at.found.violation
+    return _State(y, y, jnp.array(False), at.scales.firmness, boost, damping, *errors)
 
 
 def _updated(at: Standing, state: _State) -> _State:

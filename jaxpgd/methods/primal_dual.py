@@ -24,6 +24,7 @@ _ITERATIONS = 32, 256  # in a step, which grows with the solve since a test cost
 _POWER_STEPS, _MARGIN = 24, 1.1  # for a norm, which they underestimate
 _SUFFICIENT, _NECESSARY, _ARTIFICIAL = 0.2, 0.8, 0.36  # the three reasons to restart
 _INERTIA = 0.3  # the least share of a new point in the mean, beside the dual step
+_LEANING = 0.5  # of the balance towards long steps in x, which is what the user is after
 _DIVERGED = 1e4  # times the error at the last restart
 
 
@@ -160,7 +161,9 @@ def _run(at: Standing, state: _State) -> tuple[Move, _State]:
     )
     restarts |= (error < _NECESSARY * state.first) & (error > state.last)
     dx, dy = units.lengths(best, state.start)
-    ratio = jnp.where((dx > 0) & (dy > 0), jnp.clip(divide(dy, dx * balance), 1e-2, 1e2), 1)
+    ratio = jnp.where(
+        (dx > 0) & (dy > 0), jnp.clip(divide(_LEANING * dy, dx * balance), 1e-2, 1e2), 1
+    )
     restarted = _State(_Epoch.at(best), best, units, balance * jnp.sqrt(ratio), error, error, total)
     new = select(restarts, restarted, state._replace(epoch=epoch, last=error, total=total))
 

@@ -5,6 +5,8 @@ import optax
 from jaxpgd import methods
 
 ROWS = {
+    "AugmentedLagrangian": lambda L: methods.AugmentedLagrangian(),
+    "PrimalDual": lambda L: methods.PrimalDual(),
     "FISTA": lambda L: methods.FISTA(),
     "InteriorPoint": lambda L: methods.InteriorPoint(),
     "Newton": lambda L: methods.Newton(),

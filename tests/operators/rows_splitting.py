@@ -1,4 +1,5 @@
 import cvxpy as cp
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpgd import calculus, penalties, sets
@@ -17,6 +18,25 @@ ROWS = [
         "precompose",
         calculus.precompose(penalties.L1(0.3), K),
         lambda z: 0.3 * cp.norm1(K @ z),
+    ),
+    Row(
+        "Equality",
+        sets.Equality(lambda x: K[:2].astype(x.dtype) @ x - 1),
+        lambda z: [K[:2] @ z == 1],
+        extreme=1e9,
+    ),
+    Row(
+        "Inequality",
+        sets.Inequality(lambda x: jnp.sum(w.astype(x.dtype) * x**2) - 2),
+        lambda z: [w @ z**2 <= 2],
+        convex=False,
+        extreme=1e3,
+    ),
+    Row(
+        "compose",
+        calculus.compose(penalties.L1(0.3), lambda x: jnp.diff(x) - 0.25),
+        lambda z: 0.3 * cp.norm1(cp.diff(z) - 0.25),
+        extreme=1e9,
     ),
     Row(
         "sum",

@@ -27,6 +27,7 @@ class Row:
     frozen: tuple[str, ...] = ()  # parameters in which the operator is not differentiable here
     order: int = 2  # up to which derivatives are exact
     accuracy: float = 1e-11  # of the prox, in float64
+    extreme: float = 1e30  # the largest x in float32. The square of a user's function must fit.
 
     def points(self, count):
         rng = np.random.default_rng(0)

@@ -128,9 +128,9 @@ def test_float32_stays_float32(row):
     assert_allclose(p, prox_all(row.op, x), atol=1e-4)
 
 
-@pytest.mark.parametrize("scale", [1e-30, 1e30])
-def test_float32_neither_overflows_nor_underflows(row, scale):
-    x = (scale * row.points(COUNT)).astype(np.float32)
+@pytest.mark.parametrize("power", [-1, 1])
+def test_float32_neither_overflows_nor_underflows(row, power):
+    x = (row.extreme**power * row.points(COUNT)).astype(np.float32)
     for single, double in zip(prox_all(row.op, x), prox_all(row.op, x.astype(float)), strict=True):
         assert np.all(np.isfinite(single))
         assert_allclose(single, double, atol=1e-4 * max(np.abs(double).max(), 1))

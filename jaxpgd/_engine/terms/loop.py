@@ -71,6 +71,7 @@ class _Trip(NamedTuple):
     searches: Array  # for a feasible point
     refuge: Refuge
     origin: Array  # the first size of x and of the objective
+    fled: Array  # both have left it far behind
     end: End  # what is to be reported, but for x
 
 
@@ -104,6 +105,7 @@ class Run:
             none,
             Refuge(x, jnp.array(False), none),
             jnp.zeros(2, x.dtype),
+            jnp.array(False),
             End(y, (), zero, none, none, status, zero + jnp.inf, zero, history, none - 1),
         )
         last = while_loop(lambda trip: trip.mode != DONE, self._trip, start)
@@ -195,19 +197,20 @@ class Run:
         searches |= solving & ~found.finite & (old.refuge.retreats == 0) & (new.searches == 0)
         jolts = restoring & empty & may_search & (not at.model.terms.affine)
 
-        limits = infinity_from(new.origin)
-        falls = (peak(x) > limits[0]) & (found.objective < -new.origin[1])
-        falls |= -found.objective > limits[1]
-        falls |= stuck & jnp.all(jnp.stack([peak(x), -found.objective]) > far(x.dtype) * new.origin)
+        reach = jnp.stack([peak(x), -found.objective])
+        fled = jnp.all(reach > far(x.dtype) * new.origin) & (found.violation < at.model.eps**0.25)
+        fled = solving & jnp.where(found.finite, fled, old.fled)
+        # Until it is out of range, or its slope or its scales are lost in rounding.
+        unbounded = fled & (jnp.any(reach > infinity_from(new.origin)) | stuck | ~found.finite)
         verdicts: dict[int, Array] = {
             Status.CONVERGED: solved,
+            Status.UNBOUNDED: unbounded,
             _GOING: searches | jolts,
             Status.INVALID: empty,
             Status.NONFINITE: (~found.finite & (old.refuge.retreats >= MOST_RETREATS))
             | (stuck & projecting),
-            Status.UNBOUNDED: solving & falls & (found.violation < at.model.eps**0.25),
             Status.MAX_STEPS: ~projecting & (old.end.steps >= self.settings.max_steps),
-            Status.STALLED: stuck | (solving & falls),
+            Status.STALLED: stuck | (found.finite & (reach[0] > infinity_from(new.origin)[0])),
         }
         verdict = first_of(verdicts, _GOING)
         ends, arrived = verdict != _GOING, ~solving & found.finite & found.feasible
@@ -239,6 +242,7 @@ class Run:
             mode=upcoming,
             searches=new.searches + (searches | jolts),
             refuge=refuge,
+            fled=fled,
             end=end._replace(status=status, culprit=self._culprit(at, status)),
         )
 

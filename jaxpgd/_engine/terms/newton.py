@@ -25,6 +25,7 @@ _MOST_TRIALS = 30
 _DEPTH = 1e-4  # to which the step is solved for, to refute a point
 _FORCING = 0.1  # and for a step without a factor
 _REFINEMENTS, _MOST_PRODUCTS = 30, 500  # with a factor, and without
+_AGREEMENT = 0.2  # between what a step finds and its forecast
 _LEVEL = 64  # a curvature below this many eps is no evidence
 
 
@@ -57,6 +58,7 @@ class _Trial(NamedTuple):
     point: Array
     estimate: Array
     rise: Array
+    slope: Array  # at the end of the move, times its length
     share: Array  # of this trial if it is good, and else of the next
     turn: Array  # a term in the square of the share, which follows the curvature of c
     good: Array
@@ -66,9 +68,9 @@ class _Trial(NamedTuple):
 def newton_step(at: Standing, aim: Aim) -> tuple[Move, Outcome]:
     """The step. If the point is `on_trial`, it is solved for to the last digit."""
     model, local, scales, eps = at.model, at.local, at.scales, at.model.eps
-    u = local.image + aim.anchor / aim.weights
+    rows = local.image, aim.anchor, (at.found.point, at.found.y)
     sharpness = jnp.minimum(divide(_SWAMPED * eps, at.found.error, 1), 1)
-    system = System(model, local, scales, u, aim.weights, aim.damping, sharpness)
+    system = System(model, local, scales, *rows, aim.weights, aim.damping, sharpness)
     slope = system.gradient + system.normal
 
     # Products can tell a curvature far below the damping that the factor needs.
@@ -77,7 +79,7 @@ def newton_step(at: Standing, aim: Aim) -> tuple[Move, Outcome]:
     if model.dense:
         depth, most = _DEPTH, jnp.where(at.on_trial, _REFINEMENTS, 1)
     else:
-        depth = jnp.where(at.on_trial, _DEPTH, _FORCING).astype(u.dtype)
+        depth = jnp.where(at.on_trial, _DEPTH, _FORCING).astype(slope.dtype)
         most = jnp.where(at.on_trial, at.budget, _MOST_PRODUCTS)
     solved = system.iterate(system.reduced(-slope), depth, most, damping)
     w = jnp.where(jnp.isfinite(solved.x), solved.x, 0)
@@ -90,8 +92,12 @@ def newton_step(at: Standing, aim: Aim) -> tuple[Move, Outcome]:
     predicted = system.estimate + system.penalised(local.push(d))
     y = model.subgradient(end.point, local.y + share * (predicted - local.y), scales.firmness)[1]
     x, y, estimate = select(end.good, (end.x, y, end.estimate), (local.x, local.y, system.estimate))
-    gain = jnp.where(end.good, jnp.maximum(-end.rise - noise, 0), 0)
-    flat = decrement <= _LEVEL * eps * dot(scales.stiffness * d, d)
+    # Noise would seldom bear out a forecast, of the merit or of its slope.
+    forecast = decrement * share * (2 - share)
+    agrees = jnp.abs(end.rise + forecast) < _AGREEMENT * forecast
+    gain = jnp.where(end.good, jnp.maximum(-end.rise - jnp.where(agrees, 0, noise), 0), 0)
+    curved = (share == 1) & (jnp.abs(end.slope) < _AGREEMENT * decrement)
+    flat = (decrement <= _LEVEL * eps * dot(scales.stiffness * d, d)) & ~curved
     move = Move(x, y, share, gain, flat, solved.steps + end.count)
     needed = jnp.where(solved.broken, 8 * jnp.maximum(system.damping, eps**0.25), system.damping)
     return move, Outcome(estimate, decrement, needed)
@@ -124,8 +130,13 @@ def _search(at: Standing, aim: Aim, system: System, w: Array, d: Array) -> tuple
         gradient += pull(estimate)
         rise, move = jnp.sum(parts(value, new, point, estimate) - first), new - x
         before, after = (dot(g + system.normal, move) for g in (system.gradient, gradient))
+        blur = dot(system.blur, jnp.abs(image - local.image)) / 4
         # Where rounding swamps the difference of the values, the slopes decide.
-        level = (rise <= _SWAMPED * noise) & (after <= -0.9 * before) & (-before < _SWAMPED * noise)
+        level = (
+            (rise <= _SWAMPED * noise)
+            & (after <= blur - 0.9 * before)
+            & (-before < _SWAMPED * noise)
+        )
         good = (rise < jnp.minimum(_SUFFICIENT * before, 0) - noise) | level
         good |= (t * length <= ROUNDING * eps) & (rise <= _SWAMPED * noise)
         good &= jnp.isfinite(rise) & all_finite(gradient)
@@ -140,10 +151,10 @@ def _search(at: Standing, aim: Aim, system: System, w: Array, d: Array) -> tuple
             turn = jnp.where(turns, found / (t * t), turn)
             shorter = jnp.where(turns, t, shorter)
         share = jnp.where(good, t, shorter)
-        return _Trial(new, point, estimate, rise, share, turn, good, old.count + 1)
+        return _Trial(new, point, estimate, rise, after, share, turn, good, old.count + 1)
 
     share, no = _LONGEST / jnp.maximum(length, _LONGEST), jnp.array(False)
-    start = _Trial(x, system.point, system.estimate, noise, share, 0 * w, no, jnp.int32(0))
+    start = _Trial(x, system.point, system.estimate, noise, noise, share, 0 * w, no, jnp.int32(0))
     going = lambda trial: ~trial.good & (trial.count < _MOST_TRIALS) & at.found.finite
     return while_loop(going, attempt, start), noise
 

@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpgd._engine.curvature import row_bounds
+from jaxpgd._engine.stationarity import ROUNDING
 from jaxpgd._engine.terms.model import Local, Model
 from jaxpgd._engine.terms.scales import Scales
 from jaxpgd._linalg.conjugate_gradients import Krylov, Product, conjugate_gradient
@@ -30,8 +31,9 @@ def least_damping(eps: float) -> float:
 
 
 class System:
-    """The system at a point, for the rows `u` = c + y / r.
+    """The system at a point, for the rows u = `image` + `anchor` / r.
 
+    `soft` is a pair (p, y) nearby in which y is a subgradient at p, found with soft weights.
     `sharpness`, up to 1, lengthens s beyond what M allows, which keeps more digits of the prox.
     """
 
@@ -40,16 +42,23 @@ class System:
         model: Model,
         local: Local,
         scales: Scales,
-        u: Array,
+        image: Array,
+        anchor: Array,
+        soft: tuple[Array, Array],
         weights: Array,
         damping: Array,
         sharpness: ArrayLike,
     ) -> None:
         terms, x = model.terms, local.x
         self.local, self.eps, self.separable = local, model.eps, terms.first._separable
+        u = image + anchor / weights
         self.point, kept = jax.linearize(lambda u: model.image_prox(u, 1 / weights), u)
-        self.estimate = weights * (u - self.point)  # of the multipliers
         self.penalised: Product = lambda v: weights * (v - kept(v))
+        # Large weights magnify the rounding of the prox. Its linearisation has no such error.
+        self.blur = ROUNDING * model.eps * weights * terms.evened_rows(jnp.abs(u), jnp.max)
+        estimate = weights * (u - self.point)
+        linear = soft[1] + self.penalised(image - soft[0] + (anchor - soft[1]) / weights)
+        self.estimate = jnp.where(jnp.abs(linear - estimate) < self.blur, linear, estimate)
         self.gradient = local.gradient + local.pull(self.estimate)
 
         self.metric = terms.evened(scales.stiffness, jnp.mean)

@@ -65,7 +65,7 @@ def assemble(
 ) -> Penalty:
     """The bound operator for the sum of all the terms."""
     given = [*constraints, *penalties]
-    if len(given) == 1 and not isinstance(given[0], Summed | Intersection | Composite):
+    if len(given) == 1 and not isinstance(_unscaled(given[0]), Summed | Intersection | Composite):
         return given[0]._bind(layout)
     pieces = [_piece(*pair, k, layout) for k, pair in enumerate(owned(constraints, penalties))]
 
@@ -92,10 +92,15 @@ def flattened(ops: Sequence[Penalty]) -> Iterator[Penalty]:
             yield from flattened(op._parts())
         elif type(op) is ElasticNet:
             yield from (L1()._replace(weight=op.l1), SquaredL2()._replace(weight=op.l2))
-        elif isinstance(op, Scaled) and isinstance(op.op, Composite) and not isinstance(op, Set):
-            yield op.op._replace(op=op._replace(op=vars(op.op)["op"]))
         else:
-            yield op
+            yield _unscaled(op)
+
+
+def _unscaled(op: Penalty) -> Penalty:
+    """w (h at c(x)) as (w h) at c(x), which is a term like any other."""
+    if type(op) is Scaled and isinstance(inner := _unscaled(op.op), Composite):
+        return inner._replace(op=op._replace(op=vars(inner)["op"]))
+    return op
 
 
 def _piece(owner: int | None, op: Penalty, member: int, layout: Layout) -> _Piece:

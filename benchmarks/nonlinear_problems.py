@@ -1,8 +1,8 @@
 """Small nonlinear programs with known optima.
 
-Those with a number follow W. Hock and K. Schittkowski, Test Examples for Nonlinear Programming Codes
-(1981). The others add raw units and degenerate constraints. Each function takes the variables one
-by one, and an inequality holds where it is at least 0, as in that book.
+Those with a number follow W. Hock and K. Schittkowski, Test Examples for Nonlinear Programming
+Codes (1981). The others add raw units and degenerate constraints. Each function takes the variables
+one by one, and an inequality holds where it is at least 0, as in that book.
 """
 
 from collections.abc import Callable

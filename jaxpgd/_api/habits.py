@@ -17,7 +17,7 @@ Result = TypeVar("Result")
 
 _SPELLINGS = {
     "bounds lower upper lb ub": "Write constraint=sets.Box(lower, upper).",
-    "constraints": "Write constraint=, with a set from jaxpgd.sets.",
+    "constraints": "Write constraint=, with a list of sets such as sets.Inequality(fun).",
     "projection hyperparams_proj": "Write constraint=, with a set such as sets.Simplex(radius).",
     "prox hyperparams_prox": "Write penalty=, with a penalty such as penalties.L1(weight).",
     "maxiter max_iter max_iters maxiters maxfun max_nfev": "Write max_steps=.",

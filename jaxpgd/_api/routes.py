@@ -1,4 +1,4 @@
-"""Whether a problem's constraints reach the solver through their projection, as rows or as terms."""
+"""Whether a problem's operator reaches the solver as a prox, as rows or as terms."""
 
 from typing import Any, NamedTuple
 

@@ -124,7 +124,7 @@ def _trace(function: Callable[[PyTree, Array], PyTree], layout: Layout, what: st
             raise ValueError(
                 f"The {what} function must return a point shaped like x, {expected}, but returned "
                 f"{jax.tree.map(np.shape, result)}. It gives the new point, not a constraint's "
-                "or a penalty's value."
+                "or a penalty's value. For fun(x) <= 0, write sets.Inequality(fun)."
             )
         if any(jnp.result_type(leaf) == np.bool_ for leaf in leaves):
             raise TypeError(

@@ -1,4 +1,4 @@
-"""A problem whose operator reaches the solver as g(x) + sum of h_i(c_i(x)), with no prox of its own.
+"""An operator that reaches the solver as g(x) + sum of h_i(c_i(x)), and not as a prox.
 
 The images c_i(x) are joined into one vector c(x), whose entries are called rows.
 """
@@ -96,6 +96,11 @@ def into_domain(op: Penalty, x: Array) -> Array:
 class Composite(Penalty):
     """An operator at a map of x. It has no prox of its own, and joins a sum as a `Term`."""
 
+    @property
+    def _outer(self) -> Penalty:
+        """The operator that is applied to the map's result: by default, the field `op`."""
+        return vars(self)["op"]
+
     def _as_term(self, layout: Layout, place: int) -> Term:
         """The bound term. `place` is that of its entry in `constraint`, or `IN_PENALTY`."""
         raise NotImplementedError
@@ -105,7 +110,7 @@ class Composite(Penalty):
 
 
 class OfFunction(Composite):
-    """The operator `op` at `fun(x)`, for a smooth function. Subclasses declare both."""
+    """An operator at `fun(x)`, for a smooth function. Subclasses declare that field."""
 
     _name: ClassVar[str]
 
@@ -119,14 +124,13 @@ class OfFunction(Composite):
         self._assign(fun=as_pytree(fun))
 
     def _as_term(self, layout: Layout, place: int) -> Term:
-        given: Any = self
         name = f"{self._name}'s function" + (
             f" in constraint[{place}]" if place < IN_PENALTY else ""
         )
         with explaining_traces(name):
-            closure, image = trace_map(given.fun, layout, name, floats_only=True)
+            closure, image = trace_map(vars(self)["fun"], layout, name, floats_only=True)
         try:
-            op = given.op._bind(image)
+            op = self._outer._bind(image)
         except ValueError as error:
             shapes = image.treedef.unflatten(image.shapes)
             raise ValueError(
@@ -152,8 +156,8 @@ def trace_map(
         for leaf in filter(is_array, jax.tree.leaves(result) if floats_only else ()):
             if not jnp.issubdtype(leaf.dtype, jnp.floating):
                 raise TypeError(
-                    f"{name} returned {leaf.dtype}, which has no derivative. It must return floats: "
-                    "for a(x) <= b, write sets.Inequality(lambda x: a(x) - b)."
+                    f"{name} returned {leaf.dtype}, which has no derivative. It must return "
+                    "floats: for a(x) <= b, write sets.Inequality(lambda x: a(x) - b)."
                 )
         images.append(Layout(found.treedef, found.shapes, (layout.dtype,) * len(found.shapes)))
         return images[0].pack(result)
@@ -162,9 +166,9 @@ def trace_map(
 
 
 class Terms(Parts):
-    """`weight` times the sum of `first`, which is g, and the `others`. Its methods take flat arrays.
+    """`weight` times the sum of `first`, which is g, and the `others`.
 
-    A weight of 0 leaves the domains.
+    Its methods take flat arrays. A weight of 0 leaves the domains.
     """
 
     first: Penalty

@@ -53,8 +53,9 @@ class Solution(Module):
     multipliers: PyTree = None
     """One entry for each constraint: a tuple for a list, else the entry itself.
 
-    A `Polyhedron`'s is a named tuple, and any other set's is its normal vector, shaped like x. With
-    the gradient they add up to zero. It is None where they are not known.
+    That of a set on a function of x is shaped like the function's result. A `Polyhedron`'s is a
+    named tuple, and any other set's is its normal vector, shaped like x. The sign makes the
+    gradient of the Lagrangian vanish. It is None where they are not known.
     """
 
     @property

@@ -5,7 +5,10 @@ from typing import Any, NamedTuple
 
 
 class Status(enum.IntEnum):
-    """How a solve ended. After the first three, x is feasible; after the others it is NaN."""
+    """How a solve ended. After the first three, x is feasible; after the others it is NaN.
+
+    `Equality`, `Inequality` and `compose` hold on success alone.
+    """
 
     CONVERGED = 0
     """x is stationary, and no step that was found from it lowers the objective."""

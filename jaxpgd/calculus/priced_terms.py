@@ -22,10 +22,10 @@ from jaxpgd.sets.polyhedral.polyhedron import Polyhedron
 class _Group(Module):
     """Operators that were joined into one, such as a box and a simplex."""
 
+    linear: LinearTerms | None  # which can tell the members' shares apart
     owners: tuple[int | None, ...] = static()  # the entry of `constraint` that each is part of
     places: tuple[int, ...] = static()  # of its terms; -1 is g, and bounds come before rows
     whole: bool = static()  # it is all of one entry, whose multipliers are those of its rows
-    linear: LinearTerms | None  # which can tell the members' shares apart
 
 
 class PricedTerms(Checked):
@@ -51,13 +51,13 @@ class PricedTerms(Checked):
             owners = tuple(owner for owner, _ in pairs)
             sets = [(constraints[k], op) for k, op in pairs if k is not None]
             if len(pairs) == len(sets) == 1 and isinstance(sets[0][0], Composite):
-                return _Group(owners, places, True, None)
+                return _Group(None, owners, places, True)
             if not sets or (len(set(owners)) == 1 and type(sets[0][0]) is not Polyhedron):
-                return _Group(owners, places, False, None)
+                return _Group(None, owners, places, False)
             # Only a polyhedron that is an entry by itself has named multipliers.
             parts: Any = [op if entry is op else Intersection(op) for entry, op in sets]
             rest = [op for owner, op in pairs if owner is None]
-            return _Group(owners, places, False, LinearTerms.of(parts, rest, True, terms.layout))
+            return _Group(LinearTerms.of(parts, rest, True, terms.layout), owners, places, False)
 
         groups = tuple(map(group, several.members, places))
         return cls(**vars(terms), groups=groups, entries=len(constraints), listed=listed)
@@ -87,7 +87,7 @@ class PricedTerms(Checked):
             z = group.linear._rows().wall_forces(x, -blocks[first].ravel())
             shares = group.linear._shares(joined([blocks[k] for k in rest]), z)
             return list(zip(owners, shares, strict=True))
-        normal = sum(self._force(k, x, blocks[k]) for k in group.places)
+        normal = _sum(*(self._force(k, x, blocks[k]) for k in group.places))
         if len(set(group.owners)) == 1 and group.linear is None:
             return [(owners[0], self.layout.unpack(normal))]
         if group.linear is None or not OfRows.knows(group.linear):

@@ -90,7 +90,7 @@ def _products(
     problem: Problem, u: Array, at: tuple[Array, Array], frozen: "_Frozen"
 ) -> tuple[Product, Product]:
     """The system and its transpose, with derivatives. `at` are the arguments of the proxes."""
-    terms, (x, y), steps, weights = terms_of(problem), _split(problem, u), *frozen.lengths
+    terms, (x, _), steps, weights = terms_of(problem), _split(problem, u), *frozen.lengths
     J = jax.linearize(lambda v: terms.first_prox(v, steps), at[0])[1]
     kept = jax.linearize(lambda rows: terms.image_prox(rows, 1 / weights), at[1])[1]
     of_f, of_pair = problem._second_order(x)[2], pairing(problem)._second_order(u)[2]

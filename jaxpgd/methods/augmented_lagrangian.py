@@ -46,7 +46,8 @@ class AugmentedLagrangian(TermMethod):
 
     Examples:
         >>> circle = sets.Equality(lambda x: x @ x - 2)
-        >>> found = jaxpgd.minimize(jnp.sum, jnp.zeros(2), constraint=circle, method=AugmentedLagrangian())
+        >>> method = AugmentedLagrangian()
+        >>> found = jaxpgd.minimize(jnp.sum, jnp.zeros(2), constraint=circle, method=method)
         >>> print(found.x.round(4), found.multipliers.round(4))
         [-1. -1.] 0.5
     """

@@ -17,7 +17,7 @@ from jaxpgd._engine.terms.model import terms_of
 from jaxpgd._engine.terms.newton import Aim, newton_step
 from jaxpgd._engine.terms.step import Move, Standing, TermMethod
 from jaxpgd._linalg.probes import spectral_radius
-from jaxpgd._linalg.vectors import divide, dot, select
+from jaxpgd._linalg.vectors import divide, dot, select, stack
 from jaxpgd._tracing.control_flow import repeat, run_if
 
 _ITERATIONS = 32, 256  # in a step, which grows with the solve since a test costs about ten
@@ -25,6 +25,7 @@ _POWER_STEPS, _MARGIN = 24, 1.1  # for a norm, which they underestimate
 _SUFFICIENT, _NECESSARY, _ARTIFICIAL = 0.2, 0.8, 0.36  # the three reasons to restart
 _INERTIA = 0.3  # the least share of a new point in the mean, beside the dual step
 _LEANING = 0.5  # of the balance towards long steps in x, which is what the user is after
+_STARVED = 0.1  # the rows' error, beside the whole
 _DIVERGED = 1e4  # times the error at the last restart
 
 
@@ -51,7 +52,7 @@ class _Epoch(NamedTuple):
     now: _Pair
     lagging: Array  # the weighted mean of x, at which the gradient is taken
     mean: _Pair
-    count: Array
+    length: Array
 
     @classmethod
     def at(cls, start: _Pair) -> "_Epoch":
@@ -126,7 +127,7 @@ def _sized(at: Standing, old: _State) -> _State:
 def _iterated(at: Standing, state: _State, epoch: _Epoch) -> _Epoch:
     """One iteration. It is stable if 1 / step exceeds the dual step and share * curvature / 2."""
     model, units, balance, (x, y) = at.model, state.units, state.balance, epoch.now
-    count = epoch.count + 1
+    count = epoch.length + 1
     least = divide(_INERTIA * balance, units.curvature, 1)
     share = jnp.minimum(jnp.maximum(2 / (count + 1), least), 1)
     steps = 1 / ((0.8 * share * units.curvature + balance) * units.stiffness)
@@ -149,7 +150,7 @@ def _run(at: Standing, state: _State) -> tuple[Move, _State]:
         dx, dy = units.lengths(after, pair)
         return after, jnp.hypot((units.curvature + balance) * dx, dy)
 
-    both = jax.tree.map(lambda *pair: jnp.stack(pair), epoch.now, epoch.mean)
+    both = jax.tree.map(lambda *pair: stack(pair), epoch.now, epoch.mean)
     candidates, errors = jax.lax.map(polished, both)
     best, error = jax.tree.map(
         lambda pair: jnp.where(errors[1] < errors[0], *pair[::-1]), (candidates, errors)
@@ -157,13 +158,16 @@ def _run(at: Standing, state: _State) -> tuple[Move, _State]:
 
     total = state.total + count
     restarts = (error < _SUFFICIENT * state.first) | (
-        epoch.count >= _ARTIFICIAL * total.astype(error.dtype)
+        epoch.length >= _ARTIFICIAL * total.astype(error.dtype)
     )
     restarts |= (error < _NECESSARY * state.first) & (error > state.last)
     dx, dy = units.lengths(best, state.start)
     ratio = jnp.where(
         (dx > 0) & (dy > 0), jnp.clip(divide(_LEANING * dy, dx * balance), 1e-2, 1e2), 1
     )
+    # Multipliers that are not unique can drift without end, and would starve the steps in x.
+    starved = at.found.violation < _STARVED * at.found.error
+    ratio = jnp.where(starved, jnp.minimum(ratio, _LEANING**2), ratio)
     restarted = _State(_Epoch.at(best), best, units, balance * jnp.sqrt(ratio), error, error, total)
     new = select(restarts, restarted, state._replace(epoch=epoch, last=error, total=total))
 
@@ -172,8 +176,6 @@ def _run(at: Standing, state: _State) -> tuple[Move, _State]:
     good |= (error == 0) | (jnp.isfinite(error) & at.model.problem._quadratic)
     cautious = units._replace(curvature=8 * (units.curvature + balance))
     again = state._replace(epoch=_Epoch.at(here), start=here, units=cautious)
-    zero = jnp.zeros_like(error)
-    move = Move(
-        *select(good, best, here), good.astype(zero.dtype), zero, jnp.array(False), count + 2
-    )
+    zero, (x, y) = jnp.zeros_like(error), select(good, best, here)
+    move = Move(x, y, good.astype(zero.dtype), zero, jnp.array(False), count + 2)
     return move, select(good, new, again)

@@ -26,8 +26,7 @@ class Equality(OfFunction, Set):
     _name = "Equality"
 
     @property
-    def op(self) -> Set:
-        """The set in which `fun(x)` must lie."""
+    def _outer(self) -> Set:
         return Box(0.0, 0.0)
 
 
@@ -46,6 +45,5 @@ class Inequality(OfFunction, Set):
     _name = "Inequality"
 
     @property
-    def op(self) -> Set:
-        """The set in which `fun(x)` must lie."""
+    def _outer(self) -> Set:
         return Box(-math.inf, 0.0)

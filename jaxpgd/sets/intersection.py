@@ -12,8 +12,9 @@ from jaxpgd._contracts.plain_functions import as_set
 class Intersection(Set):
     """The set {x : x is in every one of `sets`}. The projection is the true nearest point.
 
-    It is a formula where one is known, and otherwise an iteration, which needs convex sets. If the
-    intersection is empty, `project` gives NaN and `minimize` the status `INVALID`.
+    It is a formula where one is known, and otherwise an iteration. That needs convex sets, unless
+    one is given by a function. If the intersection is empty,
+    `project` gives NaN and `minimize` the status `INVALID`.
 
     >>> lens = Intersection(sets.L2Ball(5.0, [-4.0, 0.0]), sets.L2Ball(5.0, [4.0, 0.0]))
     >>> lens.project(jnp.array([0.0, 9.0]))[1].round(4)

@@ -77,3 +77,31 @@ def test_linear_rows_on_an_explicit_mesh_and_in_a_symbolic_export():
     like = jax.ShapeDtypeStruct(export.symbolic_shape("b, 4"), float)
     stored = export.export(jax.jit(jax.vmap(solve)))(like).serialize()
     assert export.deserialize(stored).out_tree == jax.tree.structure(found)
+
+
+def on_a_circle(target):
+    fun = lambda x: jnp.sum((x - target) ** 2)
+    region = [sets.Equality(lambda x: x @ x - target @ target / 4), sets.Box(-1e4, 1e4)]
+    return jaxpgd.minimize(fun, jnp.ones(4), constraint=region).x
+
+
+def test_a_function_constraint_in_chunks_across_devices():
+    mesh = jax.make_mesh((4,), ("batch",), axis_types=(jax.sharding.AxisType.Auto,))
+
+    def total(targets):
+        x = jaxpgd.batched(on_a_circle, mesh=mesh)(targets)
+        return jnp.sum(x), x
+
+    gradient, x = jax.jit(jax.grad(total, has_aux=True))(LINEAR)
+    assert_allclose(x, LINEAR / 2, rtol=1e-7)
+    assert_allclose(gradient, 0.5, rtol=1e-7)
+
+
+def test_a_function_constraint_on_an_explicit_mesh_and_in_exports():
+    gradient = jax.jit(jax.vmap(jax.grad(lambda target: jnp.sum(on_a_circle(target)))))
+    with jax.set_mesh(jax.make_mesh((4,), ("batch",))):
+        assert_allclose(gradient(jax.device_put(LINEAR, jax.P("batch"))), 0.5, rtol=1e-7)
+    like = jax.ShapeDtypeStruct(export.symbolic_shape("b, 4"), float)
+    text = export.export(gradient, platforms=["cuda"])(like).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and [line for line in products if "HIGHEST" not in line] == []

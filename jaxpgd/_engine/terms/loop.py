@@ -35,7 +35,7 @@ from jaxpgd._engine.terms.step import Move, Standing, TermMethod
 from jaxpgd._engine.verdict import infinity_from
 from jaxpgd._linalg.probes import probe_row
 from jaxpgd._linalg.reductions import first_of, peak
-from jaxpgd._linalg.vectors import all_finite, select
+from jaxpgd._linalg.vectors import all_finite, select, stack
 from jaxpgd._tracing.control_flow import run_if, while_loop
 
 SOLVING, RESTORING, PROJECTING, DONE = range(4)
@@ -140,7 +140,7 @@ class Run:
             phase.doubts + doubted,
             doubted,
         )
-        first = jnp.stack([peak(scales.sizes), jnp.abs(found.objective) + scales.energy])
+        first = stack([peak(scales.sizes), jnp.abs(found.objective) + scales.energy])
         origin = jnp.where(old.refuge.known, old.origin, first)
         moves = found.finite & ~solved & ~doubted
         x, y = select(moves, (move.x, move.y), (old.x, old.y))
@@ -197,7 +197,7 @@ class Run:
         searches |= solving & ~found.finite & (old.refuge.retreats == 0) & (new.searches == 0)
         jolts = restoring & empty & may_search & (not at.model.terms.affine)
 
-        reach = jnp.stack([peak(x), -found.objective])
+        reach = stack([peak(x), -found.objective])
         fled = jnp.all(reach > far(x.dtype) * new.origin) & (found.violation < at.model.eps**0.25)
         fled = solving & jnp.where(found.finite, fled, old.fled)
         # Until it is out of range, or its slope or its scales are lost in rounding.
@@ -248,7 +248,7 @@ class Run:
 
     def _displaced(self, x: Array, at: Standing, trip: _Trip, jolts: Array) -> Array:
         """x after a jolt, or else moved inside from where a function is not finite."""
-        # The objective may have drawn x to where the constraints are flat, so the start comes first.
+        # The objective may have drawn x to where the rows are flat, so the start comes first.
         jolt = jnp.where(trip.searches > 1, _JOLT * trip.origin[0], 0)
         jolt *= at.scales.sizes / peak(at.scales.sizes)
         jolted = trip.refuge.x + jolt * probe_row(trip.searches, len(x), x.dtype)
@@ -280,13 +280,11 @@ class Run:
     def _culprit(self, at: Standing, status: Array) -> Array:
         """The place of the function that is not finite, or of that which is violated most."""
         terms, local = at.model.terms, at.local
-        if not terms.count:
-            return jnp.int32(-1)
         broken = ~jnp.isfinite(local.image)
         gaps = at.found.y * (local.image - at.found.point)
         blame = jnp.where(status == Status.INVALID, gaps, broken.astype(gaps.dtype))
         places = terms.marked(lambda term: jnp.int32(term.place))
-        return jnp.where(jnp.max(blame) > 0, places[jnp.argmax(blame)], -1)
+        return jnp.max(jnp.where((blame > 0) & (blame == jnp.max(blame)), places, -1))
 
 
 def _begun(like: Array) -> _Phase:

@@ -72,14 +72,14 @@ class Model(Module):
     paired: Problem
     bend: Array | None  # the Hessian of a quadratic f, which a batch may share
     jacobian: Array | None  # that of an affine c, likewise
-    dense: bool = static()
     solving: Array  # if false, the objective counts as zero
     lax: Array  # whether the elastic terms are dropped too
+    dense: bool = static()
 
     @classmethod
     def of(cls, problem: Problem, dense: bool) -> "Model":
         """The model of a prepared problem."""
-        model = cls(problem, pairing(problem), None, None, dense, jnp.array(True), jnp.array(False))
+        model = cls(problem, pairing(problem), None, None, jnp.array(True), jnp.array(False), dense)
         if not dense:
             return model
         zero = lambda size: problem._varying(jnp.zeros(size, problem._layout.dtype))

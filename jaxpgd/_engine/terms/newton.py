@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxpgd._engine.stationarity import ROUNDING
 from jaxpgd._engine.terms.step import Move, Standing
@@ -62,7 +63,7 @@ class _Trial(NamedTuple):
     share: Array  # of this trial if it is good, and else of the next
     turn: Array  # a term in the square of the share, which follows the curvature of c
     good: Array
-    count: Array
+    trials: Array
 
 
 def newton_step(at: Standing, aim: Aim) -> tuple[Move, Outcome]:
@@ -76,6 +77,7 @@ def newton_step(at: Standing, aim: Aim) -> tuple[Move, Outcome]:
     # Products can tell a curvature far below the damping that the factor needs.
     unshifted = at.on_trial & (system.damping < eps**0.25) & model.dense
     damping = jnp.where(unshifted, eps**1.5, system.damping)
+    depth: ArrayLike
     if model.dense:
         depth, most = _DEPTH, jnp.where(at.on_trial, _REFINEMENTS, 1)
     else:
@@ -98,7 +100,7 @@ def newton_step(at: Standing, aim: Aim) -> tuple[Move, Outcome]:
     gain = jnp.where(end.good, jnp.maximum(-end.rise - jnp.where(agrees, 0, noise), 0), 0)
     curved = (share == 1) & (jnp.abs(end.slope) < _AGREEMENT * decrement)
     flat = (decrement <= _LEVEL * eps * dot(scales.stiffness * d, d)) & ~curved
-    move = Move(x, y, share, gain, flat, solved.steps + end.count)
+    move = Move(x, y, share, gain, flat, solved.steps + end.trials)
     needed = jnp.where(solved.broken, 8 * jnp.maximum(system.damping, eps**0.25), system.damping)
     return move, Outcome(estimate, decrement, needed)
 
@@ -141,21 +143,21 @@ def _search(at: Standing, aim: Aim, system: System, w: Array, d: Array) -> tuple
         good |= (t * length <= ROUNDING * eps) & (rise <= _SWAMPED * noise)
         good &= jnp.isfinite(rise) & all_finite(gradient)
         shorter, turn = (
-            t * jnp.minimum(_cut(rise, before, after, noise), jnp.where(old.count < 2, 0.9, 0.5)),
+            t * jnp.minimum(_cut(rise, before, after, noise), jnp.where(old.trials < 2, 0.9, 0.5)),
             old.turn,
         )
         if follows:
             unforeseen = system.penalised(image - local.image - local.push(move))
             found = system.approximate(system.J(-local.pull(unforeseen)))
-            turns = (old.count == 0) & (peak(found / at.scales.sizes) < t * length)
+            turns = (old.trials == 0) & (peak(found / at.scales.sizes) < t * length)
             turn = jnp.where(turns, found / (t * t), turn)
             shorter = jnp.where(turns, t, shorter)
         share = jnp.where(good, t, shorter)
-        return _Trial(new, point, estimate, rise, after, share, turn, good, old.count + 1)
+        return _Trial(new, point, estimate, rise, after, share, turn, good, old.trials + 1)
 
     share, no = _LONGEST / jnp.maximum(length, _LONGEST), jnp.array(False)
     start = _Trial(x, system.point, system.estimate, noise, noise, share, 0 * w, no, jnp.int32(0))
-    going = lambda trial: ~trial.good & (trial.count < _MOST_TRIALS) & at.found.finite
+    going = lambda trial: ~trial.good & (trial.trials < _MOST_TRIALS) & at.found.finite
     return while_loop(going, attempt, start), noise
 
 

@@ -74,7 +74,7 @@ def following(model: Model, sizes: Array, x: Array, least: Array) -> Array:
 
 
 class Scales(NamedTuple):
-    """A move of x by `sizes` costs about `energy` an entry, through f or through a row's penalty."""
+    """A move by `sizes` costs about `energy` an entry, through f or through a row's penalty."""
 
     sizes: Array
     energy: Array

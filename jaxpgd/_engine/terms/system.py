@@ -63,7 +63,7 @@ class System:
 
         self.metric = terms.evened(scales.stiffness, jnp.mean)
         matrix = None
-        if local.push.matrix is None:
+        if local.push.matrix is None or local.hessian.matrix is None:
             self.diagonal = scales.stiffness + jnp.max(weights / scales.firmness) * scales.coupling
             bounds = 2 * self.diagonal
         else:

@@ -31,7 +31,7 @@ def is_quadratic(function: Closure) -> bool:
 
 
 def degree(function: Closure) -> float:
-    """That of the first output as a polynomial, which is infinite if it is not recognised as one."""
+    """That of the first output as a polynomial, or infinite if it is not recognised as one."""
     graph = Graph(function)
     degrees: dict[Node, float] = {graph.x: 1}
     for node in graph.nodes:

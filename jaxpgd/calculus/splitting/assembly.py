@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -99,7 +98,7 @@ def flattened(ops: Sequence[Penalty]) -> Iterator[Penalty]:
 def _unscaled(op: Penalty) -> Penalty:
     """w (h at c(x)) as (w h) at c(x), which is a term like any other."""
     if type(op) is Scaled and isinstance(inner := _unscaled(op.op), Composite):
-        return inner._replace(op=op._replace(op=vars(inner)["op"]))
+        return inner._replace(op=op._replace(op=inner._outer))
     return op
 
 
@@ -107,9 +106,8 @@ def _piece(owner: int | None, op: Penalty, member: int, layout: Layout) -> _Piec
     given = owner is not None, (member,)
     if isinstance(op, Composite):
         term = op._as_term(layout, IN_PENALTY if owner is None else owner)
-        outer: Any = op
-        traits = outer.op._traits & Trait.VALUELESS
-        return _Piece(term, (f"{type(outer.op).__name__} of K x",), traits, False, *given)
+        traits = op._outer._traits & Trait.VALUELESS
+        return _Piece(term, (f"{type(op._outer).__name__} of K x",), traits, False, *given)
     names = (type(op).__name__,)
     return _Piece(op._bind(layout), names, _traits_of(op), isinstance(op, Set), *given)
 

@@ -85,3 +85,44 @@ def defects(program, x):
     cone = np.vstack([*active, 0 * x]).T
     scale = np.abs(slopes[0]).sum() + sizes @ bends @ sizes + 1e-300
     return violation, scipy.optimize.nnls(cone, slopes[0] / scale)[1]
+
+
+def outcomes(size):
+    """For each program of this size: itself, and its solution from its own start."""
+    programs, solve = solver(size)
+    return [(p, solve(k, np.array(p.start, float))) for k, p in enumerate(programs)]
+
+
+def is_as_low(value, other, accuracy):
+    return value <= other + accuracy * max(abs(other), 1)
+
+
+def main():
+    sizes = sorted({len(p.start) for p in PROGRAMS})
+    with jax.enable_x64():
+        peers = {p.name: slsqp(p, np.array(p.start, float)) for p in PROGRAMS}
+        # An infeasible point sets no standard.
+        limits = {
+            p.name: peers[p.name].fun if defects(p, peers[p.name].x)[0] < 1e-6 else np.inf
+            for p in PROGRAMS
+        }
+    best = sum(is_as_low(limits[p.name], p.optimum, 1e-6) for p in PROGRAMS)
+    print(f"\n{len(PROGRAMS)} small nonlinear programs. SLSQP reaches the optimum of {best}.")
+    for double, accuracy in (True, 1e-6), (False, 1e-3):
+        with jax.enable_x64(double):
+            solver.cache_clear()
+            found = jax.device_get([pair for size in sizes for pair in outcomes(size)])
+        solved = [(p, s) for p, s in found if s.success]
+        higher = {p.name for p, _ in found}
+        higher -= {p.name for p, s in solved if is_as_low(s.value, limits[p.name], accuracy)}
+        best = sum(is_as_low(s.value, p.optimum, accuracy) for p, s in solved)
+        false = [p.name for p, s in solved if max(defects(p, s.x)) > accuracy]
+        print(
+            f"  {'float64' if double else 'float32'}: {len(solved)} succeed, {best} at the optimum."
+        )
+        print(f"    Not as low as SLSQP: {sorted(higher)}. Infeasible or not stationary: {false}.")
+        print(f"    The median is {np.median([s.steps for _, s in found]):.0f} steps.")
+
+
+if __name__ == "__main__":
+    main()

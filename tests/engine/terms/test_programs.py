@@ -1,0 +1,35 @@
+"""Nonlinear programs with published optima, and the example."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from benchmarks import nonlinear
+from examples import trajectory
+from jaxpgd import Status
+
+# From their starts, these end at another stationary point.
+LOCAL = {"16": 23.144661, "33": -4.0}
+NO_MULTIPLIERS = "13"
+
+
+@pytest.mark.parametrize("size", [2, 3, 4, 5])
+def test_small_programs_reach_their_optima(size):
+    for program, found in nonlinear.outcomes(size):
+        if program.name == NO_MULTIPLIERS:
+            assert found.status == Status.STALLED
+            continue
+        assert found.success, program.name
+        expected = LOCAL.get(program.name, program.optimum)
+        assert_allclose(found.value, expected, rtol=1e-7, atol=1e-7, err_msg=program.name)
+
+
+def test_the_cars_reach_their_goals_around_the_obstacle(tmp_path):
+    with jax.enable_x64(False):
+        plans = trajectory.main(tmp_path / "trajectory.png")
+        starts, goals = trajectory.journeys(24)
+        paths = np.asarray(jax.vmap(trajectory.simulate)(plans.x, starts))[..., :2]
+    assert plans.success.all()
+    assert_allclose(paths[:, -1], goals, atol=1e-4)
+    assert_allclose(np.linalg.norm(paths, axis=2).min(), trajectory.RADIUS, atol=1e-4)

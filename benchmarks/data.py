@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.io
+import scipy.sparse
 
 REPOSITORY = pathlib.Path(__file__).resolve().parents[1]
 FOLDER = pathlib.Path(os.environ.get("JAXPGD_DATA", REPOSITORY.parent / "shared" / "data"))
@@ -58,31 +59,34 @@ def frontier(k, count=100):
     return returns, variances
 
 
-def maros_meszaros_optima():
-    """The published optimal value of each small problem, by name. They head the table."""
+def maros_meszaros_optima(count=33):
+    """The published optimal value of each problem, by name. The small ones head the table."""
     with _path("maros_meszaros/optimal.csv").open() as file:
-        return {row["name"]: float(row["optimal"]) for row in list(csv.DictReader(file))[:33]}
+        return {row["name"]: float(row["optimal"]) for row in list(csv.DictReader(file))[:count]}
 
 
-def maros_meszaros(name):
+def maros_meszaros(name, sparse=False):
     """One problem, with its rows `l <= Ax <= u` sorted into equations, inequalities and bounds."""
     stored = scipy.io.loadmat(_path(f"maros_meszaros/{name}.mat"), spmatrix=False)
-    P, rows = (stored[key].toarray().astype(float) for key in "PA")
+    P, rows = (stored[key].tocsr().astype(float) for key in "PA")
+    convert = (lambda matrix: matrix) if sparse else lambda matrix: matrix.toarray()
     q, r, low, high = (stored[key].astype(float).ravel() for key in "qrlu")
     low, high = (np.where(np.abs(v) > 1e19, np.copysign(np.inf, v), v) for v in (low, high))
-    m = len(rows) - len(q)  # the last rows are the identity
+    m = rows.shape[0] - len(q)  # the last rows are the identity
     rows, lower, upper, low, high = rows[:m], low[m:], high[m:], low[:m], high[:m]
     equal = low == high
     above, below = ~equal & (high < np.inf), ~equal & (low > -np.inf)
     constraints = {
-        "A": rows[equal],
+        "A": convert(rows[equal]),
         "b": high[equal],
-        "G": np.concatenate([rows[above], -rows[below]]),
+        "G": convert(scipy.sparse.vstack([rows[above], -rows[below]])),
         "h": np.concatenate([high[above], -low[below]]),
         "lower": lower,
         "upper": upper,
     }
-    return QuadraticProgram(P, q, float(r[0]), constraints, maros_meszaros_optima()[name])
+    return QuadraticProgram(
+        convert(P), q, float(r[0]), constraints, maros_meszaros_optima(None)[name]
+    )
 
 
 def control(name):

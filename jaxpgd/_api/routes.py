@@ -20,6 +20,7 @@ from jaxpgd.calculus.priced_terms import PricedTerms
 from jaxpgd.calculus.prices import Normal, OfRows
 from jaxpgd.calculus.splitting.assembly import owned
 from jaxpgd.calculus.splitting.several import Several
+from jaxpgd.calculus.splitting.sparse_rows import sparse_parts
 from jaxpgd.calculus.sums import constraints_of, is_listed, penalties_of
 from jaxpgd.derivatives.implicit import Implicit
 from jaxpgd.methods.for_terms import for_terms
@@ -63,9 +64,9 @@ def route(
     name = type(method).__name__
     if terms is None:
         raise TypeError(
-            f"{name} needs linear constraints (Polyhedron, Affine, Hyperplane, Halfspace, Slab, "
-            "boxes, simplices) on an x that has entries, and no penalty but L1, SquaredL2 and "
-            "ElasticNet. Leave method out."
+            f"{name} needs linear constraints (a dense Polyhedron, Affine, Hyperplane, Halfspace, "
+            "Slab, boxes, simplices) on an x that has entries, and no penalty but L1, SquaredL2 "
+            "and ElasticNet. Leave method out."
         )
     _require_implicit(method, implicit)
     if problem._layout.size**2 > MOST_ENTRIES:
@@ -117,7 +118,9 @@ def _require_implicit(method: Any, implicit: bool) -> None:
 def priced(problem: Problem, given: Terms, terms: LinearTerms | None) -> Problem:
     """The problem with a way to its multipliers, if one is known."""
     constraints, penalties = constraints_of(given.constraint), penalties_of(given.penalty)
-    if given.constraint is None or any(isinstance(entry, Composite) for entry in constraints):
+    if given.constraint is None or any(
+        isinstance(c, Composite) or sparse_parts(c) for c in constraints
+    ):
         return problem
     if len(constraints) == 1 and not penalties and not (terms and terms.named[0]):
         return problem._replace(_prices=Normal(is_listed(given.constraint), problem._layout))

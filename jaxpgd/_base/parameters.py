@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxpgd._base.layout import Layout, is_array, real
 from jaxpgd._base.module import PyTree
+from jaxpgd._base.sparse import as_bcoo, is_sparse
 
 
 def scalar(*, default: Any = dataclasses.MISSING) -> Any:
@@ -30,6 +31,11 @@ def integers(*, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"kind": "integers"})
 
 
+def matrix(*, default: Any = dataclasses.MISSING) -> Any:
+    """Declare a matrix that may be sparse."""
+    return dataclasses.field(default=default, metadata={"kind": "matrix"})
+
+
 def kind(field: dataclasses.Field[Any]) -> str:
     """How a field was declared. A plain annotation is an array of any shape."""
     return "static" if field.metadata.get("static") else field.metadata.get("kind", "array")
@@ -39,7 +45,9 @@ def convert(value: PyTree, field: dataclasses.Field[Any], name: str) -> PyTree:
     """A constructor's argument with lists of numbers as arrays, and integers as floats."""
     if value is None and field.default is None:
         return None
-    if any(map(_is_sparse, jax.tree.leaves(value, is_leaf=_is_sparse))):
+    if kind(field) == "matrix" and is_sparse(value):
+        return as_bcoo(value, name)
+    if any(map(is_sparse, jax.tree.leaves(value, is_leaf=is_sparse))):
         raise TypeError(f"{name} is a sparse matrix, but must be dense. Pass its .todense().")
     value = jax.tree.map(lambda v: real(v, name) if _wraps(v) else v, value, is_leaf=_wraps)
 
@@ -70,10 +78,6 @@ def fit(value: PyTree, field: dataclasses.Field[Any], name: str, layout: Layout)
             "For a batch of problems use jax.vmap, and for one per row use jaxpgd.along_axis."
         )
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, layout.dtype), value)
-
-
-def _is_sparse(value: Any) -> bool:
-    return hasattr(value, "todense")
 
 
 def _wraps(value: Any) -> bool:

@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 
 from jaxpgd._base.layout import Layout, is_array
 from jaxpgd._base.module import Module, PyTree, static
+from jaxpgd._base.sparse import SparseMatrix, is_sparse
 from jaxpgd._contracts.operator import Penalty, Set, cold_prox, sum_of
 from jaxpgd._linalg.probes import probes
 from jaxpgd._linalg.vectors import largest, matmul, stack
@@ -84,6 +85,13 @@ class Matrix(Module):
 
     def __call__(self, x: Array) -> Array:
         return matmul(self.matrix, x.ravel())
+
+
+def matrix_map(matrix: Any, layout: Layout) -> Callable[[Array], Array]:
+    """The product with a dense or sparse matrix, in the dtype of x."""
+    if is_sparse(matrix):
+        return SparseMatrix.of(matrix, layout.dtype)
+    return Matrix(jnp.asarray(matrix, layout.dtype))
 
 
 def into_domain(op: Penalty, x: Array) -> Array:

@@ -15,8 +15,11 @@ from jaxpgd.calculus.linear_terms import LinearTerms
 from jaxpgd.calculus.prices import OfRows
 from jaxpgd.calculus.splitting.assembly import owned
 from jaxpgd.calculus.splitting.several import Checked, Several
+from jaxpgd.calculus.splitting.sparse_rows import RowsOf, sparse_parts
 from jaxpgd.sets.intersection import Intersection
-from jaxpgd.sets.polyhedral.polyhedron import Polyhedron
+from jaxpgd.sets.polyhedral.polyhedron import Multipliers, Polyhedron
+
+_FIELDS = {"Ab": "equality", "Gh": "inequality"}
 
 
 class _Group(Module):
@@ -26,6 +29,7 @@ class _Group(Module):
     owners: tuple[int | None, ...] = static()  # the entry of `constraint` that each is part of
     places: tuple[int, ...] = static()  # of its terms; -1 is g, and bounds come before rows
     whole: bool = static()  # it is all of one entry, whose multipliers are those of its rows
+    field: str | None = static(default=None)  # or else this field of them
 
 
 class PricedTerms(Checked):
@@ -34,6 +38,7 @@ class PricedTerms(Checked):
     groups: tuple[_Group, ...] = ()
     entries: int = static(default=0)
     listed: bool = static(default=False)
+    sparse: tuple[int, ...] = static(default=())  # the entries that are sparse polyhedra
 
     @classmethod
     def of(
@@ -46,13 +51,20 @@ class PricedTerms(Checked):
         """For the operator that these arguments were assembled into."""
         (terms, places), given = several.opened(), owned(constraints, penalties)
 
+        sparse = tuple(
+            k for k, c in enumerate(constraints) if isinstance(c, Polyhedron) and sparse_parts(c)
+        )
+
         def group(members: tuple[int, ...], places: tuple[int, ...]) -> _Group:
             pairs = sorted((given[k] for k in members), key=lambda pair: pair[0] is None)
             owners = tuple(owner for owner, _ in pairs)
             sets = [(constraints[k], op) for k, op in pairs if k is not None]
             if len(pairs) == len(sets) == 1 and isinstance(sets[0][0], Composite):
                 return _Group(None, owners, places, True)
-            if not sets or (len(set(owners)) == 1 and type(sets[0][0]) is not Polyhedron):
+            if owners and owners[0] in sparse and isinstance(sets[0][1], RowsOf):
+                return _Group(None, owners, places, True, _FIELDS[sets[0][1].names])
+            named = any(entry is op and type(op) is Polyhedron for entry, op in sets)
+            if not sets or (len(set(owners)) == 1 and not named):
                 return _Group(None, owners, places, False)
             # Only a polyhedron that is an entry by itself has named multipliers.
             parts: Any = [op if entry is op else Intersection(op) for entry, op in sets]
@@ -60,7 +72,9 @@ class PricedTerms(Checked):
             return _Group(LinearTerms.of(parts, rest, True, terms.layout), owners, places, False)
 
         groups = tuple(map(group, several.members, places))
-        return cls(**vars(terms), groups=groups, entries=len(constraints), listed=listed)
+        return cls(
+            **vars(terms), groups=groups, entries=len(constraints), listed=listed, sparse=sparse
+        )
 
     def _shares(self, x: Array, y: Array, gradient: Array) -> PyTree:
         assert self.given is not None
@@ -73,7 +87,9 @@ class PricedTerms(Checked):
                 parts[owner].append(share)
         add = lambda own: None if any(p is None for p in own) else jax.tree.map(_sum, *own)
         nothing = [self.layout.unpack(jnp.zeros_like(x))]
-        shares = tuple(add(own or nothing) for own in parts)
+        shares = tuple(
+            _named(*own) if k in self.sparse else add(own or nothing) for k, own in enumerate(parts)
+        )
         return shares if self.listed else next(iter(shares), None)
 
     def _of_group(self, group: _Group, x: Array, blocks: list[Array]) -> list[tuple[int, PyTree]]:
@@ -114,10 +130,19 @@ class PricedTerms(Checked):
                 ends = np.cumsum([blocks[k].size for k in rest])[:-1]
                 for k, y in zip(rest, jnp.split(group.linear._gathered(own)[0], ends), strict=True):
                     blocks[k] = y
+            elif group.field:
+                blocks[first] = _fitted(
+                    getattr(own[0], group.field, None), self.others[first], blocks[first]
+                )
             elif own and first >= 0 and everyone.count(group.owners[0]) == 1:
                 blocks[first] = _fitted(own[0], self.others[first], blocks[first])
         y = joined(blocks)
         return jnp.where(jnp.isfinite(y), y, 0)
+
+
+def _named(normal: PyTree, equality: Array, inequality: Array) -> Multipliers:
+    part = lambda sign: jax.tree.map(lambda z: jnp.where(sign * z > 0, sign * z, 0), normal)
+    return Multipliers(equality, inequality, part(-1), part(1))
 
 
 def _fitted(multipliers: PyTree, term: Term, otherwise: Array) -> Array:

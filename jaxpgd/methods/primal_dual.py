@@ -25,7 +25,7 @@ _POWER_STEPS, _MARGIN = 24, 1.1  # for a norm, which they underestimate
 _SUFFICIENT, _NECESSARY, _ARTIFICIAL = 0.2, 0.8, 0.36  # the three reasons to restart
 _INERTIA = 0.3  # the least share of a new point in the mean, beside the dual step
 _LEANING = 0.5  # of the balance towards long steps in x, which is what the user is after
-_STARVED = 0.1  # the rows' error, beside the whole
+_STARVED = 1e-3  # the rows' error, beside the whole
 _DIVERGED = 1e4  # times the error at the last restart
 
 

@@ -1,5 +1,6 @@
 """Linear equations, and bounds on one linear function."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 
@@ -10,8 +11,9 @@ from jax.typing import ArrayLike
 
 from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import PyTree
-from jaxpgd._base.parameters import entrywise, scalar
-from jaxpgd._contracts.operator import Penalty, Requirements, Set
+from jaxpgd._base.parameters import entrywise, matrix, scalar
+from jaxpgd._base.sparse import entries, is_sparse
+from jaxpgd._contracts.operator import Penalty, Requirements, Set, sum_of
 from jaxpgd._contracts.traits import LinearForm, RowBlock, Trait
 from jaxpgd._linalg.factors import pseudo_inverse
 from jaxpgd._linalg.scaling import headroom, rescaled
@@ -102,20 +104,24 @@ class Slab(Set):
 class Affine(Set):
     """The set {x : A x = b}, with x flattened. Rows may be dependent if `b` agrees.
 
+    `A` may be a SciPy sparse matrix, a `BCOO` or a `BCSR`.
+
     >>> Affine([[1.0, 0.0], [2.0, 0.0]], [1.0, 2.0]).project(jnp.array([3.0, 4.0])).round(5)
     Array([1., 4.], dtype=float32)
     """
 
-    A: PyTree
-    b: PyTree
+    A: PyTree = matrix()
+    b: PyTree = dataclasses.field()
 
     _traits = Trait.LINEAR
 
     def _requirements(self) -> Requirements:
-        yield abs(self.A) < math.inf, "A must be finite"
+        yield abs(entries(self.A)) < math.inf, "A must be finite"
         yield abs(self.b) < math.inf, "b must be finite"
 
     def _bind(self, layout: Layout) -> Penalty:
+        if is_sparse(self.A):
+            return sum_of(self)._bind(layout)
         check_rows("Affine", "Ab", self.A, self.b, layout)
         return super()._bind(layout)
 

@@ -186,8 +186,8 @@ def test_a_mistake_is_named(change, error, advice):
         (lambda: sets.Box(0, None), "jnp.inf"),
         (lambda: sets.Simplex()(C), r"\.project\(x\)"),
         (lambda: penalties.L1()(C), r"\.value\(x\)"),
-        (lambda: sets.Polyhedron(G=scipy.sparse.eye(3), h=C), "sparse"),
-        (lambda: sets.Polyhedron(G=BCOO.fromdense(np.eye(3)), h=C), "sparse"),
+        (lambda: sets.Ellipsoid(scipy.sparse.eye(3)), "sparse"),
+        (lambda: sets.Box(BCOO.fromdense(np.eye(3))), "sparse"),
     ],
 )
 def test_a_mistake_in_making_an_operator_is_named(mistake, advice):

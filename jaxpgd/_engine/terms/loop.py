@@ -183,12 +183,12 @@ class Run:
         """The trip after this one, which may be in another mode."""
         found, phase, mode, x = at.found, new.phase, old.mode, old.x
         solving, restoring, projecting = (mode == m for m in (SOLVING, RESTORING, PROJECTING))
-        stuck = (phase.idle >= jnp.maximum(_PATIENCE, phase.trips // 8)) | (
-            phase.doubts > _MOST_DOUBTS
-        )
+        # Without a factor, the error can pause for a good part of a solve.
+        patience = jnp.maximum(_PATIENCE, phase.trips // 8) * (1 if at.model.dense else 4)
+        stuck = (phase.idle >= patience) | (phase.doubts > _MOST_DOUBTS)
         paused, violated = phase.since >= _STRAIN, found.finite & ~found.feasible
         # By Farkas's lemma, the rows as linearised hold no nearer than gap / pull times x.
-        remoteness = jnp.where(stuck, 2, far(x.dtype))
+        remoteness = jnp.where(stuck & at.model.dense, 2, far(x.dtype))
         empty = ~solving & violated & paused & (found.gap > remoteness * found.pull)
         strained = paused & (found.gap > far(x.dtype) ** 0.5 * len(x) * at.scales.energy)
         may_search = new.searches < _MOST_SEARCHES

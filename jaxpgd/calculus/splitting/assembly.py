@@ -16,6 +16,7 @@ from jaxpgd._contracts.terms import IN_PENALTY, Composite, Term
 from jaxpgd._contracts.traits import Trait
 from jaxpgd.calculus.splitting import forms, polyhedra
 from jaxpgd.calculus.splitting.several import Several, ridged
+from jaxpgd.calculus.splitting.sparse_rows import sparse_parts
 from jaxpgd.calculus.terms import Scaled
 from jaxpgd.penalties.norms import L1, ElasticNet, SquaredL2
 from jaxpgd.sets.intersection import Intersection
@@ -64,7 +65,11 @@ def assemble(
 ) -> Penalty:
     """The bound operator for the sum of all the terms."""
     given = [*constraints, *penalties]
-    if len(given) == 1 and not isinstance(_unscaled(given[0]), Summed | Intersection | Composite):
+    if (
+        len(given) == 1
+        and not isinstance(_unscaled(given[0]), Summed | Intersection | Composite)
+        and not sparse_parts(given[0])
+    ):
         return given[0]._bind(layout)
     pieces = [_piece(*pair, k, layout) for k, pair in enumerate(owned(constraints, penalties))]
 
@@ -92,7 +97,7 @@ def flattened(ops: Sequence[Penalty]) -> Iterator[Penalty]:
         elif type(op) is ElasticNet:
             yield from (L1()._replace(weight=op.l1), SquaredL2()._replace(weight=op.l2))
         else:
-            yield _unscaled(op)
+            yield from sparse_parts(op) or [_unscaled(op)]
 
 
 def _unscaled(op: Penalty) -> Penalty:

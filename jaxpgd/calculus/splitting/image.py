@@ -11,9 +11,10 @@ from jax.typing import ArrayLike
 
 from jaxpgd._base.layout import Layout, real
 from jaxpgd._base.module import PyTree
+from jaxpgd._base.sparse import as_bcoo, is_sparse
 from jaxpgd._contracts.operator import Penalty, Set
 from jaxpgd._contracts.plain_functions import as_penalty
-from jaxpgd._contracts.terms import Composite, Matrix, Term, as_pytree, trace_map
+from jaxpgd._contracts.terms import Composite, Term, as_pytree, matrix_map, trace_map
 from jaxpgd._tracing.tracers import is_concrete
 
 Map: TypeAlias = ArrayLike | Callable[[PyTree], PyTree]
@@ -26,8 +27,8 @@ def precompose(op: Penalty, K: Map) -> Penalty: ...
 def precompose(op: Any, K: Any) -> Penalty:
     """The penalty x -> op(K x) for a convex `op`. A set C gives the set {x : K x in C}.
 
-    `K` is a matrix with one column per entry of x, or a linear function of x. The function may
-    return any pytree of arrays, and close over traced values.
+    `K` is a dense or sparse matrix with one column per entry of x, or a linear function of x. The
+    function may return any pytree of arrays, and close over traced values.
 
     >>> variation = precompose(penalties.L1(0.5), jnp.diff)
     >>> variation.prox(jnp.array([0.0, 0.5, 3.0])).round(4)
@@ -48,11 +49,9 @@ class Precomposed(Composite):
         if callable(K):
             self._assign(K=as_pytree(K))
             return
-        if hasattr(K, "todense"):
-            raise TypeError(
-                "precompose's K is a sparse matrix. Pass the function `lambda x: K @ x`, with K a "
-                "jax.experimental.sparse.BCOO."
-            )
+        if is_sparse(K):
+            self._assign(K=as_bcoo(K, "precompose's K"))
+            return
         K = real(jnp.asarray(K) if isinstance(K, list | tuple) else K, "precompose's K")
         if np.ndim(K) != 2:
             raise ValueError(
@@ -72,9 +71,8 @@ class Precomposed(Composite):
                 f"precompose's K must have shape (rows, {layout.size}), one column per entry of x, "
                 f"but has shape {np.shape(self.K)}."
             )
-        matrix = jnp.asarray(self.K, layout.dtype)
         image = Layout.of_array((rows,), layout.dtype)
-        return Term(self.op._bind(image), image, Matrix(matrix))
+        return Term(self.op._bind(image), image, matrix_map(self.K, layout))
 
 
 class SetPrecomposed(Precomposed, Set):

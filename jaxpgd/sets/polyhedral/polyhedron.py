@@ -12,8 +12,9 @@ from jax.typing import ArrayLike
 
 from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import PyTree
-from jaxpgd._base.parameters import entrywise
-from jaxpgd._contracts.operator import Penalty, Requirements, Set
+from jaxpgd._base.parameters import entrywise, matrix
+from jaxpgd._base.sparse import entries, is_sparse
+from jaxpgd._contracts.operator import Penalty, Requirements, Set, sum_of
 from jaxpgd._contracts.traits import LinearForm, RowBlock, Trait
 from jaxpgd._linalg.vectors import norm
 from jaxpgd._tracing.modes import own_code
@@ -45,16 +46,17 @@ class Polyhedron(Set, kw_only=True):
     """The set {x : A x = b, G x <= h, lower <= x <= upper}, with x flattened for `A` and `G`.
 
     Any part may be absent. Rows may be dependent, repeated or zero, and `h` and the bounds may be
-    infinite. The projection onto an empty polyhedron is NaN.
+    infinite. The projection onto an empty polyhedron is NaN. `A` and `G` may be SciPy sparse
+    matrices, `BCOO` or `BCSR`.
 
     >>> triangle = Polyhedron(G=[[1.0, 1.0]], h=[1.0], lower=0.0)
     >>> triangle.project(jnp.array([1.0, 0.5])).round(5)
     Array([0.75, 0.25], dtype=float32)
     """
 
-    A: PyTree = None
+    A: PyTree = matrix(default=None)
     b: PyTree = None
-    G: PyTree = None
+    G: PyTree = matrix(default=None)
     h: PyTree = None
     lower: PyTree = entrywise(default=None)
     upper: PyTree = entrywise(default=None)
@@ -79,6 +81,10 @@ class Polyhedron(Set, kw_only=True):
                 f"gradient must be shaped like x, {jax.tree.map(np.shape, x)}, but is "
                 f"{jax.tree.map(np.shape, gradient)}."
             )
+        if is_sparse(self.A) or is_sparse(self.G):
+            raise TypeError(
+                "This needs dense matrices. For sparse ones, read solution.multipliers."
+            )
         if not layout.size:
             raise ValueError("x has no entries, so it has no multipliers.")
         return tangent_multipliers(
@@ -86,21 +92,23 @@ class Polyhedron(Set, kw_only=True):
         )
 
     def __post_init__(self) -> None:
-        for matrix, vector in ("Ab", "Gh"):
-            if (getattr(self, matrix) is None) != (getattr(self, vector) is None):
-                raise ValueError(f"Polyhedron needs both {matrix} and {vector}, or neither.")
+        for rows, vector in ("Ab", "Gh"):
+            if (getattr(self, rows) is None) != (getattr(self, vector) is None):
+                raise ValueError(f"Polyhedron needs both {rows} and {vector}, or neither.")
         super().__post_init__()
 
     def _requirements(self) -> Requirements:
         if self.A is not None:
-            yield abs(self.A) < math.inf, "A must be finite"
+            yield abs(entries(self.A)) < math.inf, "A must be finite"
             yield abs(self.b) < math.inf, "b must be finite"
         if self.G is not None:
-            yield abs(self.G) < math.inf, "G must be finite"
+            yield abs(entries(self.G)) < math.inf, "G must be finite"
             yield self.h > -math.inf, "h must be above -inf, and not NaN"
         yield from bound_requirements(*_bounds(self))
 
     def _bind(self, layout: Layout) -> Penalty:
+        if is_sparse(self.A) or is_sparse(self.G):
+            return sum_of(self)._bind(layout)
         count = 0
         for names in ("Ab", "Gh"):
             matrix, vector = (getattr(self, name) for name in names)
@@ -112,7 +120,7 @@ class Polyhedron(Set, kw_only=True):
                 f"Polyhedron is dense, and {count} rows of {layout.size} entries would exhaust "
                 f"memory: the limit is {MOST_ENTRIES:.0e} entries. Give bounds as lower and upper "
                 "rather than as rows, use sets with structure (BoxSection, Transport, or an "
-                "Intersection of simple sets), or use a sparse solver such as OSQP or Clarabel."
+                "Intersection of simple sets), or give the matrices as sparse ones."
             )
         return super()._bind(layout)
 

@@ -27,7 +27,7 @@ x = np.arange(3.0)
         (lambda: precompose(L1(), x), ValueError, "matrix or a function"),
         (lambda: precompose(L1(), [[1j]]), TypeError, "complex"),
         (lambda: precompose(L1(), [[np.inf]]), ValueError, "finite"),
-        (lambda: precompose(L1(), scipy.sparse.eye(3)), TypeError, "BCOO"),
+        (lambda: precompose(L1(), 1j * scipy.sparse.eye(3)), TypeError, "complex"),
         (lambda: precompose(L1(), np.eye(2)).prox(x), ValueError, r"\(rows, 3\)"),
         (lambda: precompose(L1(), jnp.abs).prox(x), ValueError, "linear"),
         (lambda: precompose(L1(), lambda x: x * x).prox(x), ValueError, "linear"),

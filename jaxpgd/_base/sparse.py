@@ -1,0 +1,63 @@
+"""Sparse matrices from SciPy and from JAX, which operators keep as a `BCOO`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpgd._base.layout import real
+from jaxpgd._base.module import Module, static
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether it is a sparse matrix of either library."""
+    return hasattr(value, "todense")
+
+
+def as_bcoo(matrix: Any, name: str) -> Any:
+    """The matrix with float entries. It may have duplicates, explicit zeros and padding."""
+    from jax.experimental.sparse import BCOO  # which is slow to import
+
+    if len(matrix.shape) != 2 or any(getattr(matrix, n, None) for n in ("n_batch", "n_dense")):
+        raise ValueError(
+            f"{name} must be a matrix with two sparse dimensions, but is {matrix!r}. For a batch "
+            "of problems, use jax.vmap."
+        )
+    if isinstance(matrix, BCOO) or hasattr(matrix, "to_bcoo"):
+        matrix = matrix if isinstance(matrix, BCOO) else matrix.to_bcoo()
+        data, indices = matrix.data, matrix.indices
+    elif hasattr(matrix, "tocoo"):
+        matrix = matrix.tocoo()
+        data, indices = matrix.data, np.stack([matrix.row, matrix.col], axis=1)
+    else:
+        raise TypeError(f"{name} must be from SciPy, a BCOO or a BCSR, but is {matrix!r}.")
+    data = real(data, name)
+    with jax.ensure_compile_time_eval():
+        floats = data if jnp.issubdtype(data.dtype, jnp.floating) else data.astype(float)
+        return BCOO((floats, indices), shape=matrix.shape)
+
+
+def entries(matrix: Any) -> Array:
+    """The numbers that a dense or sparse matrix stores."""
+    return matrix.data if is_sparse(matrix) else matrix
+
+
+class SparseMatrix(Module):
+    """The product with a `BCOO`, as a map on packed arrays."""
+
+    data: Array
+    indices: Array
+    count: int = static()  # of the rows
+
+    @classmethod
+    def of(cls, matrix: Any, dtype: np.dtype) -> "SparseMatrix":
+        """The map, in the dtype of x."""
+        return cls(matrix.data.astype(dtype), matrix.indices, matrix.shape[0])
+
+    def __call__(self, x: Array) -> Array:
+        # Padding has indices that are out of range.
+        rows, columns = self.indices.T
+        terms = self.data * x.ravel().at[columns].get(mode="fill", fill_value=0)
+        return jnp.zeros(self.count, x.dtype).at[rows].add(terms, mode="drop")

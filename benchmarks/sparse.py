@@ -1,14 +1,13 @@
 """Problems of Maros and Mészáros with their matrices sparse, and the default options but for steps.
 
-`python -m benchmarks.sparse AUG2D DTOC3` runs some of them. By default it takes every eighth of
-those with more than 1,000 variables, in the order of the table.
+`python -m benchmarks.sparse AUG2D DTOC3` runs some of them. By default it takes every third of
+those with 1,001 to 5,000 variables, in the order of the table.
 """
 
 import sys
 import time
 
 import jax
-import numpy as np
 from jax.experimental.sparse import BCOO
 
 import jaxpgd
@@ -21,10 +20,11 @@ MAX_STEPS = 200
 
 def run(name):
     P, q, r, constraints, optimal = data.maros_meszaros(name, sparse=True)
-    P, start = BCOO.from_scipy_sparse(P), time.perf_counter()
-    fun, region = lambda x: x @ (P @ x) / 2 + q @ x + r, sets.Polyhedron(**constraints)
-    solve = jax.jit(lambda x: jaxpgd.minimize(fun, x, constraint=region, max_steps=MAX_STEPS))
-    found = jax.device_get(solve(np.zeros_like(q)))
+    start, region = time.perf_counter(), sets.Polyhedron(**constraints)
+    fun = lambda x, P: x @ (P @ x) / 2 + q @ x + r
+    P = BCOO.from_scipy_sparse(P)
+    found = jaxpgd.minimize(fun, 0 * q, (P,), constraint=region, max_steps=MAX_STEPS)
+    jax.block_until_ready(found)
     print(
         f"  {name:10}{len(q):6} variables  {jaxpgd.Status(found.status).name:10}"
         f"error {objective_error(found.value, optimal):7.1e}  steps {found.steps:4}"
@@ -35,9 +35,9 @@ def run(name):
 
 
 def main(names=()):
-    large = lambda name: len(data.maros_meszaros(name, sparse=True).q) > 1000
+    large = lambda name: 1000 < len(data.maros_meszaros(name, sparse=True).q) <= 5000
     with jax.enable_x64():
-        for name in names or list(filter(large, data.maros_meszaros_optima(None)))[::8]:
+        for name in names or list(filter(large, data.maros_meszaros_optima(None)))[::3]:
             run(name)
 
 

@@ -74,7 +74,9 @@ def explaining_traces(name: str) -> Iterator[None]:
         error.add_note(_TRACED.format(name))
         raise
     except (TypeError, AttributeError, ValueError, IndexError) as error:
-        error.add_note(f"jaxpgd called {name} with one argument, shaped like x.")
+        error.add_note(
+            f"jaxpgd called {name} with one argument, shaped like x. `args` go to fun alone."
+        )
         raise
 
 

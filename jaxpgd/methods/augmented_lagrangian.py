@@ -8,8 +8,8 @@ from jax import Array
 from jaxpgd._base.module import static
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.terms.model import affords_matrices
-from jaxpgd._engine.terms.newton import Aim, newton_step
-from jaxpgd._engine.terms.step import Move, Standing, TermMethod
+from jaxpgd._engine.terms.newton import newton_step
+from jaxpgd._engine.terms.step import Aim, Move, Standing, TermMethod
 from jaxpgd._engine.terms.system import least_damping
 from jaxpgd._linalg.vectors import divide, dot, select
 
@@ -70,14 +70,25 @@ class AugmentedLagrangian(TermMethod):
 
         # Rockafellar's test for the end of an inner solve.
         change = outcome.estimate - anchor
-        settled = outcome.decrement <= _SETTLED * dot(change, change / aim.weights)
-        factor = jnp.where(move.share == 1, 0.1, jnp.clip(divide(0.5, move.share, 10), 1, 10))
+        left = outcome.decrement * (1 + outcome.damping)
+        settled = left <= _SETTLED * dot(change, change / aim.weights)
+        settled |= (move.gain == 0) & (
+            (move.share == 0) | ((move.share == 1) & (outcome.damping < 1))
+        )
+        # A step that was cut calls for damping, though for no more than f's own stiffness.
+        raised = jnp.minimum(
+            outcome.damping * jnp.clip(divide(0.5, move.share), 1, 10),
+            jnp.maximum(outcome.damping, 1),
+        )
+        damping = jnp.where(
+            move.share == 1,
+            outcome.damping / 10,
+            jnp.where(move.share == 0, 10 * outcome.damping, raised),
+        )
         state = state._replace(
             estimate=outcome.estimate,
-            settled=settled | (move.gain == 0),
-            damping=jnp.clip(
-                factor * outcome.damping, least_damping(at.model.eps), 1 / at.model.eps
-            ),
+            settled=settled,
+            damping=jnp.clip(damping, least_damping(at.model.eps), 1 / at.model.eps),
             record=jnp.where(at.on_trial, jnp.inf, state.record),
         )
         return move._replace(y=jnp.where(at.model.solving, move.y, outcome.estimate)), state
@@ -102,14 +113,10 @@ def _updated(at: Standing, state: _State) -> _State:
     better = found.error < _BETTER * state.record
     updates = (better | state.settled) & at.model.solving
     slow = state.settled & (found.violation > _ENOUGH * state.violation)
-    # Rows that hold far better than the rest, while steps are cut short, are only in the way.
-    hinder = (found.violation < _NEAR * found.error) & (state.damping > _NEAR * _FIRST_DAMPING)
-    growth = jnp.where(slow, 5, jnp.where(better & (found.error < _NEAR), 3, 1))
-    boost = jnp.where(
-        updates,
-        growth.astype(natural.dtype) * state.boost,
-        jnp.where(hinder, state.boost / 3, state.boost),
-    )
+    growth = jnp.where(slow, 4, jnp.where(better & (found.error < _NEAR), 3, 1))
+    # While the error falls, stiffer rows would only hide the softest directions of f.
+    grows = updates & ~(better & (state.boost > at.model.eps ** -(1 / 3)))
+    boost = state.boost * jnp.where(grows, growth, 1).astype(natural.dtype)
     held = jnp.clip(state.firmness, natural / _DRIFT, natural * _DRIFT)
     # A softer row must not let a stale anchor draw x ever deeper into the set.
     anchor = state.anchor * jnp.minimum(held / state.firmness, 1)
@@ -123,4 +130,6 @@ def _updated(at: Standing, state: _State) -> _State:
 
 
 def _capped(at: Standing, boost: Array) -> Array:
-    return jnp.clip(boost, _FIRST_BOOST, at.model.eps**-0.5 if at.model.dense else _MOST_BOOST)
+    """Beyond the limit, the rounding of the penalties would hide the curvature of f."""
+    most = at.model.eps**-0.8 / _FIRST_BOOST if at.model.dense else _MOST_BOOST
+    return jnp.clip(boost, _FIRST_BOOST, most)

@@ -14,8 +14,8 @@ from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.method import Method
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.terms.model import terms_of
-from jaxpgd._engine.terms.newton import Aim, newton_step
-from jaxpgd._engine.terms.step import Move, Standing, TermMethod
+from jaxpgd._engine.terms.newton import newton_step
+from jaxpgd._engine.terms.step import Aim, Move, Standing, TermMethod
 from jaxpgd._linalg.probes import spectral_radius
 from jaxpgd._linalg.vectors import divide, dot, select, stack
 from jaxpgd._tracing.control_flow import repeat, run_if

@@ -3,9 +3,13 @@
 import math
 from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
+
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.operator import Set
 from jaxpgd._contracts.terms import OfFunction
+from jaxpgd._tracing.tracers import is_float
 from jaxpgd.sets.box import Box
 
 
@@ -47,3 +51,8 @@ class Inequality(OfFunction, Set):
     @property
     def _outer(self) -> Set:
         return Box(-math.inf, 0.0)
+
+    def _function(self, x: PyTree) -> PyTree:
+        """A row with an infinite limit always holds."""
+        finite = lambda rows: jnp.where(jnp.isneginf(rows), -1, rows) if is_float(rows) else rows
+        return jax.tree.map(finite, self.fun(x))

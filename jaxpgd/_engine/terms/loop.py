@@ -129,8 +129,8 @@ class Run:
 
         improved = found.error < _PROGRESS * phase.record
         # The merit also falls after each update of multipliers that grow without end.
-        fell = (move.gain > model.eps**0.5 * scales.energy) & solving
-        fell &= (phase.since < _WANDER) | (found.objective < phase.lowest)
+        fell = move.gain > model.eps**0.5 * jnp.minimum(scales.energy, jnp.abs(found.objective))
+        fell &= solving & ((phase.since < _WANDER) | (found.objective < phase.lowest))
         phase = _Phase(
             phase.trips + 1,
             jnp.where(improved, found.error, phase.record),

@@ -23,7 +23,7 @@ def first_sizes(model: Model, x: Array) -> Array:
     """A guess at the size of each entry, from x alone."""
     top = jnp.where(peak(x) > 0, peak(x), 1)
     return model.terms.evened(
-        jnp.where(x == 0, top, jnp.minimum(_ALIKE**2 * jnp.abs(x), top)), jnp.max
+        jnp.where(x == 0, top, jnp.minimum(_ALIKE * jnp.abs(x), top)), jnp.max
     )
 
 
@@ -93,6 +93,11 @@ class Scales(NamedTuple):
         stiffness = bends + jnp.where(energy > 0, energy, 1) / sizes / sizes
         stiffness = _levelled(stiffness) if estimated else stiffness
         energy = jnp.mean(stiffness * sizes * sizes)
+        if model.dense and not terms.affine:
+            # A small set far from the origin bends more sharply than the size of x suggests. The
+            # limit is for multipliers that grow without end, which the weights must not follow.
+            curved = _FAINT * _diagonal(local.hessian, sizes) * model.solving
+            stiffness = jnp.clip(curved, stiffness, stiffness * model.eps**-0.5)
 
         # A row whose gradient vanishes here has a scale all the same: that of its value.
         give = local.push.squares(stiffness**-0.5) + local.image * (local.image / energy)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._base.module import PyTree
@@ -10,6 +11,7 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.terms.conditions import Conditions
 from jaxpgd._engine.terms.model import Local, Model
 from jaxpgd._engine.terms.scales import Scales
+from jaxpgd._engine.terms.system import least_damping
 
 
 class Standing(NamedTuple):
@@ -23,6 +25,22 @@ class Standing(NamedTuple):
     setbacks: Array  # how often the constraints have seemed out of reach
     on_trial: Array  # it has passed, so the step must be `newton_step` with `Aim.refuting`
     budget: Array  # of products for that
+
+
+class Aim(NamedTuple):
+    """Which augmented Lagrangian a step is on."""
+
+    anchor: Array
+    weights: Array
+    damping: Array
+
+    @classmethod
+    def refuting(cls, at: Standing) -> "Aim":
+        """The one whose step is nearest to Newton's on the optimality conditions."""
+        eps = at.model.eps
+        boost = eps ** (-1 / 3) if at.model.dense else 1
+        least = jnp.full_like(at.scales.energy, least_damping(eps))
+        return cls(at.found.y, boost * at.scales.firmness, least)
 
 
 class Move(NamedTuple):

@@ -117,6 +117,26 @@ def test_a_robust_fit_to_raw_features(dtype, accuracy):
     assert_allclose(found.x * units, p.value, atol=accuracy)
 
 
+@pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-5), (np.float32, 5e-3)])
+def test_trend_filtering_at_any_weight_and_offset(dtype, accuracy):
+    """Its multipliers are badly conditioned, and an offset dwarfs the rows' own sizes."""
+    seen = 5 * np.abs(np.linspace(0, 1, 50) - 0.4) + 0.1 * np.random.default_rng(0).normal(size=50)
+    bends, x = np.diff(np.eye(50), 2, axis=0), cp.Variable(50)
+
+    @jax.jit
+    def solve(weight, seen):
+        kinks = calculus.precompose(penalties.L1(weight), bends)
+        return jaxpgd.minimize(lambda x: jnp.sum((x - seen) ** 2) / 2, 0 * seen, penalty=kinks)
+
+    for weight in (0.3, 1.0, 100.0):
+        clarabel(cp.sum_squares(x - seen) / 2 + weight * cp.norm1(bends @ x))
+        for offset in (0, 1e3, 1e6) if dtype == np.float64 else (0, 1e2, 1e3):
+            found = solve(dtype(weight), dtype(seen + offset))
+            assert found.success or (offset and dtype == np.float32)
+            if found.success:
+                assert_allclose(np.float64(found.x) - offset, x.value, atol=accuracy)
+
+
 @pytest.mark.parametrize("method", [None, methods.AugmentedLagrangian(dense=False)], ids=repr)
 def test_a_problem_too_large_for_matrices(method):
     """Each of four flat pieces moves by its jumps over its mass, unless a bound holds it."""

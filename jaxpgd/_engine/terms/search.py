@@ -1,0 +1,141 @@
+"""The line search on the augmented Lagrangian, along an arc of proxes.
+
+The merit has a kink wherever a row comes into play or goes out of it. A step that stopped short of
+one would leave the next step as blind to that row, so the search goes on to near the minimum.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpgd._engine.stationarity import ROUNDING
+from jaxpgd._engine.terms.step import Aim, Standing
+from jaxpgd._engine.terms.system import System
+from jaxpgd._linalg.reductions import peak
+from jaxpgd._linalg.vectors import all_finite, divide, dot, select
+from jaxpgd._tracing.control_flow import while_loop
+
+SWAMPED = 100  # times the merit's rounding, which cancellation inside f may reach
+_LONGEST = 4  # step, beside the size of x
+_SUFFICIENT, _LEVELLED = 1e-4, 0.5  # Armijo's share of the forecast, and Wolfe's of the slope
+_TO_THE_EDGE, _NEAR = 0.9, 1e-3  # the share of the way after a setback, above this error
+_MOST_TRIALS, _ENOUGH_TRIALS = 30, 10  # until one is good, and in any case
+
+
+class Sample(NamedTuple):
+    """The merit at a share of the step."""
+
+    share: Array
+    rise: Array
+    slope: Array
+
+
+class Trial(NamedTuple):
+    """A point of the arc."""
+
+    x: Array
+    point: Array  # in the image
+    estimate: Array  # of the multipliers
+    sample: Sample
+    good: Array
+
+
+class _Search(NamedTuple):
+    best: Trial
+    low: Sample  # the minimum is beyond this one
+    high: Sample  # and before this
+    share: Array  # to try next
+    turn: Array  # a term in the square of the share, which follows the curvature of c
+    trials: Array
+    going: Array
+
+
+class Arc:
+    """The points prox(x + t (w - s gradient) + t^2 turn, t s), for the solution w of a system."""
+
+    def __init__(self, at: Standing, aim: Aim, system: System, w: Array, d: Array) -> None:
+        self.at, self.aim, self.system, self.w = at, aim, system, w
+        local, self.length = at.local, peak(d / at.scales.sizes)
+        self.first = self._parts(local.value, local.x, system.point, system.estimate)
+        rows = jnp.abs(local.image) + local.push.terms(local.x) + jnp.abs(aim.anchor) / aim.weights
+        terms = dot(jnp.abs(local.gradient), jnp.abs(local.x)) + dot(jnp.abs(system.estimate), rows)
+        self.noise = ROUNDING * at.model.eps * (jnp.sum(jnp.abs(self.first)) + terms)
+
+    def search(self) -> tuple[Trial, Array]:
+        """The best point that was found, or else x, and the number of trials."""
+        system, zero = self.system, jnp.zeros_like(self.noise)
+        origin, share = Sample(zero, zero, zero), _LONGEST / jnp.maximum(self.length, _LONGEST)
+        here = Trial(self.at.local.x, system.point, system.estimate, origin, jnp.array(False))
+        start = _Search(here, origin, origin, share, 0 * self.w, jnp.int32(0), self.at.found.finite)
+        end = while_loop(lambda search: search.going, self._narrowed, start)
+        return end.best, end.trials
+
+    def _narrowed(self, old: _Search) -> _Search:
+        trial, initial, turn = self._tried(old.share, old.turn)
+        sample, first, trials = trial.sample, old.trials == 0, old.trials + 1
+        lower = trial.good & (~old.best.good | (sample.rise < old.best.sample.rise + self.noise))
+        best = select(lower, trial, old.best)
+        short = lower & (sample.slope < 0)
+        low = select(
+            short,
+            sample,
+            old.low._replace(slope=jnp.where(old.low.share > 0, old.low.slope, initial)),
+        )
+        high = select(short, old.high, sample)
+
+        turns = first & (peak(turn / self.at.scales.sizes) * old.share < self.length)
+        whole = first | (old.high.share == sample.share)
+        done = lower & (whole | (jnp.abs(sample.slope) <= -_LEVELLED * initial))
+        going = ~done & (trials < jnp.where(best.good, _ENOUGH_TRIALS, _MOST_TRIALS))
+        share = jnp.where(turns, old.share, _between(low, high, short, self.noise))
+        return _Search(best, low, high, share, jnp.where(turns, turn, old.turn), trials, going)
+
+    def _tried(self, t: Array, turn: Array) -> tuple[Trial, Array, Array]:
+        """The trial, the merit's slope towards it at x, and a better `turn` or else NaN."""
+        model, local, system, x = self.at.model, self.at.local, self.system, self.at.local.x
+        v = x + t * (self.w - system.steps * system.gradient + t * turn)
+        new = model.terms.first_prox(v, t * system.steps)
+        # On an edge of g, such as a bound of 0, the rows may lose all their slope.
+        wary = (self.at.setbacks > 0) & (self.at.found.error > _NEAR) & model.solving
+        new = jnp.where(wary & model.terms.first._convex, x + _TO_THE_EDGE * (new - x), new)
+        value, gradient, image, pull = model.first_order(new)
+        point, estimate = model.subgradient(image, self.aim.anchor, self.aim.weights)
+        gradient += pull(estimate)
+
+        rise, move = jnp.sum(self._parts(value, new, point, estimate) - self.first), new - x
+        before, after = (dot(g + system.normal, move) for g in (system.gradient, gradient))
+        # Where rounding swamps the difference of the values, the slopes decide.
+        blur, swamp = dot(system.blur, jnp.abs(image - local.image)) / 4, SWAMPED * self.noise
+        level = (after <= blur - 0.9 * before) & (-before < swamp)
+        level |= t * self.length <= ROUNDING * model.eps
+        good = (rise < jnp.minimum(_SUFFICIENT * before, 0) - self.noise) | (
+            level & (rise <= swamp)
+        )
+        good &= jnp.isfinite(rise) & all_finite(gradient)
+
+        turn = jnp.full_like(x, jnp.nan)
+        if model.dense and not model.terms.affine:
+            unforeseen = system.penalised(image - local.image - local.push(move))
+            turn = system.approximate(system.J(-local.pull(unforeseen))) / (t * t)
+        return Trial(new, point, estimate, Sample(t, rise, after / t), good), before / t, turn
+
+    def _parts(self, value: Array, x: Array, point: Array, estimate: Array) -> Array:
+        envelope = dot(estimate, estimate / self.aim.weights) / 2
+        return jnp.concatenate([value[None], envelope[None], self.at.model.penalties(x, point)])
+
+
+def _between(low: Sample, high: Sample, fell_short: Array, noise: Array) -> Array:
+    """A guess at the minimum. The merit is taken to be linear up to a kink and quadratic beyond.
+
+    If the values rule that out, or the last guess fell short, it is taken to be a V.
+    """
+    span, change = high.share - low.share, high.slope - low.slope
+    excess = high.rise - low.rise - span * low.slope
+    width = divide(2 * excess, span * change)  # of the quadratic part
+    share = jnp.where(
+        fell_short | (width > 1.1), 1 - width / 2, 1 - width * divide(high.slope, change)
+    )
+    bracketed = (high.slope > 0) & (low.slope < 0) & jnp.isfinite(share)
+    share = jnp.where(excess > noise, jnp.clip(share, 1e-3, 0.95), 0.5)
+    return low.share + span * jnp.where(bracketed, share, 0.3)

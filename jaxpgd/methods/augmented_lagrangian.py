@@ -13,7 +13,9 @@ from jaxpgd._engine.terms.step import Aim, Move, Standing, TermMethod
 from jaxpgd._engine.terms.system import least_damping
 from jaxpgd._linalg.vectors import divide, dot, select
 
-_FIRST_BOOST, _FIRST_DAMPING = 50, 0.1
+# Soft rows let a step pass many kinks. Where they are not convex, they would let x stray too far.
+_SOFT, _FIRM = 2, 50
+_FIRST_DAMPING = 0.1
 _AFTER_A_SETBACK = 100  # times the first boost
 _MOST_BOOST = 1e3  # without a factor, where stiff rows slow conjugate gradients
 _DRIFT = 4  # the factor by which a row's weight may stray from its natural one, between updates
@@ -75,15 +77,16 @@ class AugmentedLagrangian(TermMethod):
         settled |= (move.gain == 0) & (
             (move.share == 0) | ((move.share == 1) & (outcome.damping < 1))
         )
-        # A step that was cut calls for damping, though for no more than f's own stiffness.
+        failed = (move.gain == 0) & (move.share < _NEAR)
+        # A step that was cut calls for damping, though for no more than it began with.
         raised = jnp.minimum(
             outcome.damping * jnp.clip(divide(0.5, move.share), 1, 10),
-            jnp.maximum(outcome.damping, 1),
+            jnp.maximum(outcome.damping, _FIRST_DAMPING),
         )
         damping = jnp.where(
             move.share == 1,
             outcome.damping / 10,
-            jnp.where(move.share == 0, 10 * outcome.damping, raised),
+            jnp.where(failed, 10 * outcome.damping, raised),
         )
         state = state._replace(
             estimate=outcome.estimate,
@@ -96,10 +99,11 @@ class AugmentedLagrangian(TermMethod):
 
 def _begun(at: Standing) -> _State:
     y, error = at.local.y, at.found.error
-    boost = _FIRST_BOOST * jnp.where(at.setbacks > 0, _AFTER_A_SETBACK, jnp.ones_like(error))
+    first = _SOFT if at.model.terms._convex and at.model.problem._quadratic else _FIRM
+    boost = first * jnp.where(at.setbacks > 0, _AFTER_A_SETBACK, jnp.ones_like(error))
     # A warm start goes on with the weights that a solve would have by then.
     warm = jnp.any(y != 0) & (error < _BETTER)
-    boost = _capped(at, jnp.where(warm, divide(boost, error**1.5, jnp.inf), boost))
+    boost = _capped(at, jnp.where(warm, divide(_FIRM, error**1.5, jnp.inf), boost))
     damping = _FIRST_DAMPING * jnp.clip(error, at.model.eps**0.5, 1) ** jnp.where(
         warm, 1.5, 1
     ).astype(y.dtype)
@@ -131,5 +135,5 @@ def _updated(at: Standing, state: _State) -> _State:
 
 def _capped(at: Standing, boost: Array) -> Array:
     """Beyond the limit, the rounding of the penalties would hide the curvature of f."""
-    most = at.model.eps**-0.8 / _FIRST_BOOST if at.model.dense else _MOST_BOOST
-    return jnp.clip(boost, _FIRST_BOOST, most)
+    most = at.model.eps**-0.8 / _FIRM if at.model.dense else _MOST_BOOST
+    return jnp.minimum(boost, most)

@@ -38,7 +38,7 @@ def newton_step(at: Standing, aim: Aim) -> tuple[Move, Outcome]:
     rows = local.image, aim.anchor, (at.found.point, at.found.y)
     sharpness = jnp.minimum(divide(SWAMPED * eps, at.found.error, 1), 1)
     system = System(model, local, scales, *rows, aim.weights, aim.damping, sharpness)
-    slope = system.gradient + system.normal
+    slope = system.slope
 
     # Products can tell a curvature far below the damping that the factor needs.
     unshifted = at.on_trial & (system.damping < eps**0.25) & model.dense

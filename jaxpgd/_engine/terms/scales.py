@@ -8,13 +8,12 @@ from jax import Array
 from jaxpgd._engine.terms.model import Local, Model
 from jaxpgd._linalg.linear_maps import LinearMap
 from jaxpgd._linalg.reductions import mean_among, peak
-from jaxpgd._linalg.vectors import divide, norm
+from jaxpgd._linalg.vectors import divide, norm, signs
 from jaxpgd._tracing.control_flow import while_loop
 
-_ALIKE = (
-    10  # Influences within this factor of their mean are left alone: it may be the point's doing.
-)
+_ALIKE = 3  # the factor on their mean within which influences are left alone
 MOST_SWEEPS = 10
+_GUESS = 10  # times an entry of the start, which may be small by chance
 _NOISE = 16  # the factor by which an estimate from probes may be off
 _FAINT = 1e-3  # the share of the mean curvature that an entry with none of its own is given
 
@@ -23,7 +22,8 @@ def first_sizes(model: Model, x: Array) -> Array:
     """A guess at the size of each entry, from x alone."""
     top = jnp.where(peak(x) > 0, peak(x), 1)
     return model.terms.evened(
-        jnp.where(x == 0, top, jnp.minimum(_ALIKE * jnp.abs(x), top)), jnp.max
+        jnp.where(jnp.abs(x) < model.eps**0.5 * top, top, jnp.minimum(_GUESS * jnp.abs(x), top)),
+        jnp.max,
     )
 
 
@@ -87,7 +87,11 @@ class Scales(NamedTuple):
         """The scales near a point."""
         terms, estimated = model.terms, not model.dense
         bends = _diagonal(local.bend, sizes)
-        values = jnp.abs(model.penalties(local.x, local.image))
+        further = (
+            local.x + signs(local.x) * sizes,
+            local.image + signs(local.image) * local.push.terms(sizes),
+        )
+        values = jnp.abs(model.penalties(*further) - model.penalties(local.x, local.image))
         energy = _energy(local, bends, sizes)
         energy += jnp.sum(jnp.where(jnp.isfinite(values), values, 0)) / max(len(sizes), terms.count)
         stiffness = bends + jnp.where(energy > 0, energy, 1) / sizes / sizes

@@ -94,8 +94,7 @@ class Arc:
     def _tried(self, t: Array, turn: Array) -> tuple[Trial, Array, Array]:
         """The trial, the merit's slope towards it at x, and a better `turn` or else NaN."""
         model, local, system, x = self.at.model, self.at.local, self.system, self.at.local.x
-        v = x + t * (self.w - system.steps * system.gradient + t * turn)
-        new = model.terms.first_prox(v, t * system.steps)
+        new = system.along(t * (self.w - system.steps * system.slope + t * turn), t)
         # On an edge of g, such as a bound of 0, the rows may lose all their slope.
         wary = (self.at.setbacks > 0) & (self.at.found.error > _NEAR) & model.solving
         new = jnp.where(wary & model.terms.first._convex, x + _TO_THE_EDGE * (new - x), new)

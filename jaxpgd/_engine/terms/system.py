@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpgd._contracts.operator import Set
 from jaxpgd._engine.curvature import row_bounds
 from jaxpgd._engine.stationarity import ROUNDING
 from jaxpgd._engine.terms.model import Local, Model
@@ -77,9 +78,20 @@ class System:
         v = x - self.steps * self.gradient
         landing, self.J = jax.linearize(lambda v: terms.first_prox(v, self.steps), v)
         self.normal = (v - landing) / self.steps  # a subgradient of g
+        self.slope = self.gradient + self.normal
+
+        # Where g is linear in an entry, a longer prox stops that entry on the next kink of g.
+        self.terms, self.hold = terms, jnp.zeros_like(x)
+        if self.separable and terms.first._convex and not isinstance(terms.first, Set):
+            self.hold = jnp.where(self.J(jnp.ones_like(x)) == 1, 1 / scales.stiffness, 0)
         self.damping, self.factor = damping, None
         if matrix is not None:
             self.factor, self.damping = self._factorised(matrix, damping)
+
+    def along(self, move: Array, share: ArrayLike) -> Array:
+        """The point of g that a `move` of x leads to, with this share of the step s."""
+        steps = share * self.steps + self.hold
+        return self.terms.first_prox(self.local.x + move + steps * self.normal, steps)
 
     def times(self, d: Array) -> Array:
         """M d, without the damping."""

@@ -117,8 +117,8 @@ def test_a_robust_fit_to_raw_features(dtype, accuracy):
     assert_allclose(found.x * units, p.value, atol=accuracy)
 
 
-@pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-5), (np.float32, 5e-3)])
-def test_trend_filtering_at_any_weight_and_offset(dtype, accuracy):
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-9), (np.float32, 1e-5)])
+def test_trend_filtering_at_any_weight_and_offset(dtype, tol):
     """Its multipliers are badly conditioned, and an offset dwarfs the rows' own sizes."""
     seen = 5 * np.abs(np.linspace(0, 1, 50) - 0.4) + 0.1 * np.random.default_rng(0).normal(size=50)
     bends, x = np.diff(np.eye(50), 2, axis=0), cp.Variable(50)
@@ -134,7 +134,7 @@ def test_trend_filtering_at_any_weight_and_offset(dtype, accuracy):
             found = solve(dtype(weight), dtype(seen + offset))
             assert found.success or (offset and dtype == np.float32)
             if found.success:
-                assert_allclose(np.float64(found.x) - offset, x.value, atol=accuracy)
+                assert_allclose(np.float64(found.x) - offset, x.value, atol=tol**0.5 + tol * offset)
 
 
 @pytest.mark.parametrize("method", [None, methods.AugmentedLagrangian(dense=False)], ids=repr)

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxpgd._engine.stationarity import ROUNDING
 from jaxpgd._engine.terms.search import SWAMPED, Arc
 from jaxpgd._engine.terms.step import Aim, Move, Standing
-from jaxpgd._engine.terms.system import System
+from jaxpgd._engine.terms.system import System, has_kinks
 from jaxpgd._linalg.vectors import divide, dot
 
 _DEPTH = 1e-4  # to which the step is solved for, to refute a point
@@ -37,6 +37,7 @@ def newton_step(at: Standing, aim: Aim) -> tuple[Move, Outcome]:
     model, local, scales, eps = at.model, at.local, at.scales, at.model.eps
     rows = local.image, aim.anchor, (at.found.point, at.found.y)
     sharpness = jnp.minimum(divide(SWAMPED * eps, at.found.error, 1), 1)
+    sharpness *= not has_kinks(model.terms.first)
     system = System(model, local, scales, *rows, aim.weights, aim.damping, sharpness)
     slope = system.slope
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpgd._contracts.operator import Set
+from jaxpgd._contracts.operator import Penalty, Set
 from jaxpgd._engine.curvature import row_bounds
 from jaxpgd._engine.stationarity import ROUNDING
 from jaxpgd._engine.terms.model import Local, Model
@@ -29,6 +29,11 @@ _MOST_SHIFTS, _SHIFT = 40, 8  # each this many times the last
 def least_damping(eps: float) -> float:
     """That which keeps a direction without curvature from magnifying rounding errors."""
     return eps**0.75
+
+
+def has_kinks(op: Penalty) -> bool:
+    """Whether it is a convex penalty on each entry, such as `L1`."""
+    return op._separable and op._convex and not isinstance(op, Set)
 
 
 class System:
@@ -78,12 +83,15 @@ class System:
         v = x - self.steps * self.gradient
         landing, self.J = jax.linearize(lambda v: terms.first_prox(v, self.steps), v)
         self.normal = (v - landing) / self.steps  # a subgradient of g
-        self.slope = self.gradient + self.normal
 
         # Where g is linear in an entry, a longer prox stops that entry on the next kink of g.
         self.terms, self.hold = terms, jnp.zeros_like(x)
-        if self.separable and terms.first._convex and not isinstance(terms.first, Set):
-            self.hold = jnp.where(self.J(jnp.ones_like(x)) == 1, 1 / scales.stiffness, 0)
+        if has_kinks(terms.first):
+            moving, long = self.J(jnp.ones_like(x)), 1 / scales.stiffness
+            self.hold, v = jnp.where(moving == 1, long, 0), landing + long * self.normal
+            # It also gives the digits of the subgradient that a short one loses.
+            self.normal = jnp.where(moving > 0, (v - terms.first_prox(v, long)) / long, self.normal)
+        self.slope = self.gradient + self.normal
         self.damping, self.factor = damping, None
         if matrix is not None:
             self.factor, self.damping = self._factorised(matrix, damping)

@@ -74,6 +74,8 @@ def defects(program, x):
     with jax.enable_x64():
         values, slopes = np.asarray(everything(x)), np.asarray(jax.jacfwd(everything)(x))
         bends = np.abs(jax.hessian(lambda x: program.cost(*x))(x))
+    if not np.isfinite(values.sum() + slopes.sum() + bends.sum()):
+        return np.inf, np.inf
     sizes = np.abs(x) + 1e-3 * np.abs(x).max() + 1e-6
     sizes = np.where(np.abs(x) > 1e-7, np.abs(x), sizes) if "raw" in program.name else sizes
     slopes, equal = slopes * sizes, np.arange(len(values) - 1) < len(program.equal(*x))

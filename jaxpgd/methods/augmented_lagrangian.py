@@ -74,27 +74,24 @@ class AugmentedLagrangian(TermMethod):
         change = outcome.estimate - anchor
         left = outcome.decrement * (1 + outcome.damping)
         settled = left <= _SETTLED * dot(change, change / aim.weights)
-        settled |= (move.gain == 0) & (
-            (move.share == 0) | ((move.share == 1) & (outcome.damping < 1))
-        )
-        failed = (move.gain == 0) & (move.share < _NEAR)
-        # A step that was cut calls for damping, though for no more than it began with.
-        raised = jnp.minimum(
-            outcome.damping * jnp.clip(divide(0.5, move.share), 1, 10),
-            jnp.maximum(outcome.damping, _FIRST_DAMPING),
-        )
-        damping = jnp.where(
-            move.share == 1,
-            outcome.damping / 10,
-            jnp.where(failed, 10 * outcome.damping, raised),
-        )
+        undamped = (move.share == 1) & (outcome.damping < 1)
+        settled |= (move.gain == 0) & ((move.share == 0) | undamped)
         state = state._replace(
             estimate=outcome.estimate,
             settled=settled,
-            damping=jnp.clip(damping, least_damping(at.model.eps), 1 / at.model.eps),
+            damping=_damped(move, outcome.damping, at.model.eps),
             record=jnp.where(at.on_trial, jnp.inf, state.record),
         )
         return move._replace(y=jnp.where(at.model.solving, move.y, outcome.estimate)), state
+
+
+def _damped(move: Move, damping: Array, eps: float) -> Array:
+    """The next damping. A cut step raises it, but only a failed one beyond where it began."""
+    failed = (move.gain == 0) & (move.share < _NEAR)
+    raised = damping * jnp.clip(divide(0.5, move.share), 1, 10)
+    raised = jnp.minimum(raised, jnp.maximum(damping, _FIRST_DAMPING))
+    damping = jnp.where(move.share == 1, damping / 10, jnp.where(failed, 10 * damping, raised))
+    return jnp.clip(damping, least_damping(eps), 1 / eps)
 
 
 def _begun(at: Standing) -> _State:
@@ -104,9 +101,8 @@ def _begun(at: Standing) -> _State:
     # A warm start goes on with the weights that a solve would have by then.
     warm = jnp.any(y != 0) & (error < _BETTER)
     boost = _capped(at, jnp.where(warm, divide(_FIRM, error**1.5, jnp.inf), boost))
-    damping = _FIRST_DAMPING * jnp.clip(error, at.model.eps**0.5, 1) ** jnp.where(
-        warm, 1.5, 1
-    ).astype(y.dtype)
+    power = jnp.where(warm, 1.5, 1).astype(y.dtype)
+    damping = _FIRST_DAMPING * jnp.clip(error, at.model.eps**0.5, 1) ** power
     errors = error, at.found.violation
     return _State(y, y, jnp.array(False), at.scales.firmness, boost, damping, *errors)
 

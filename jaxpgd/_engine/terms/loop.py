@@ -195,7 +195,7 @@ class Run:
         jolts = restoring & empty & may_search & (not at.model.terms.affine)
 
         reach = stack([peak(x), -found.objective])
-        fled = jnp.all(reach > far(x.dtype) * new.origin) & (found.violation < at.model.eps**0.25)
+        fled = jnp.all(reach > far(x.dtype) * new.origin) & (found.violation < at.model.eps**0.15)
         fled = solving & jnp.where(found.finite, fled, old.fled)
         # Until it is out of range, or its slope or its scales are lost in rounding.
         unbounded = fled & (jnp.any(reach > infinity_from(new.origin)) | stuck | ~found.finite)

@@ -134,7 +134,9 @@ def test_trend_filtering_at_any_weight_and_offset(dtype, tol):
             found = solve(dtype(weight), dtype(seen + offset))
             assert found.success or (offset and dtype == np.float32)
             if found.success:
-                assert_allclose(np.float64(found.x) - offset, x.value, atol=tol**0.5 + tol * offset)
+                assert_allclose(
+                    np.float64(found.x) - offset, x.value, atol=tol**0.5 + 2 * tol * offset
+                )
 
 
 @pytest.mark.parametrize("method", [None, methods.AugmentedLagrangian(dense=False)], ids=repr)

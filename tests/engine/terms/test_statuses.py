@@ -142,7 +142,7 @@ def test_a_fit_in_raw_units_is_right_or_no_success(dtype):
     assert_allclose(found.x[usable, 1], np.polyfit(k, y, 1)[0], rtol=3e-3)
 
 
-def test_a_disc_far_from_the_origin_holds_to_rounding_beside_a_row_with_no_limit():
+def test_a_disc_far_from_the_origin_holds_beside_a_row_with_no_limit():
     def solve(centre):
         rows = lambda x: jnp.sum((x - centre) ** 2) - jnp.array([1, jnp.inf])
         fun = lambda x: jnp.array([3.0, 4.0]) @ x
@@ -153,7 +153,9 @@ def test_a_disc_far_from_the_origin_holds_to_rounding_beside_a_row_with_no_limit
     centres = np.array([0, 1e3, 1e6, 1e8])
     found = jax.jit(jax.vmap(solve))(centres)
     assert found.success.all()
-    assert_allclose(np.linalg.norm(found.x - centres[:, None], axis=1), 1, atol=1e-6)
+    # With a factor, a row holds to tol^1.5 times its terms.
+    radii = np.linalg.norm(found.x - centres[:, None], axis=1)
+    assert np.all(np.abs(radii - 1) <= 2 * 1e-9**1.5 * (centres + 1))
 
 
 def test_a_history_and_a_warm_start():

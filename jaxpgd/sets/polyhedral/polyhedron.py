@@ -120,7 +120,7 @@ class Polyhedron(Set, kw_only=True):
                 f"Polyhedron is dense, and {count} rows of {layout.size} entries would exhaust "
                 f"memory: the limit is {MOST_ENTRIES:.0e} entries. Give bounds as lower and upper "
                 "rather than as rows, use sets with structure (BoxSection, Transport, or an "
-                "Intersection of simple sets), or give the matrices as sparse ones."
+                "Intersection of simple sets), give sparse matrices, or use a sparse solver."
             )
         return super()._bind(layout)
 

@@ -68,7 +68,9 @@ def measure(model: Model, local: Local, scales: Scales, tol: Array, lenient: Arr
         allowed / jnp.where(fenced, _FIRMER, 1).astype(x.dtype),
     )
     own = terms.evened_rows(local.push.terms(x), jnp.max)
-    grain = eps * (own + jnp.abs(point) + jnp.abs(y) / scales.firmness)
+    # A multiplier that has outgrown its weight excuses no violation that matters.
+    shift = jnp.minimum(jnp.abs(y) / scales.firmness, eps**-0.5 * ranges)
+    grain = eps * (own + jnp.abs(point) + shift)
     grain += jnp.where(peak(x / scales.sizes) < _SHRUNK, rounding / 4, eps / 2) * extent * ranges
     of_rows = divide(primal, (allowed * own + 4 * grain) / tol, primal != 0)
     objective = local.value + jnp.sum(model.penalties(x, point))

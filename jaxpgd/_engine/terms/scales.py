@@ -62,7 +62,9 @@ def fitted(model: Model, local: Local, sizes: Array) -> Array:
     distances = jnp.append(divide(jnp.abs(image), rates), divide(pull, bend))
     known = (distances > 0) & (distances < jnp.inf)
     typical = jnp.exp(mean_among(jnp.log(jnp.where(known, distances, 1)), known))
-    return sizes * jnp.where((factor > 0) & (factor < jnp.inf), factor, typical)
+    # An x that is lost beside those distances tells no more than zero does.
+    tells = (factor > jnp.where(jnp.any(known), model.eps**0.75 * typical, 0)) & (factor < jnp.inf)
+    return sizes * jnp.where(tells, factor, typical)
 
 
 def following(model: Model, sizes: Array, x: Array, least: Array) -> Array:

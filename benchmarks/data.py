@@ -3,8 +3,9 @@
 The folder holds `orlib/`, from J. E. Beasley's OR-Library (portfolios by Chang, Meade, Beasley and
 Sharaiha), `maros_meszaros/`, the quadratic programs of I. Maros and Cs. Mészáros as MAT files
 with their optimal values in `optimal.csv`, `mpc/`, the control problems of qpbenchmark (S. Caron,
-P.-A. Léziart) as NumPy archives with such a table, and `nist/`, the non-linear regressions of
-NIST's Statistical Reference Datasets.
+P.-A. Léziart) as NumPy archives with such a table, `netlib/`, the linear programs of Netlib as
+SciPy's benchmarks have them, with J. W. Chinneck's infeasible ones in `infeasible/`, and `nist/`,
+the non-linear regressions of NIST's Statistical Reference Datasets.
 
 The default is `../shared/data`, beside the repository.
 """
@@ -20,7 +21,9 @@ import scipy.sparse
 
 REPOSITORY = pathlib.Path(__file__).resolve().parents[1]
 FOLDER = pathlib.Path(os.environ.get("JAXPGD_DATA", REPOSITORY.parent / "shared" / "data"))
-AVAILABLE = all((FOLDER / name).is_dir() for name in ("orlib", "maros_meszaros", "mpc", "nist"))
+AVAILABLE = all(
+    (FOLDER / name).is_dir() for name in ("orlib", "maros_meszaros", "mpc", "netlib", "nist")
+)
 WHY_MISSING = f"no reference data in {FOLDER}: set JAXPGD_DATA to the folder that holds it"
 
 
@@ -32,6 +35,11 @@ class QuadraticProgram(NamedTuple):
     r: float
     constraints: dict[str, np.ndarray]
     optimal: float
+
+
+def objective_error(value, optimal):
+    """Relative, or absolute below 1."""
+    return abs(value - optimal) / max(abs(optimal), 1)
 
 
 def _path(relative):
@@ -87,6 +95,26 @@ def maros_meszaros(name, sparse=False):
     return QuadraticProgram(
         convert(P), q, float(r[0]), constraints, maros_meszaros_optima(None)[name]
     )
+
+
+def netlib_names(feasible=True):
+    """Those of Netlib's linear programs that have a solution, or those that have none."""
+    return sorted(
+        path.stem for path in _path("netlib" + "/infeasible" * (not feasible)).glob("*.npz")
+    )
+
+
+def netlib(name):
+    """One of them, with sparse matrices. If it is infeasible, its optimal value is infinite."""
+    folder = "netlib" if name in netlib_names() else "netlib/infeasible"
+    with np.load(_path(f"{folder}/{name}.npz"), allow_pickle=False) as stored:
+        c, constraints = stored["c"].astype(float), {key: stored[key] for key in ("lower", "upper")}
+        for (matrix, right), kind in ("Ab", "eq"), ("Gh", "ub"):
+            parts = tuple(stored[f"A_{kind}_{part}"] for part in ("data", "indices", "indptr"))
+            constraints[right] = stored[f"b_{kind}"]
+            constraints[matrix] = scipy.sparse.csr_array(parts, (len(constraints[right]), len(c)))
+        nothing = scipy.sparse.csr_array((len(c), len(c)))
+        return QuadraticProgram(nothing, c, 0.0, constraints, float(stored["optimal"]))
 
 
 def control(name):

@@ -70,6 +70,22 @@ def with_moreau(kind, Q, q, A, b, G, h):
     return solve
 
 
+def piqp_loop(kind, Q, A, b, lower, upper):
+    """A function of the tolerance that minimises x'Qx for each row of b, with one set-up."""
+
+    def solve(tol):
+        solver, found = kind(), []
+        solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = tol
+        solver.setup(Q, 0 * lower, A, b[0], x_l=lower, x_u=upper)
+        for row in b:
+            solver.update(b=row)
+            solver.solve()
+            found.append(solver.result.x.copy())
+        return np.array(found)
+
+    return solve
+
+
 def native(solve, error):
     return timing.race(solve, (), error, ACCURACY, jit=False, tolerances=LOOSE_TO_TIGHT)
 
@@ -128,27 +144,15 @@ def control():
     def peer(steps, Q, A, b):
         return in_chunks(lambda steps, b: with_qpax(steps, Q, q, A, b, G, h), None)(steps, b)
 
-    def piqp_loop(kind, convert):
-        matrices = convert(Q), convert(A)
-
-        def solve(tol):
-            solver, found = kind(), []
-            solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = tol
-            solver.setup(matrices[0], q, matrices[1], b[0], x_l=-bound, x_u=bound)
-            for row in b:
-                solver.update(b=row)
-                solver.solve()
-                found.append(solver.result.x.copy())
-            return np.array(found)
-
-        return native(solve, error)
+    def with_piqp(kind, convert):
+        return native(piqp_loop(kind, convert(Q), convert(A), b, -bound, bound), error)
 
     each = lambda a: np.broadcast_to(a, (len(b), *a.shape))
     timings = {
         "jaxpgd": timing.race(mine, (Q, A, b), error, ACCURACY),
         "qpax": timing.race(peer, (Q, A, b), error, ACCURACY, tolerances=QPAX_STEPS[3:]),
-        "PIQP, dense": piqp_loop(piqp.DenseSolver, np.asfortranarray),
-        "PIQP, sparse": piqp_loop(piqp.SparseSolver, scipy.sparse.csc_matrix),
+        "PIQP, dense": with_piqp(piqp.DenseSolver, np.asfortranarray),
+        "PIQP, sparse": with_piqp(piqp.SparseSolver, scipy.sparse.csc_matrix),
     }
     problem = each(Q), each(q).copy(), each(A), b, each(G), each(h)
     timings["Moreau, interior point"] = native(with_moreau("ipm", *problem), error)

@@ -1,7 +1,7 @@
-"""Published optima with default options: five frontiers, 33 QPs, 62 robots, 27 regressions.
+"""Published optima with default options: frontiers, QPs, LPs, robots and regressions.
 
-`python -m benchmarks.published port1 HS21 Rat42` runs some of them, `mpc` the robots, and `nist`
-the regressions.
+`python -m benchmarks.published port1 HS21 Rat42` runs some of them, `mpc` the robots, `nist` the
+regressions, and `sparse` all of Maros-Meszaros and Netlib, which takes about an hour.
 """
 
 import sys
@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxpgd
-from benchmarks import data, nist, timing
+from benchmarks import data, nist, sparse_collections, timing
+from benchmarks.data import objective_error
 from jaxpgd import sets
 
 ACCURACY = 1e-5
@@ -42,11 +43,6 @@ def robots(family, dtype):
     problem = jax.tree.map(lambda a: a.astype(dtype), problem)
     solution = jax.jit(jax.vmap(quadratic_program))(*problem)
     return solution, np.array(list(map(objective_error, np.asarray(solution.value), optimal)))
-
-
-def objective_error(value, optimal):
-    """Relative, or absolute below 1."""
-    return abs(value - optimal) / max(abs(optimal), 1)
 
 
 def _run(name, error, fun, *args):
@@ -80,9 +76,9 @@ def main(names=()):
         print(f"Skipped: {data.WHY_MISSING}.")
         return
     every = [*(f"port{k}" for k in range(1, 6)), *data.maros_meszaros_optima(), "mpc", "nist"]
-    names = names or every
+    names = names or [*every, "sparse"]
     regressions = [name for name in data.regressions() if name in names or "nist" in names]
-    if programs := [name for name in names if name not in (*regressions, "mpc", "nist")]:
+    if programs := [name for name in names if name not in (*regressions, "mpc", "nist", "sparse")]:
         print(f"{sum(map(run, programs))} of {len(programs)} converged to within {ACCURACY:g}.")
     for family in ("LIPMWALK", "WHLIPBAL", "QUADCMPC") if "mpc" in names else ():
         for dtype in ("float64", "float32"):
@@ -91,6 +87,8 @@ def main(names=()):
             print(f"  {family} in {dtype}: {solved}, error {errors.max():.1e}", flush=True)
     if regressions:
         nist.main(regressions)
+    if "sparse" in names:
+        sparse_collections.main()
 
 
 if __name__ == "__main__":

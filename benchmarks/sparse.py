@@ -1,45 +1,96 @@
-"""Problems of Maros and Mészáros with their matrices sparse, and the default options but for steps.
+"""Sparse rows: workloads K (ii) and L against PIQP, and both at ten times the size.
 
-`python -m benchmarks.sparse AUG2D DTOC3` runs some of them. By default it takes every third of
-those with 1,001 to 5,000 variables, in the order of the table.
+`python -m benchmarks.sparse K L` runs some of them.
 """
 
+import functools
+import subprocess
 import sys
-import time
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+import piqp
+import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 import jaxpgd
-from benchmarks import data
-from benchmarks.published import objective_error
+from benchmarks import timing, workloads
+from benchmarks.layers import ACCURACY, native, piqp_loop
 from jaxpgd import sets
 
-MAX_STEPS = 200
+
+def control(stages=25):
+    cost, A, b, bound = workloads.spring_chain(stages=stages)
+    return cost, scipy.sparse.csr_array(A), b, -bound, bound
 
 
-def run(name):
-    P, q, r, constraints, optimal = data.maros_meszaros(name, sparse=True)
-    start, region = time.perf_counter(), sets.Polyhedron(**constraints)
-    fun = lambda x, P: x @ (P @ x) / 2 + q @ x + r
-    P = BCOO.from_scipy_sparse(P)
-    found = jaxpgd.minimize(fun, 0 * q, (P,), constraint=region, max_steps=MAX_STEPS)
-    jax.block_until_ready(found)
-    print(
-        f"  {name:10}{len(q):6} variables  {jaxpgd.Status(found.status).name:10}"
-        f"error {objective_error(found.value, optimal):7.1e}  steps {found.steps:4}"
-        f"{time.perf_counter() - start:6.0f} s with compilation",
-        flush=True,
-    )
-    jax.clear_caches()
+def flow(side=70):
+    cost, A, b = workloads.grid_flow(side)
+    return cost, A, b[None], 0 * cost, 0 * cost + 1
 
 
-def main(names=()):
-    large = lambda name: 1000 < len(data.maros_meszaros(name, sparse=True).q) <= 5000
+def ours(tol, cost, A, b, lower, upper):
+    def solve(b):
+        region = sets.Polyhedron(A=A, b=b, lower=lower, upper=upper)
+        found = jaxpgd.minimize(lambda x: cost @ x**2 / 2, 0 * cost, constraint=region, tol=tol)
+        return jnp.where(found.success, found.x, jnp.nan)
+
+    return jax.vmap(solve)(b)
+
+
+def for_jax(cost, A, *rest):
+    return cost, BCOO.from_scipy_sparse(A), *rest
+
+
+def race(title, problem):
+    cost, A, *rest = problem
+    matrices = map(scipy.sparse.csc_matrix, (scipy.sparse.diags_array(cost), A))
+    peer = piqp_loop(piqp.SparseSolver, *matrices, *rest)
+    error = functools.partial(timing.worst_relative_error, exact=peer(1e-11))
+    timings = {
+        "jaxpgd": timing.race(ours, for_jax(*problem), error, ACCURACY),
+        "PIQP": native(peer, error),
+    }
+    timing.report(title, timings)
+
+
+def one_size(name, size):
+    """The memory is how far the process's peak rises over what it held after compiling."""
+    problem = jax.device_put(for_jax(*{"K": control, "L": flow}[name](int(size))))
+    program, _ = timing.compiled(functools.partial(ours, None), *problem)
+    with open("/proc/self/clear_refs", "w") as file:
+        file.write("5")  # which resets the peak
+    before = _peak_megabytes()
+    seconds, x = timing.stopwatch(functools.partial(program, *problem), 2.0)
+    assert np.isfinite(x).all()
+    rise = _peak_megabytes() - before
+    print(f"  {name}, {x.shape[1]:6} variables{seconds * 1e3:8.0f} ms{rise:6.0f} MB", flush=True)
+
+
+def _peak_megabytes():
+    with open("/proc/self/status") as file:
+        return next(int(line.split()[1]) for line in file if line.startswith("VmHWM")) / 1e3
+
+
+def growth():
+    print("\nAt the default tolerance, each in a process of its own (Linux only)", flush=True)
+    for case in ("K 25", "K 250", "L 70", "L 220") if sys.platform == "linux" else ():
+        subprocess.run([sys.executable, "-m", "benchmarks.sparse", case], check=True)
+
+
+RACES = {
+    "K": lambda: race("K (ii): 32 control problems, 200 shared sparse equations", control()),
+    "L": lambda: race("L: a flow on 9,660 arcs", flow()),
+    "growth": growth,
+}
+
+
+def main(names=tuple(RACES)):
     with jax.enable_x64():
-        for name in names or list(filter(large, data.maros_meszaros_optima(None)))[::3]:
-            run(name)
+        for name in names:
+            RACES[name]() if name in RACES else one_size(*name.split())
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main(sys.argv[1:] or tuple(RACES))

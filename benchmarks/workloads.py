@@ -1,6 +1,7 @@
 """The problems that are raced, with their exact solutions from solvers that share no code."""
 
 import numpy as np
+import scipy.sparse
 
 
 def box_qps(count, size, ratio, seed=0):
@@ -64,6 +65,17 @@ def spring_chain(count=32, masses=4, stages=25, seed=0):
     b = np.pad(starts @ drift.T, ((0, 0), (0, k * (stages - 1))))
     each = lambda of_inputs, of_states: np.tile([of_inputs] * masses + [of_states] * k, stages)
     return each(0.1, 1.0), A, b, each(0.5, 4.0)
+
+
+def grid_flow(side=70, seed=0):
+    """The weights of a quadratic cost, the balance rows and the supplies of a flow on a grid."""
+    rng, nodes = np.random.default_rng(seed), np.arange(side * side).reshape(side, side)
+    tails = np.r_[nodes[:, :-1].ravel(), nodes[:-1].ravel()]
+    heads = np.r_[nodes[:, 1:].ravel(), nodes[1:].ravel()]
+    arcs = np.arange(len(tails))
+    signs = np.repeat([1.0, -1.0], len(arcs))
+    A = scipy.sparse.csr_array((signs, (np.r_[tails, heads], np.r_[arcs, arcs])))
+    return rng.uniform(0.5, 2, len(arcs)), A, A @ rng.uniform(0, 1, len(arcs))
 
 
 def exact_qp(Q, q, A, b, G, h, lower=-np.inf, upper=np.inf):

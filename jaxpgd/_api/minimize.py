@@ -1,5 +1,6 @@
 """The entry point."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -15,12 +16,15 @@ from jaxpgd._api.arguments import (
 )
 from jaxpgd._api.habits import explaining_keywords, with_start
 from jaxpgd._api.report import checked, report
-from jaxpgd._api.routes import Terms, route
+from jaxpgd._api.routes import Terms, calls_the_host, route
+from jaxpgd._api.sparse_route import on_either_platform
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.derivative import Derivative
 from jaxpgd._contracts.method import Method
+from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.solution import Solution
 from jaxpgd._engine.solve import solve
+from jaxpgd._engine.status import Ending
 from jaxpgd._tracing.modes import full_precision
 from jaxpgd._tracing.tracers import is_concrete, mesh_of
 
@@ -77,15 +81,24 @@ def minimize(
     problem, x0 = with_start(posed, x0)
     settings = settle(problem, tol, max_steps, history)
     derivative = differentiation(derivative)
-    problem, method = route(problem, Terms(constraint, penalty), method, derivative, settings)
-    method = choose_method(method, derivative, problem, x0)
     most = int(settings.max_steps) if is_concrete(settings.max_steps) else DEFAULT_MAX_STEPS
-    derivative = derivative._bind(most)
-    traced = not is_concrete((problem, method, x0, settings))
-    check = checked if throw and traced else None
-    multipliers = None if method._nature.takes == "prox" else multipliers
-    with full_precision(), mesh_of((problem, method, x0, settings)):
-        solution, ending = solve(problem, method, derivative, x0, settings, check, multipliers)
+    routed = functools.partial(
+        route, problem, Terms(constraint, penalty), method, derivative, settings
+    )
+
+    def run(problem: Problem, method: Any) -> tuple[Solution, Ending]:
+        method = choose_method(method, derivative, problem, x0)
+        check = checked if throw and not is_concrete((problem, method, x0, settings)) else None
+        guess = None if method._nature.takes == "prox" else multipliers
+        with full_precision(), mesh_of((problem, method, x0, settings)):
+            return solve(problem, method, derivative._bind(most), x0, settings, check, guess)
+
+    with mesh_of((problem, x0)):
+        first = routed()
+    if method is None and calls_the_host(first[0]):
+        solution, ending = on_either_platform(lambda: run(*first), lambda: run(*routed(host=False)))
+    else:
+        solution, ending = run(*first)
     if is_concrete(ending):
         report(ending, throw, stacklevel=4)
     return solution

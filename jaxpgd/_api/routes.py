@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxpgd._api.sparse_route import obstacle
 from jaxpgd._contracts.derivative import Derivative
 from jaxpgd._contracts.operator import Set
 from jaxpgd._contracts.problem import Problem
@@ -18,7 +19,7 @@ from jaxpgd._tracing.tracers import vary
 from jaxpgd.calculus.linear_terms import LinearTerms
 from jaxpgd.calculus.priced_terms import PricedTerms
 from jaxpgd.calculus.prices import Normal, OfRows
-from jaxpgd.calculus.splitting.assembly import owned
+from jaxpgd.calculus.splitting.assembly import flattened, owned
 from jaxpgd.calculus.splitting.several import Several
 from jaxpgd.calculus.splitting.sparse_rows import sparse_parts
 from jaxpgd.calculus.sums import constraints_of, is_listed, penalties_of
@@ -45,16 +46,38 @@ class Terms(NamedTuple):
         terms = LinearTerms.of(*given, is_listed(self.constraint), problem._layout)
         return jax.tree.map(lambda leaf: vary(leaf, problem._objective.axes), terms)
 
+    def obstacle(self, problem: Problem) -> str | None:
+        """Why their sparse rows can have no factor, if that is so."""
+        return obstacle(problem, list(flattened(constraints_of(self.constraint))))
+
+
+def calls_the_host(problem: Problem) -> bool:
+    """Whether a routed problem has a sparse factor."""
+    return isinstance(problem._operator, LinearTerms) and problem._operator.is_sparse
+
 
 def route(
-    problem: Problem, given: Terms, method: Any, derivative: Derivative, settings: Settings
+    problem: Problem,
+    given: Terms,
+    method: Any,
+    derivative: Derivative,
+    settings: Settings,
+    host: bool = True,
 ) -> tuple[Problem, Any]:
-    """The problem as its method takes it, and that method, which is None for the default."""
+    """The problem as its method takes it, and that method, which is None for the default.
+
+    `host` says whether the default may call the host for a sparse factor.
+    """
     terms = given.linear(problem)
     implicit = isinstance(derivative, Implicit)
     # With tol=0, the steps themselves are asked for.
     if method is None and implicit and settings.refutes and terms and _suits(problem, terms):
-        method = InteriorPoint()
+        possible = not terms.is_sparse or (host and not given.obstacle(problem))
+        method = InteriorPoint() if possible else None
+    elif isinstance(method, RowMethod) and terms and terms.is_sparse:
+        reason = given.obstacle(problem)
+        if reason:
+            raise ValueError(f"{type(method).__name__} cannot take this problem. {reason}")
     if isinstance(method, TermMethod) or (
         method is None and implicit and _splits(problem, settings)
     ):
@@ -64,12 +87,12 @@ def route(
     name = type(method).__name__
     if terms is None:
         raise TypeError(
-            f"{name} needs linear constraints (a dense Polyhedron, Affine, Hyperplane, Halfspace, "
+            f"{name} needs linear constraints (a Polyhedron, Affine, Hyperplane, Halfspace, "
             "Slab, boxes, simplices) on an x that has entries, and no penalty but L1, SquaredL2 "
             "and ElasticNet. Leave method out."
         )
     _require_implicit(method, implicit)
-    if problem._layout.size**2 > MOST_ENTRIES:
+    if not terms.is_sparse and problem._layout.size**2 > MOST_ENTRIES:
         raise ValueError(
             f"{name} is dense, and a Hessian of {problem._layout.size} variables would exhaust "
             "memory. Leave method out."
@@ -131,6 +154,8 @@ def _suits(problem: Problem, terms: LinearTerms) -> bool:
     """Whether interior-point steps are likely to beat projections."""
     if not (problem._has_fun or terms.penalties):
         return False  # With nothing to minimise, the answer is the projection of the start.
+    if terms.is_sparse:
+        return True
     general = [op for op in terms.sets if Trait.LINEAR in op._traits]
     if len(general) < 2 and all(isinstance(op, Simplex | BoxSection) for op in general):
         return False  # One root finds the projection.

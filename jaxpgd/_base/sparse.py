@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxpgd._base.layout import real
-from jaxpgd._base.module import Module, static
 
 
 def is_sparse(value: Any) -> bool:
@@ -42,22 +41,3 @@ def as_bcoo(matrix: Any, name: str) -> Any:
 def entries(matrix: Any) -> Array:
     """The numbers that a dense or sparse matrix stores."""
     return matrix.data if is_sparse(matrix) else matrix
-
-
-class SparseMatrix(Module):
-    """The product with a `BCOO`, as a map on packed arrays."""
-
-    data: Array
-    indices: Array
-    count: int = static()  # of the rows
-
-    @classmethod
-    def of(cls, matrix: Any, dtype: np.dtype) -> "SparseMatrix":
-        """The map, in the dtype of x."""
-        return cls(matrix.data.astype(dtype), matrix.indices, matrix.shape[0])
-
-    def __call__(self, x: Array) -> Array:
-        # Padding has indices that are out of range.
-        rows, columns = self.indices.T
-        terms = self.data * x.ravel().at[columns].get(mode="fill", fill_value=0)
-        return jnp.zeros(self.count, x.dtype).at[rows].add(terms, mode="drop")

@@ -8,6 +8,7 @@ from jax import Array
 from jaxpgd._base.module import Module, PyTree, static
 from jaxpgd._contracts.operator import Penalty
 from jaxpgd._linalg.small import applied, times
+from jaxpgd._linalg.sparse.matrix import AnyMatrix, SparseMatrix
 
 
 class Rows(Module):
@@ -16,7 +17,7 @@ class Rows(Module):
     The objective gains sum(l1 |x| + ridge x^2 / 2). What is None costs nothing.
     """
 
-    matrix: Array
+    matrix: AnyMatrix
     right: Array
     lower: Array | None
     upper: Array | None
@@ -29,6 +30,11 @@ class Rows(Module):
         """Both, infinite where there are none."""
         far = jnp.full(self.matrix.shape[1], jnp.inf, self.matrix.dtype)
         return -far if self.lower is None else self.lower, far if self.upper is None else self.upper
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the matrix is."""
+        return isinstance(self.matrix, SparseMatrix)
 
     @property
     def is_equation(self) -> Array:

@@ -15,9 +15,10 @@ from jax.tree_util import Partial
 
 from jaxpgd._base.layout import Layout, is_array
 from jaxpgd._base.module import Module, PyTree, static
-from jaxpgd._base.sparse import SparseMatrix, is_sparse
+from jaxpgd._base.sparse import is_sparse
 from jaxpgd._contracts.operator import Penalty, Set, cold_prox, sum_of
 from jaxpgd._linalg.probes import probes
+from jaxpgd._linalg.sparse.matrix import SparseMatrix
 from jaxpgd._linalg.vectors import largest, matmul, stack
 from jaxpgd._tracing.closures import Closure, hoist
 from jaxpgd._tracing.objective import explaining_traces

@@ -3,7 +3,7 @@
 import enum
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -34,7 +34,7 @@ class Trait(enum.Flag):
 class RowBlock(NamedTuple):
     """matrix @ x = right, or <= right, for a flat x."""
 
-    matrix: Array
+    matrix: Any  # dense, unless the set is one that only the loop for linear rows takes
     right: Array
     equal: bool
 
@@ -45,7 +45,7 @@ class RowBlock(NamedTuple):
         return cls(normal.reshape(1, layout.size), right[None], equal)
 
     @classmethod
-    def many(cls, matrix: Array, right: Array, equal: bool) -> "RowBlock":
+    def many(cls, matrix: Any, right: Array, equal: bool) -> "RowBlock":
         """Several rows, which may share one right-hand side."""
         return cls(matrix, jnp.broadcast_to(right, len(matrix)), equal)
 

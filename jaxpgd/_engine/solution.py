@@ -93,7 +93,7 @@ class End(NamedTuple):
     residual: Array
     noise: Array  # the residual that a noisy gradient left, or 0
     history: History | None
-    culprit: Any = -1  # the place in `constraint` of a function that is to blame
+    culprit: Any = np.int32(-1)  # the place in `constraint` of a function that is to blame
 
     def run_out(self, tol: Array, max_steps: Array) -> "End":
         """With tol=0 the steps that are left would all stay where they are, and count as taken."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 class Status(enum.IntEnum):
     """How a solve ended. After the first three, x is feasible; after the others it is NaN.
 
-    `Equality`, `Inequality` and `compose` hold on success alone.
+    `Equality`, `Inequality`, `compose` and sparse rows hold on success alone.
     """
 
     CONVERGED = 0

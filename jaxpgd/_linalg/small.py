@@ -10,22 +10,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpgd._linalg import factors
+from jaxpgd._linalg.sparse.matrix import AnyMatrix, SparseMatrix
 from jaxpgd._linalg.vectors import matmul, stack
 
 _MOST_TERMS, _MOST_ENTRIES = 16, 100  # of a sum, and of the matrix in a product
 _LARGEST_ORDER = 6  # of a factor
 
 
-def times(left: Array, matrix: Array) -> Array:
-    """left @ matrix, for a vector or a matrix on the left."""
+def times(left: Array, matrix: AnyMatrix) -> Array:
+    """left @ matrix, for a vector on the left or, if `matrix` is dense, a matrix."""
+    if isinstance(matrix, SparseMatrix):
+        return matrix.T(left)
     if matrix.ndim != 2 or not 0 < len(matrix) <= _MOST_TERMS or matrix.size > _MOST_ENTRIES:
         return matmul(left, matrix)
     terms = jnp.unstack(left[..., None] * matrix, axis=-2)
     return functools.reduce(lax.add, terms)
 
 
-def applied(matrix: Array, vector: Array) -> Array:
+def applied(matrix: AnyMatrix, vector: Array) -> Array:
     """matrix @ vector."""
+    if isinstance(matrix, SparseMatrix):
+        return matrix(vector)
     return times(vector, matrix.T) if matrix.size <= _MOST_ENTRIES else matmul(matrix, vector)
 
 

@@ -97,3 +97,14 @@ def take(array: Array, indices: Array) -> Array:
     """`array[indices]`, where an index out of range stands for the nearest end."""
     placed = jax.P() if jax.sharding.get_abstract_mesh().explicit_axes else None
     return array.at[indices].get(mode="clip", wrap_negative_indices=False, out_sharding=placed)
+
+
+def add_at(size: int, indices: Array, values: Array) -> Array:
+    """A vector of this size, in which each value is added at its index. That must be in range."""
+    placed = jax.P() if jax.sharding.get_abstract_mesh().explicit_axes else None
+    zeros = jnp.zeros(size, values.dtype)
+    if not values.size:
+        return zeros
+    return zeros.at[indices].add(
+        values, mode="promise_in_bounds", wrap_negative_indices=False, out_sharding=placed
+    )

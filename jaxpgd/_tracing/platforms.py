@@ -19,8 +19,12 @@ def by_platform(cpu: Callable[[], Result], accelerator: Callable[[], Result]) ->
     return lax.platform_dependent(**{CPU: cpu}, default=accelerator)
 
 
+@jax.jit
 def on_a_cpu() -> Array:
-    """Whether the program is lowered for a CPU, which the compiler takes as a constant."""
+    """Whether the program is lowered for a CPU, which the compiler takes as a constant.
+
+    Outside `jit` the answer is concrete.
+    """
     return by_platform(lambda: jnp.array(True), lambda: jnp.array(False))
 
 

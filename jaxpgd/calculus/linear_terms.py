@@ -9,16 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpgd._base.layout import Layout
+from jaxpgd._base.layout import Layout, is_array
 from jaxpgd._base.module import PyTree, static
 from jaxpgd._contracts.operator import Penalty, Requirements, Set
 from jaxpgd._contracts.rows import Described, Rows
-from jaxpgd._contracts.terms import Parts
+from jaxpgd._contracts.terms import Composite, Parts
 from jaxpgd._contracts.traits import LinearForm, RowBlock
-from jaxpgd._linalg.vectors import divide, matmul
+from jaxpgd._linalg.small import applied, times
+from jaxpgd._linalg.sparse.matrix import concatenate
+from jaxpgd._linalg.vectors import divide
 from jaxpgd.calculus.leaves import PerLeaf
 from jaxpgd.calculus.splitting.assembly import owned
 from jaxpgd.calculus.splitting.polyhedra import is_polyhedral, linear_form
+from jaxpgd.calculus.splitting.sparse_rows import BoundRows, has_rows
 from jaxpgd.penalties.norms import L1, SquaredL2
 from jaxpgd.sets.polyhedral.polyhedron import Multipliers, Polyhedron
 
@@ -30,6 +33,7 @@ class LinearTerms(Parts, Described):
     penalties: tuple[Penalty, ...]
     owners: tuple[int | None, ...] = static()  # of the sets; None for one inside `penalty`
     named: tuple[bool, ...] = static()  # for each entry: whether it is a Polyhedron
+    images: tuple[bool, ...] = static()  # or a set on K x, whose multipliers are shaped like K x
     listed: bool = static()
     layout: Layout = static()
 
@@ -43,14 +47,22 @@ class LinearTerms(Parts, Described):
         given = [(k, op) for k, op in given if isinstance(op, Set)]
         if not (layout.size and all(type(op) in (L1, SquaredL2) for op in terms)):
             return None
-        if not all(is_polyhedral(op) or isinstance(op, PerLeaf) for _, op in given):
+        if not all(is_polyhedral(op) or isinstance(op, PerLeaf) or has_rows(op) for _, op in given):
             return None
-        sets = tuple(op._bind(layout) for _, op in given)
+        sets = tuple(
+            BoundRows.of(op, layout) if has_rows(op) else op._bind(layout) for _, op in given
+        )
         if not all(map(is_polyhedral, sets)):
             return None
         named = tuple(type(entry) is Polyhedron for entry in constraints)
         bound = tuple(op._bind(layout) for op in terms)
-        return cls(sets, bound, tuple(k for k, _ in given), named, listed, layout)
+        images = tuple(isinstance(entry, Composite) for entry in constraints)
+        return cls(sets, bound, tuple(k for k, _ in given), named, images, listed, layout)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether any of the rows are."""
+        return any(isinstance(op, BoundRows) for op in self.sets)
 
     def _value(self, x: Array) -> Array:
         return sum((op._value(x) for op in self.penalties), jnp.zeros((), x.dtype))
@@ -62,10 +74,10 @@ class LinearTerms(Parts, Described):
         forms, layout = self._forms(), self.layout
         blocks = [block for _, block in _in_order(forms)]
         absent = RowBlock.many(jnp.zeros((0, layout.size), layout.dtype), jnp.zeros(()), True)
-        matrix, right = (
-            jnp.concatenate([block[k] for block in blocks or [absent]], dtype=layout.dtype)
-            for k in (0, 1)
-        )
+        matrix = concatenate([block.matrix for block in blocks or [absent]], layout.dtype)
+        if self.is_sparse:  # XLA would work through a constant one as it compiles, and slowly.
+            matrix = lax.optimization_barrier(matrix)
+        right = jnp.concatenate([block.right for block in blocks or [absent]], dtype=layout.dtype)
         weights = lambda kind: [vars(op)["weight"] for op in self.penalties if type(op) is kind]
         return Rows(
             matrix,
@@ -94,8 +106,10 @@ class LinearTerms(Parts, Described):
             mine = [k for k, owner in enumerate(self.owners) if owner == entry]
             pairs = [pair for k in mine for pair in blocks[k]]
             z = sum((walls[k] for k in mine), jnp.zeros_like(wall))
+            if self.images[entry]:
+                return pairs[0][1] - sum(own for _, own in pairs[1:])
             if not self.named[entry]:
-                return unpack(sum((matmul(own, block.matrix) for block, own in pairs), z))
+                return unpack(sum((times(own, block.matrix) for block, own in pairs), z))
             of_rows = {block.equal: own for block, own in pairs}
             of_bounds = (unpack(jnp.where(v > 0, v, 0)) for v in (-z, z))
             return Multipliers(of_rows.get(True, z[:0]), of_rows.get(False, z[:0]), *of_bounds)
@@ -118,10 +132,18 @@ class LinearTerms(Parts, Described):
             return entries[owner] if fits and owner is not None else None
 
         def of_block(k: int, block: RowBlock) -> Array:
+            if (owner := self.owners[k]) is not None and self.images[owner]:
+                fitting = is_array(given(k)) and given(k).shape == block.right.shape
+                own = given(k) if fitting else jnp.zeros_like(block.right)
+                return (
+                    own
+                    if block.equal
+                    else jnp.maximum(own if block is forms[k].rows[0] else -own, 0)
+                )
             if isinstance(entry := given(k), Multipliers):
                 own = entry.equality if block.equal else entry.inequality
                 return own if own.shape == block.right.shape else jnp.zeros_like(block.right)
-            along = divide(matmul(block.matrix, flat(entry)), jnp.sum(block.matrix**2, axis=1))
+            along = divide(applied(block.matrix, flat(entry)), (block.matrix**2).sum(1))
             return jnp.zeros_like(along) if block.equal else jnp.maximum(along, 0)
 
         y = [of_block(k, block) for k, block in _in_order(forms)]

@@ -30,6 +30,8 @@ class OfRows(Module):
     @staticmethod
     def knows(terms: LinearTerms) -> bool:
         """Whether it can find those of these terms."""
+        if terms.is_sparse:
+            return False
         rows = jax.eval_shape(LinearTerms._rows, terms)
         return not rows.right.size or (rows.l1 is None and rows.matrix.size <= MOST_ENTRIES)
 

@@ -19,7 +19,8 @@ from jaxpgd._engine.rows.model import Local, Model
 from jaxpgd._engine.rows.start import first_point
 from jaxpgd._engine.stationarity import ROUNDING
 from jaxpgd._linalg.conjugate_gradients import Product
-from jaxpgd._linalg.vectors import dot, largest, matmul, norm
+from jaxpgd._linalg.small import applied
+from jaxpgd._linalg.vectors import dot, largest, norm
 from jaxpgd._tracing.control_flow import linear_solve
 
 
@@ -101,7 +102,7 @@ def _face_at(rows: Rows, x: Array, y: Array) -> tuple[Array, Array, Array]:
     """
     side, eps = rows.touched(x), jnp.finfo(x.dtype).eps
     free = side == 0 if rows.l1 is None else (side == 0) & ((x != 0) | (rows.l1 == 0))
-    rounding = ROUNDING * eps * matmul(jnp.abs(x), jnp.abs(rows.matrix).T)
+    rounding = ROUNDING * eps * applied(abs(rows.matrix), jnp.abs(x))
     return side, free, rows.is_equation | (y > 0) | (rows.apply(x) - rows.right >= -rounding)
 
 

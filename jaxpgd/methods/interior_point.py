@@ -6,21 +6,26 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._contracts.rows import Rows
+from jaxpgd._engine.rows.bend import Augmented
 from jaxpgd._engine.rows.model import Local, Model
 from jaxpgd._engine.rows.point import Aim, Point, RowMethod
 from jaxpgd._engine.stationarity import ROUNDING
 from jaxpgd._linalg.reductions import mean_among, peak, total
-from jaxpgd._linalg.small import cholesky, cholesky_solve
 from jaxpgd._linalg.vectors import all_finite, divide, dot, select
 from jaxpgd._tracing.control_flow import while_loop
 
 _TO_THE_EDGE = 0.99  # the share of the way that a step may go
 _SMALLEST = 1e-3  # share of the data's size, below which the error is not relative to x
-_OUTGROWN = 1000  # the growth of x after which the slacks are centred again
+_OUTGROWN, _SHORT = 1000, 0.1  # the growth of x, and a step's share, at which slacks start anew
+_DRIFT = 100  # times its first size, beyond which the barrier alone moves x only slowly
+# What a step may miss: shares of the residuals and of the barrier, and units of rounding.
+_INEXACT, _SLIGHT, _NOISE = 0.1, 1e-4, 500
+_YIELDING, _FIRMNESS = 3, (1e-3, 1e6)  # times that, by which rows may give way; the factor's range
 _SLACK_MARGINS, _FIRST_BARRIER = 3, 0.1  # a row's least slack at the start; and the products there
 _LAG = 1e-2  # the weight of a residual that the last step should have removed, on the barrier's
 _EXCESS = 0.4  # the share of a step's energy by which f may exceed its quadratic model
 _SWAMPED = 1000  # times the rounding of f, which cancellation inside it may reach
+_PAID = 1e-2  # the fall in f, beside the product of the sizes of its gradient and of x
 _MOST_CUTS = 30  # of a step, each to a quarter
 
 
@@ -30,6 +35,7 @@ class _State(NamedTuple):
     damping: Array  # relative; it rises until the system is positive definite
     size: Array  # of x, when they were centred
     expected: Array  # the size of the Lagrangian's gradient, had f been its model
+    firmness: Array  # the factor on the stiffness of sparse rows
 
 
 class _Direction(NamedTuple):
@@ -38,6 +44,7 @@ class _Direction(NamedTuple):
     slacks: Array
     prices: Array
     energy: Array
+    rough: Array  # the factor alone missed it by much
 
     def reach(self, state: _State) -> Array:
         """The inverse of the longest step that keeps slacks and prices positive."""
@@ -50,7 +57,8 @@ class InteriorPoint(RowMethod):
 
     It takes linear constraints: polyhedra, affine sets, halfspaces, slabs, boxes and simplices, in
     any number, with or without `L1`, `SquaredL2` or `ElasticNet`. f need not be convex. Each step
-    factorises one dense matrix of the size of the Hessian, and about ten end a quadratic problem.
+    factorises one matrix, and about ten end a small quadratic problem. If any rows are sparse,
+    then so is the factor, which the host computes.
 
     >>> fun = lambda x: jnp.sum((x - jnp.array([1.0, 0.5])) ** 2)
     >>> triangle = sets.Polyhedron(G=[[1.0, 1.0]], h=[1.0], lower=0.0)
@@ -61,7 +69,7 @@ class InteriorPoint(RowMethod):
 
     def _blank(self, model: Model) -> _State:
         ones = jnp.ones_like(_Inequalities(model.rows).limits)
-        return _State(ones, ones, *(jnp.zeros((), ones.dtype),) * 3)
+        return _State(ones, ones, *(jnp.zeros((), ones.dtype),) * 4)
 
     def _step(self, model: Model, aim: Aim, point: Point, state: _State) -> tuple[Point, _State]:
         at = _Linearized(model, aim, point, state)
@@ -69,7 +77,7 @@ class InteriorPoint(RowMethod):
         slacks, prices = state.slacks, state.prices
 
         # Predict how far the products could fall, and aim for the cube of that share.
-        bold = at.towards(slacks * prices)
+        bold = at.towards(slacks * prices, checked=False)
         share = 1 / jnp.maximum(bold.reach(state), 1)
         reached = sides.mean((slacks + share * bold.slacks) * (prices + share * bold.prices))
         barrier = jnp.clip(at.mean * divide(reached, at.mean) ** 3, at.lag, at.mean)
@@ -91,9 +99,11 @@ class InteriorPoint(RowMethod):
             jnp.where(share > 0, state.damping / 3, raised),
             state.size,
             (1 - share) * at.dual,
+            at.next_firmness(step, usable),
         )
         # A constraint is on its way to being active if its slack falls faster than its price.
-        closing = sides.real & (bold.slacks / slacks < bold.prices / prices)
+        trend = select(step.rough, step, bold) if model.rows.is_sparse else bold
+        closing = sides.real & (trend.slacks / slacks < trend.prices / prices)
         found = Point(
             jnp.clip(at.x + share * step.x, *model.rows.bounds),
             sides.of_all_rows(at.y + share * step.y, state.prices),
@@ -111,26 +121,28 @@ class InteriorPoint(RowMethod):
 
 
 class _Linearized:
-    """The residuals at a point, and the factor of their Newton system with only dx left in it."""
+    """The residuals at a point, and the factor of their Newton system."""
 
     def __init__(self, model: Model, aim: Aim, point: Point, state: _State) -> None:
         rows, eps, count = model.rows, model.problem._eps, model.rows.equations
         self.sides = sides = _Inequalities(rows)
+        # Slacks that were meant for a far smaller x jam its steps.
+        grown = point.metric.of_point(point.x) > _OUTGROWN * state.size
+        fresh = aim.fresh | (grown & (point.share < _SHORT) & (model.fixed is not None))
         inside = _inside(rows, point.x, aim.margin * model.reference)
-        self.x = x = jnp.where(aim.fresh, inside, point.x)
+        self.x = x = jnp.where(fresh, inside, point.x)
         self.local = local = model.near(x, rough=True)
         metric, applied, lengths = local.metric, rows.apply(x), sides.lengths(local)
         least = jnp.where(aim.fresh, 1, _SMALLEST) * jnp.min(model.reference / metric.units)
         size = jnp.maximum(metric.of_point(x), least)
         force = metric.of_force(local.gradient) + metric.curvature * size
         force, gaps = jnp.where(force > 0, force, size), sides.limits - sides.of(applied, x)
-        # Slacks that were meant for a far smaller x would jam its steps.
-        fresh = aim.fresh | ((size > _OUTGROWN * state.size) & (model.fixed is not None))
         self.state = state = select(fresh, sides.centred(gaps, lengths, size, force, aim), state)
         y = jnp.where(fresh, 0, point.y)
 
         self.y, self.unmet = y[:count], (applied - rows.right)[:count]
-        self.loose = jnp.where(sides.real, state.slacks - gaps, 0)
+        loose = state.slacks - gaps  # of which a far limit leaves only rounding
+        self.loose = jnp.where(sides.real & (jnp.abs(loose) > 4 * eps * state.slacks), loose, 0)
         self.slope = jnp.where(sides.free, local.gradient + sides.force(self.y, state.prices), 0)
         self.mean, self.dual = sides.mean(state.slacks * state.prices), metric.of_force(self.slope)
         primal = peak(jnp.concatenate([self.unmet / metric.lengths[:count], self.loose / lengths]))
@@ -142,30 +154,52 @@ class _Linearized:
         self.lag = _LAG * size * jnp.maximum(self.dual - state.expected - eps**0.6 * pressure, 0)
 
         # A row may give way a little, which keeps dependent ones and an empty interior harmless.
-        stiffness = eps**-0.6 * pressure / size
-        self.firm = stiffness / metric.lengths[:count] ** 2
+        stiffness = eps**-0.6 * (state.firmness * force if rows.is_sparse else pressure) / size
         give = jnp.where(sides.is_row, lengths**2 / stiffness, 0)
         self.weights = jnp.where(sides.real, 1 / (state.slacks / state.prices + give), 0)
-        damping = (state.damping + eps**0.75) * force / size / metric.units**2
+        # The barrier pushes x off along any direction in which both the set and f are endless.
+        # It is held back unless f has paid for the growth, as it does on the way to -inf.
+        paid = -total(local.gradient * x) > _PAID * metric.of_force(local.gradient) * size
+        paid &= size > _DRIFT * metric.of_point(model.reference)
+        drift = jnp.where(paid, 0, self.mean / (_DRIFT * state.size) ** 2)
+        damping = (state.damping * force / size + drift) / metric.units**2
         of_rows, *of_bounds = sides.split(self.weights)
-        matrix = local.stiffened(rows, stiffness, of_rows, sum(of_bounds, damping))
-        if sides.has_both:
-            pinned = jnp.eye(len(x), dtype=x.dtype)
-            matrix = jnp.where(sides.free[:, None] & sides.free, matrix, pinned)
-        self.factor = cholesky(matrix)
+        self.system = local.system(rows, sides.free if sides.has_both else None, stiffness, of_rows)
+        damping += self.system.least_shift(force / size, 0.75)
+        self.factor = self.system.factor(sum(of_bounds, damping))
+        slight = _NOISE * eps + _SLIGHT * self.mean / (size * force)
+        self.tolerable = (
+            (_INEXACT * self.dual + _NOISE * eps * pressure + slight * force) / metric.units,
+            (_INEXACT * primal + slight * size / 10) * metric.lengths,
+        )
 
-    def towards(self, products: Array) -> _Direction:
+    def towards(self, products: Array, checked: bool = True) -> _Direction:
         """The Newton step that changes slacks * prices by minus these `products`."""
-        sides, slacks, prices = self.sides, self.state.slacks, self.state.prices
+        sides, slacks, prices, count = self.sides, self.state.slacks, self.state.prices, len(self.y)
         lack = self.loose - products / prices
-        pull = -self.slope - sides.force(self.firm * self.unmet, self.weights * lack)
-        pull = jnp.where(sides.free, pull, 0)
-        dx = cholesky_solve(self.factor, pull)
-        moved = sides.rows.apply(dx)
-        dy = self.firm * (moved[: len(self.y)] + self.unmet)
-        dprices = self.weights * (sides.of(moved, dx) + lack)
+        top = jnp.where(sides.free, -self.slope - sides.of_entries(self.weights * lack), 0)
+        b, rough = (top, -sides.of_all_rows(self.unmet, lack)), jnp.array(False)
+        (dx, dy), bottom = self.system.solve(self.factor, *b), b[1]
+        if checked and isinstance(self.system, Augmented):
+            check = self.local.product, self.tolerable
+            (dx, dy), rough = self.system.refined(self.factor, b, (dx, dy), *check)
+        of_bounds = self.weights * (sides.of(bottom, dx) + lack)
+        dprices = jnp.concatenate([dy[count:], of_bounds[sides.count :]])
         dslacks = jnp.where(sides.real, -(products + slacks * dprices) / prices, 0)
-        return _Direction(dx, dy, dslacks, dprices, total(pull * dx))
+        pulls = jnp.concatenate([top * dx, bottom * (dy + self.system.weights * bottom)])
+        return _Direction(dx, dy[:count], dslacks, dprices, total(pulls), rough)
+
+    def next_firmness(self, step: _Direction, usable: Array) -> Array:
+        """A sparse factor has no pivoting, so stiff rows can cost it all its digits.
+
+        The rows soften when they have, and stiffen when they gave way in place of being met.
+        """
+        if not self.sides.rows.is_sparse:
+            return self.state.firmness
+        lengths, dy = self.local.metric.lengths, self.sides.of_all_rows(step.y, step.prices)
+        soft = peak(dy * lengths**2 / self.tolerable[1]) > _YIELDING * self.system.stiffness
+        change = jnp.where(step.rough | ~usable, 0.1, jnp.where(soft, 10, 1))
+        return jnp.clip(change * self.state.firmness, *_FIRMNESS)
 
 
 class _Inequalities:
@@ -212,13 +246,13 @@ class _Inequalities:
         least = jnp.where(self.is_row, jnp.maximum(_SLACK_MARGINS * aim.margin, eps**0.5), eps)
         slacks = jnp.where(self.real, jnp.maximum(jnp.abs(gaps), least * lengths * size), 1)
         product = size * force * jnp.where(aim.seeking, aim.margin**2, _FIRST_BARRIER)
-        zero = jnp.zeros_like(size)
-        return _State(slacks, jnp.where(self.real, product / slacks, 1), zero, size, zero + jnp.inf)
+        zero, prices = jnp.zeros_like(size), jnp.where(self.real, product / slacks, 1)
+        return _State(slacks, prices, zero, size, zero + jnp.inf, zero + 1)
 
 
 def _inside(rows: Rows, x: Array, margin: Array) -> Array:
     lower, upper = rows.bounds
-    margin = jnp.minimum(margin, (upper - lower) / 4)
+    margin = jnp.minimum(margin, (upper - lower) / 2)
     return jnp.clip(x, lower + margin, upper - margin)
 
 

@@ -4,21 +4,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._contracts.rows import Rows
-from jaxpgd._engine.rows.finish import Candidate, allowance
+from jaxpgd._engine.rows.finish import Candidate, allowance, far
 from jaxpgd._engine.rows.model import Model
 from jaxpgd._engine.rows.point import Point
 from jaxpgd._engine.stationarity import ROUNDING
 from jaxpgd._engine.verdict import infinity_from
 from jaxpgd._linalg.equilibration import Metric
 from jaxpgd._linalg.reductions import total
-from jaxpgd._linalg.small import times
 from jaxpgd._linalg.vectors import divide, dot, norm
 
 
 def is_empty(model: Model, point: Point, given_up: Array) -> Array:
     """Whether no feasible x is within reach. Once the search is `given_up`, less proof will do."""
     size = jnp.maximum(*map(point.metric.of_point, (point.x, model.reference)))
-    return _remoteness(model.rows, point, size) > jnp.where(given_up, 2, far(size.dtype))
+    limit = far(size.dtype)
+    empty = _remoteness(model.rows, point, size) > jnp.where(given_up, 2, limit)
+    if model.rows.is_sparse:  # Steps from its factor may be too rough, where their sum is not.
+        whole = _remoteness(model.rows, point._replace(dy=point.y), size)
+        empty |= whole > jnp.where(given_up, limit**0.5, limit)
+    return empty
 
 
 class Escape:
@@ -41,9 +45,19 @@ class Escape:
             falls |= -point.value > infinity_from(jnp.abs(self.first))
         else:
             dx = divide(point.dx, norm(point.dx / point.metric.units))
-            bend = total(times(dx, fixed[2].matrix) * dx)
+            bend = total(fixed[2].times(dx) * dx)
             falls = self.is_under_way() & (bend <= ROUNDING * self.eps * point.metric.curvature)
+            falls &= self._descends(dx)
         return falls & _is_ray(self.model.rows, point.metric, point.dx)
+
+    def is_unchecked(self) -> Array:
+        """Whether nothing is seen to hold x back. A solution may be far larger than the data."""
+        if self.model.fixed is None:
+            return jnp.array(True)
+        x = self.point.x
+        return self._is_straight(x, self.point.value) & _is_ray(
+            self.model.rows, self.point.metric, x
+        )
 
     def along_the_ray(self) -> Point:
         """The point, on the face of the constraints that x has run alongside."""
@@ -58,9 +72,22 @@ class Escape:
         if self.model.fixed is None:
             return jnp.array(False)
         sizes = jnp.abs(found.x)
-        terms = total(times(sizes, jnp.abs(self.model.fixed[2].matrix)) * sizes)
-        drowned = (-found.value > self.depth) & (ROUNDING**2 * self.eps * terms > -found.value)
+        terms = total(self.model.fixed[2].times(sizes, magnitudes=True) * sizes)
+        drowned = ROUNDING**2 * self.eps * terms > -found.value
+        drowned |= found.solved & self._is_straight(found.x, found.value)
+        drowned &= (-found.value > self.depth) & self._descends(found.x)
         return drowned & _is_ray(self.model.rows, self.point.metric, found.x)
+
+    def _is_straight(self, x: Array, value: Array) -> Array:
+        """Whether a quadratic still falls beyond x. At its minimum on a ray, x'Hx = -2 f(x)."""
+        assert self.model.fixed is not None
+        return total(self.model.fixed[2].times(x) * x) < -value
+
+    def _descends(self, ray: Array) -> Array:
+        """Whether a quadratic's linear part falls by more than a ray's inaccuracy could explain."""
+        assert self.model.fixed is not None
+        slope, metric = self.model.fixed[1], self.point.metric
+        return -dot(slope, ray) > self.eps**0.5 * metric.of_force(slope) * metric.of_point(ray)
 
 
 def _remoteness(rows: Rows, point: Point, size: Array) -> Array:
@@ -88,8 +115,3 @@ def _is_ray(rows: Rows, metric: Metric, dx: Array) -> Array:
     outward = jnp.where(jnp.isfinite(jnp.where(dx < 0, lower, upper)), dx, 0)
     worst = jnp.maximum(metric.of_rows(cone.violation(dx)), metric.of_point(outward))
     return worst < jnp.finfo(dx.dtype).eps ** 0.5 * metric.of_point(dx)
-
-
-def far(dtype: jnp.dtype) -> float:
-    """The factor on the data's size beyond which a set counts as out of reach."""
-    return float(jnp.finfo(dtype).eps) ** (-1 / 3)

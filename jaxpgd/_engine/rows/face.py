@@ -2,8 +2,8 @@
 
     H dx + C' dy = top   in the free entries,      C dx = bottom   in the active rows.
 
-The last steps of a solve and its derivatives both solve it. One Cholesky factor of H + C'C / delta
-serves as the preconditioner, so dependent rows and a singular H need no care of their own.
+The last steps of a solve and its derivatives both solve it. One factor, in which the rows give way
+a little, is the preconditioner, so dependent rows and a singular H need no care of their own.
 """
 
 import jax.numpy as jnp
@@ -13,9 +13,7 @@ from jax.typing import ArrayLike
 from jaxpgd._contracts.rows import Rows
 from jaxpgd._engine.rows.model import Local
 from jaxpgd._linalg.conjugate_gradients import Product, conjugate_gradient
-from jaxpgd._linalg.factors import is_definite
 from jaxpgd._linalg.minimal_residuals import minimise_residual
-from jaxpgd._linalg.small import cholesky, cholesky_solve
 from jaxpgd._linalg.vectors import norm
 from jaxpgd._tracing.control_flow import while_loop
 
@@ -32,23 +30,20 @@ class Face:
         self.rows, self.free, self.active = rows, free, active
         metric, eps = local.metric, float(jnp.finfo(size.dtype).eps)
         self.curvature = force / size
-        # A stiffer row is met sooner, but its rounding hides more of H.
-        stiffness = self.curvature * eps ** (-1 / 3)
+        # A stiffer row is met sooner, but its rounding hides more of H. Large systems need more.
+        stiffness = self.curvature * eps ** (-0.55 if rows.is_sparse else -1 / 3)
         self.weights = jnp.where(active, stiffness / metric.lengths**2, 0)
         self.of_equations = jnp.concatenate([metric.units / force, 1 / (metric.lengths * size)])
         self.of_unknowns = jnp.concatenate([metric.units * size, force / metric.lengths])
-        weights, zero = self.weights[rows.equations :], jnp.zeros_like(metric.units)
-        matrix = jnp.where(free[:, None] & free, local.stiffened(rows, stiffness, weights, zero), 0)
-        shift = eps ** (2 / 3) * self.curvature / metric.units**2 + 4 * eps * jnp.diagonal(matrix)
-        shift = jnp.where(free, jnp.abs(shift), 1)
+        self.system = system = local.system(rows, free, stiffness, self.weights[rows.equations :])
+        shift = system.least_shift(self.curvature, 2 / 3) + system.rounding()
 
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             k = carry[1] + 1
-            diagonal = jnp.where(jnp.eye(len(shift), dtype=bool), 30**k * shift, 0)
-            factor = cholesky(matrix + diagonal)
-            return factor, k, ~is_definite(factor) & (k < _MOST_SHIFTS)
+            factor = system.factor(30**k * jnp.abs(shift))
+            return factor, k, ~system.is_definite(factor) & (k < _MOST_SHIFTS)
 
-        start = jnp.zeros_like(matrix), -jnp.ones((), size.dtype), jnp.array(True)
+        start = system.blank(), -jnp.ones((), size.dtype), jnp.array(True)
         self.factor, shifts, _ = while_loop(lambda carry: carry[2], attempt, start)
         self.saddle = shifts > 1  # more than rounding explains
 
@@ -86,14 +81,11 @@ class Face:
             return jnp.where(self.free, units * image, 0)
 
         b = jnp.where(self.free, -units * gradient, 0)
-        precondition = lambda r: cholesky_solve(self.factor, r / units) / units
+        precondition = lambda r: self.system.solve(self.factor, r / units, None)[0] / units
         most = jnp.where(needed, _MOST_PRODUCTS, 0)
         found = conjugate_gradient(product, b, _DEPTH * norm(b), most, precondition)
         # Along a direction without curvature, the factor's own shift sets the length.
         return units * (found.x + jnp.where(found.broken, found.direction * jnp.sum(jnp.abs(b)), 0))
 
     def _approximate(self, joined: Array) -> Array:
-        top, bottom = self.halves(joined)
-        pull = jnp.where(self.free, top + self.rows.combine(self.weights * bottom), 0)
-        dx = cholesky_solve(self.factor, pull)
-        return jnp.concatenate([dx, self.weights * (self.rows.apply(dx) - bottom)])
+        return jnp.concatenate(self.system.solve(self.factor, *self.halves(joined)))

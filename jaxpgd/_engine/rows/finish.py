@@ -16,12 +16,13 @@ from jaxpgd._engine.rows.face import Face
 from jaxpgd._engine.rows.model import Local, Model
 from jaxpgd._engine.stationarity import CANCELLATION, ROUNDING
 from jaxpgd._linalg.equilibration import Metric
-from jaxpgd._linalg.reductions import peak, totals
+from jaxpgd._linalg.reductions import peak, total, totals
 from jaxpgd._linalg.small import applied, times
 from jaxpgd._linalg.vectors import all_finite, divide, select
 
 _MOST_PRODUCTS = 40  # for one step
 _UNMET = 1e-3  # the share of the rows' violation that a step leaves only if they are at odds
+_SPREAD = 256  # times the rounding of x, which a solve may spread over all the rows
 _LONG = 0.01  # a step, beside x
 _TWICE_SEEN = 3  # times the tolerable error, for a step that may be noise and is short twice
 _AGREEMENT = 0.1  # between a gain and its forecast, which noise would seldom reach
@@ -55,11 +56,18 @@ def allowance(rows: Rows, metric: Metric, x: Array, lenient: Array) -> Array:
     A row whose own terms vanish is left the rounding of all of x: the lesser of that in the
     metric's units and in the user's, so that a poor choice of either hides nothing.
     """
-    eps, sizes = float(jnp.finfo(x.dtype).eps), jnp.abs(rows.matrix)
-    plain = jnp.sum(sizes, axis=1) * peak(x)
+    eps, sizes = float(jnp.finfo(x.dtype).eps), abs(rows.matrix)
+    plain = sizes.sum(1) * peak(x)
     whole = jnp.minimum(metric.of_point(x) * metric.lengths, jnp.where(plain > 0, plain, jnp.inf))
     own = applied(sizes, jnp.abs(x))
+    if rows.is_sparse:  # Most of x has no bearing on such a row, and some of it may be huge.
+        whole = jnp.where(lenient, min(_SPREAD * eps / _consistent(eps), 1), 1) * whole
     return jnp.where(lenient, _consistent(eps), ROUNDING * eps) * jnp.maximum(whole, own)
+
+
+def far(dtype: jnp.dtype) -> float:
+    """The factor on the data's size beyond which a set counts as out of reach."""
+    return float(jnp.finfo(dtype).eps) ** (-1 / 3)
 
 
 def _consistent(eps: float) -> float:
@@ -98,6 +106,7 @@ def improve(model: Model, old: Candidate, standard: Standard) -> Candidate:
     off = jnp.where(binding, jnp.abs(excess), excess) > allowed
     finite = jnp.isfinite(value) & all_finite(slope) & all_finite(x)
     stationary = finite & ~jnp.any(off) & (residual <= tol)
+    stationary &= _is_honest(rows, metric, x, y, excess, terms, tol)
 
     no = jnp.array(False)
     new = Candidate(x, y, binding | off, side, old.steep, value, residual, stationary, no, no, no)
@@ -107,6 +116,15 @@ def improve(model: Model, old: Candidate, standard: Standard) -> Candidate:
     # The first time that f is not finite, the step is tried again short of the bounds.
     lost = old._replace(steep=~no, stationary=no, gaining=~old.steep & (model.fixed is None))
     return select(finite, new, lost._replace(residual=jnp.full_like(residual, jnp.nan)))
+
+
+def _is_honest(
+    rows: Rows, metric: Metric, x: Array, y: Array, excess: Array, terms: Array, tol: Array
+) -> Array:
+    """Whether f gains little by the rows' violation, which large multipliers can make dear."""
+    strict = allowance(rows, metric, x, jnp.array(False))
+    gain = total(jnp.where(y == 0, 0, jnp.abs(y) * jnp.maximum(jnp.abs(excess) - strict, 0)))
+    return gain <= tol**0.75 * metric.of_force(terms) * jnp.sum(jnp.abs(x) / metric.units)
 
 
 def _rounding(
@@ -121,14 +139,14 @@ def _rounding(
     lenient: Array,
 ) -> Array:
     """That of each entry of the Lagrangian's gradient, which matters where its own terms vanish."""
-    metric, eps, bends = local.metric, model.problem._eps, jnp.abs(jnp.diagonal(local.bend.matrix))
+    metric, eps, bends = local.metric, model.problem._eps, jnp.abs(local.bend.diagonal)
     # The rounding of x reaches an entry by its curvature, or by multipliers that should be zero.
     reached = (bends > 0) | (gradient == 0) | model.distance
     whole = (metric.of_force(terms) + jnp.where(reached, metric.curvature * size, 0)) / metric.units
     floor = model.problem._default_tol * model.reference
     plain = peak(terms) + peak(bends) * peak(jnp.abs(x) + floor)
     noise = ROUNDING * jnp.where(model.distance, whole, jnp.minimum(whole, plain))
-    noise += 4 * times(jnp.abs(y), jnp.abs(model.rows.matrix))
+    noise += 4 * times(jnp.abs(y), abs(model.rows.matrix))
     # Terms may cancel inside f that are as large as its square root suggests.
     unseen = CANCELLATION * jnp.sqrt(jnp.abs(value)) * jnp.sqrt(bends)
     return eps * (noise + jnp.where(lenient & ~model.distance, unseen, 0))
@@ -236,7 +254,8 @@ def _refuted(
     small = Thresholds.of(model.problem, tol).small
     limit = jnp.where(standard.again | (model.fixed is not None), tolerable, small)
     settled = jnp.where(blur < tolerable, error <= limit, near & calm)
-    flat = (blur > 1 / 2) & ~curved & (near | ~standard.runaway)
+    runaway = standard.runaway | (size > far(x.dtype) * metric.of_point(model.reference))
+    flat = (blur > 1 / 2) & ~curved & (near | ~runaway)
     settled = (settled | flat | (error <= eps**0.75)) & (~face.saddle | standard.any_kind)
     moves = found.stationary & (gaining | ~settled) & jnp.isfinite(value)
     return found._replace(

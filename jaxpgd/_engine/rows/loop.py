@@ -35,6 +35,7 @@ _HOPEFUL = 1e-2  # the largest error from which a finish is worth trying
 _PROGRESS = 0.9  # the factor by which the error must beat its record
 _PAUSE, _PATIENCE = 4, 30  # trials without progress that end a leg, and the solve
 _TRIPS, _MOST_TRIPS = 8, 50  # of a finish, and of one that goes on gaining
+_FEW_CHANGES = 4
 _MOST_DOUBTS = 2
 _LONGEST_LEG = 16  # trials, after which the certificates get a look
 _MARGIN, _LEAST_MARGIN = 0.1, 1e-6  # by which a start is moved inside, beside its size
@@ -50,6 +51,7 @@ class _Walk(NamedTuple):
     first: Array  # value
     lowest: Array  # since that error, before which the rows may have been far from holding
     idle: Array  # trials since either improved
+    settled: Array  # the last one changed so little of the active set that a finish may do the rest
 
 
 class _Tally(NamedTuple):
@@ -120,10 +122,11 @@ class Run:
         point, escape = walk.point, Escape(model, walk.point, walk.first)
         stuck = (walk.idle >= _PATIENCE) | (leg.target < self.eps**3)
         runaway = solving & escape.is_under_way()
-        unbounded = (solving & escape.is_certain()) | (runaway & stuck)
+        unbounded = (solving & escape.is_certain()) | (runaway & stuck & escape.is_unchecked())
 
         hopeful = ((point.error < _HOPEFUL) | runaway) & (leg.mode != SEEKING) & ~unbounded
         due = (point.error <= leg.target) | (walk.idle % _PAUSE == 0)
+        due &= walk.settled | (walk.idle > 0) | runaway
         tol = jnp.where(solving, self.tol, model.problem._default_tol)
         standard = Standard(tol, jnp.array(False), runaway, leg.doubts > 0)
         needed = (leg.target == jnp.inf) | (hopeful & due)
@@ -139,7 +142,8 @@ class Run:
         verdicts: dict[int, Array] = {
             Status.CONVERGED: found.solved & ~unbounded,
             Status.INVALID: is_empty(model, point, stuck & ~solving),
-            Status.NONFINITE: (broken & ~retries) | (stuck & ~solving),
+            # Dense rows have to hold after STALLED.
+            Status.NONFINITE: (broken & ~retries) | (stuck & ~solving & (not model.rows.is_sparse)),
             Status.UNBOUNDED: unbounded,
             Status.MAX_STEPS: solving & (tally.steps >= self.settings.max_steps),
             Status.STALLED: stuck,
@@ -155,8 +159,9 @@ class Run:
         seeks = ((leg.mode == SEEKING) & (point.error > leg.target)) | (
             untried & (not self.quadratic)
         )
+        ends = (leg.mode == PROJECTING) & (verdict == Status.STALLED)
         modes = {
-            DONE: projected | (verdict == Status.CONVERGED) | (verdict >= Status.NONFINITE),
+            DONE: projected | ends | (verdict == Status.CONVERGED) | (verdict >= Status.NONFINITE),
             PROJECTING: (verdict != _GOING) | (leg.mode == PROJECTING),
             SEEKING: retries | seeks,
         }
@@ -167,7 +172,8 @@ class Run:
         x, y = select(found.stationary, (found.x, found.y), (point.x, point.y))
         x = jnp.where(retries | (verdict == Status.UNBOUNDED), leg.anchor, x)
         anew = Point.at(x, jnp.zeros_like(y), self.model.rows.touched(x), point.metric)
-        target = jnp.where(point.error <= leg.target, _TIGHTER * leg.target, leg.target)
+        reached = jnp.maximum(point.error, _TIGHTER**2 * leg.target)
+        target = jnp.where(point.error <= leg.target, _TIGHTER * reached, leg.target)
         target = jnp.where(changed | untried, self.first_target, target)
         residual = jnp.where(found.stationary, found.residual, point.error)
         return _Leg(
@@ -197,6 +203,9 @@ class Run:
             improved = point.error < _PROGRESS * old.record
             fell = point.value < old.lowest - self.eps**0.5 * jnp.abs(point.value)
             idle = jnp.where(improved | (fell & solving), 0, old.idle + 1)
+            changes = jnp.sum(point.active != old.point.active) + jnp.sum(
+                point.side != old.point.side
+            )
             walk = _Walk(
                 point,
                 state,
@@ -205,9 +214,10 @@ class Run:
                 jnp.where(old.fresh, point.value, old.first),
                 jnp.where(improved, point.value, jnp.minimum(point.value, old.lowest)),
                 idle,
+                changes <= _FEW_CHANGES,
             )
             tally = self._counted(tally, solving, point.share, point.x, point.error)
-            going = (point.error > leg.target) & (idle < _PAUSE) & allowed(tally)
+            going = ((point.error > leg.target) | ~walk.settled) & (idle < _PAUSE) & allowed(tally)
             return walk, tally, jnp.where(going, left - 1, 0)
 
         most = jnp.where((leg.target < jnp.inf) & allowed(leg.tally), jnp.int32(_LONGEST_LEG), 0)
@@ -254,4 +264,4 @@ class Run:
 
 
 def _begun(point: Point, state: PyTree) -> _Walk:
-    return _Walk(point, state, jnp.array(True), *(point.error,) * 3, jnp.int32(0))
+    return _Walk(point, state, jnp.array(True), *(point.error,) * 3, jnp.int32(0), jnp.array(False))

@@ -1,37 +1,22 @@
-"""The objective as the loop sees it: smooth, with a dense Hessian, and switchable to a distance."""
+"""The objective as the loop sees it: smooth, with a Hessian, and switchable to a distance."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxpgd._base.module import Module
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Rows
 from jaxpgd._engine.curvature import held_still, hessian_matrix
+from jaxpgd._engine.rows.bend import Augmented, Bend, Condensed, System, diagonal
 from jaxpgd._linalg.conjugate_gradients import Product
-from jaxpgd._linalg.equilibration import Metric, equilibrate
-from jaxpgd._linalg.small import times
+from jaxpgd._linalg.equilibration import Metric
+from jaxpgd._linalg.sparse.chain import Chain
+from jaxpgd._linalg.sparse.matrix import concatenate
 from jaxpgd._linalg.vectors import divide, dot
 
 _FAINT = 1e-3  # the least curvature that units count, beside what the size of f suggests
-
-
-class Bend(NamedTuple):
-    """A Hessian, and what follows from it and the rows."""
-
-    matrix: Array
-    metric: Metric
-    gram: Array | None  # of the equations, each of length 1
-
-    @classmethod
-    def of(cls, matrix: Array, rows: Rows, least: ArrayLike) -> "Bend":
-        """For this Hessian. The units count at `least` this much curvature."""
-        diagonal, count = jnp.abs(jnp.diagonal(matrix)) + least, rows.equations
-        metric = equilibrate(diagonal, rows.matrix)
-        equations = rows.matrix[:count] / metric.lengths[:count, None]
-        return cls(matrix, metric, times(equations.T, equations) if count else None)
 
 
 class Local(NamedTuple):
@@ -51,20 +36,12 @@ class Local(NamedTuple):
 
     def times(self, v: Array, magnitudes: bool = False) -> Array:
         """The Hessian's matrix, or that of its magnitudes, times v."""
-        matrix = jnp.abs(self.bend.matrix) if magnitudes else self.bend.matrix
-        return jnp.where(self.distance, v / self.metric.units**2, times(v, matrix))
+        return jnp.where(self.distance, v / self.metric.units**2, self.bend.times(v, magnitudes))
 
-    def stiffened(self, rows: Rows, stiffness: Array, weights: Array, diagonal: Array) -> Array:
-        """H + G' weights G + diag(diagonal), and `stiffness` along each equation."""
-        diagonal = diagonal + jnp.where(self.distance, self.metric.units**-2, 0)
-        whole = jnp.where(self.distance, 0, self.bend.matrix)
-        whole += jnp.where(jnp.eye(len(diagonal), dtype=bool), diagonal, 0)
-        if self.bend.gram is not None:
-            whole += stiffness * self.bend.gram
-        if len(weights):
-            G = rows.matrix[rows.equations :]
-            whole += times(G.T * weights, G)
-        return whole
+    def system(self, rows: Rows, free: Array | None, stiffness: Array, weights: Array) -> System:
+        """The Newton system, with these `weights` for the inequalities."""
+        kind = Augmented if rows.is_sparse else Condensed
+        return kind(self.bend, rows, self.distance, free, stiffness, weights)
 
 
 class Model(Module):
@@ -91,7 +68,7 @@ class Model(Module):
                     jnp.where(split & (other < 0), -other, 0),
                 ]
             )
-            matrix = jnp.concatenate([rows.matrix, -rows.matrix], axis=1)
+            matrix = concatenate([rows.matrix, -rows.matrix], rows.matrix.dtype, axis=1)
             smooth = smooth._replace(
                 matrix=matrix, lower=parts(lower, upper), upper=parts(upper, lower)
             )
@@ -100,9 +77,9 @@ class Model(Module):
         if not problem._quadratic:
             return model
         value, gradient, product = model._second_order(zero)
-        return model._replace(
-            fixed=(value, gradient, Bend.of(model._matrix(zero, product), smooth, 0))
-        )
+        matrix = model._matrix(zero, product)
+        bend = Bend.of(matrix, diagonal(matrix, zero), smooth, 0)
+        return model._replace(fixed=(value, gradient, bend))
 
     def lift(self, x: Array) -> Array:
         """The loop's variable for x."""
@@ -121,20 +98,19 @@ class Model(Module):
         return self._switched(v, metric, *own)
 
     def near(self, v: Array, *, rough: bool = False) -> Local:
-        """The objective near v. If `rough`, a quadratic is evaluated from its matrix."""
+        """The objective near v. If `rough`, a quadratic is evaluated from its dense matrix."""
         value, gradient, product = self._second_order(v)
         if self.fixed is None:
             bend = self._local_bend(v, gradient, product)
         else:
             constant, slope, bend = self.fixed
-            if rough:
-                gradient = slope + times(v, bend.matrix)
+            if rough and not self.rows.is_sparse:
+                gradient = slope + bend.times(v)
                 value = constant + dot(slope + gradient, v) / 2
 
         def bent(w: Array) -> Array:
-            image = held_still(product)(self.point(w))
-            image = image if self.ridge is None else image + self.ridge * self.point(w)
-            return jnp.where(self.distance, w / bend.metric.units**2, self._spread(image))
+            image = self._bent(held_still(product), w)
+            return jnp.where(self.distance, w / bend.metric.units**2, image)
 
         return Local(*self._switched(v, bend.metric, value, gradient), bend, bent, self.distance)
 
@@ -142,7 +118,13 @@ class Model(Module):
         value, gradient, product = self.problem._second_order(self.problem._varying(self.point(v)))
         return *self._with_penalty(v, value, gradient), product
 
-    def _matrix(self, v: Array, product: Product) -> Array:
+    def _bent(self, product: Product, w: Array) -> Array:
+        image = product(self.point(w))
+        return self._spread(image if self.ridge is None else image + self.ridge * self.point(w))
+
+    def _matrix(self, v: Array, product: Product) -> Array | Chain:
+        if self.rows.is_sparse:
+            return Chain.of(lambda w: self._bent(product, w), self.problem._varying(v))
         matrix = hessian_matrix(self.problem, product, self.problem._varying(self.point(v)))
         if self.ridge is not None:
             matrix += jnp.diag(self.ridge)
@@ -153,10 +135,12 @@ class Model(Module):
 
         A distance takes its units from the rows alone, since f may not be finite.
         """
-        matrix, sizes = jnp.where(self.distance, 0, self._matrix(v, product)), jnp.abs(v)
-        energy = jnp.mean(sizes * (jnp.abs(gradient) + jnp.abs(jnp.diagonal(matrix)) * sizes))
+        matrix, sizes = self._matrix(v, product), jnp.abs(v)
+        bends = jnp.where(self.distance, 0, diagonal(matrix, v))
+        energy = jnp.mean(sizes * (jnp.abs(gradient) + jnp.abs(bends) * sizes))
         least = divide(_FAINT * energy, jnp.square(sizes + self.reference))
-        return Bend.of(matrix, self.rows, jnp.where(jnp.isfinite(least) & ~self.distance, least, 0))
+        least = jnp.where(jnp.isfinite(least) & ~self.distance, least, 0)
+        return Bend.of(matrix, bends, self.rows, least)
 
     def _spread(self, force: Array) -> Array:
         return force if self.l1 is None else jnp.concatenate([force, -force])

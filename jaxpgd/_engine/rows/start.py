@@ -37,6 +37,7 @@ def _scales(model: Model, x: Array) -> tuple[Metric, Array]:
         constant, slope, bend = model.fixed
         metric = bend.metric
         natural = divide(metric.of_force(slope), metric.curvature, jnp.inf)
+        natural = jnp.where(jnp.any((bend.diagonal == 0) & (slope != 0)), jnp.inf, natural)
         natural += 0 * (constant + jnp.sum(slope))
     bounds = [bound / metric.units for bound in (rows.lower, rows.upper) if bound is not None]
     limits = jnp.abs(jnp.concatenate([rows.right / metric.lengths, *bounds]))

@@ -17,7 +17,7 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.edges import MOST_RETREATS, Refuge
 from jaxpgd._engine.history import blank_history, with_row
 from jaxpgd._engine.refutation import Thresholds
-from jaxpgd._engine.rows.certificates import far
+from jaxpgd._engine.rows.finish import far
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import End
 from jaxpgd._engine.status import Status

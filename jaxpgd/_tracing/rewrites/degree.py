@@ -14,7 +14,9 @@ _LINEAR = frozenset({
     "dynamic_slice", "gather", "scatter-add", "convert_element_type", "real", "imag", "fft",
     "stack", "unstack",
 })  # fmt: skip
-_PRODUCTS = frozenset({"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"})
+_PRODUCTS = frozenset(
+    {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}
+)
 _STEEP = frozenset({"log", "pow", "sqrt", "rsqrt"})
 
 

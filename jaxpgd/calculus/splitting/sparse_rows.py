@@ -9,8 +9,12 @@ import numpy as np
 from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import static
 from jaxpgd._base.sparse import is_sparse
-from jaxpgd._contracts.operator import Penalty, Set
-from jaxpgd._contracts.terms import Composite, Term, matrix_map
+from jaxpgd._contracts.operator import Penalty, Requirements, Set
+from jaxpgd._contracts.terms import Bound, Composite, Matrix, Term, matrix_map
+from jaxpgd._contracts.traits import LinearForm, RowBlock, Trait
+from jaxpgd._linalg.sparse.matrix import SparseMatrix
+from jaxpgd._tracing.tracers import is_concrete
+from jaxpgd.calculus.splitting.image import SetPrecomposed
 from jaxpgd.sets.affine import Affine, check_rows
 from jaxpgd.sets.box import Box
 from jaxpgd.sets.polyhedral.polyhedron import Polyhedron
@@ -38,6 +42,49 @@ class RowsOf(Composite, Set):
         check_rows(type(self.owner).__name__, self.names, matrix, right, layout)
         image = Layout.of_array(np.shape(matrix)[:1], layout.dtype)
         return Term(self._outer._bind(image), image, matrix_map(matrix, layout), elastic=True)
+
+
+class BoundRows(Bound):
+    """A box on the image of a sparse matrix, as the loop for linear rows takes it."""
+
+    box: Penalty
+    matrix: SparseMatrix
+    sides: str = static()  # which of its bounds are rows: "=", "<" or "<>"
+
+    _traits = Trait.LINEAR
+
+    @classmethod
+    def of(cls, op: Any, layout: Layout) -> "BoundRows":
+        """For an operator that `has_rows`."""
+        term = op._as_term(layout, -1)
+        matrix = term.map.matrix if isinstance(term.map, Matrix) else term.map
+        lower, upper = (vars(op._outer)[name] for name in ("lower", "upper"))
+        if isinstance(op, RowsOf):
+            sides = "=" if op.names == "Ab" else "<"
+        else:
+            same = lower is upper or (is_concrete((lower, upper)) and np.all(lower == upper))
+            sides = "=" if same else "<>"
+        return cls(term.op, SparseMatrix.of(matrix, layout.dtype), sides)
+
+    def _requirements(self) -> Requirements:
+        yield jnp.isfinite(self.matrix.data), "the matrix must be finite"
+
+    def _linear(self, layout: Layout) -> LinearForm:
+        box, matrix = vars(self.box), self.matrix
+        blocks = [(matrix, box["upper"], self.sides == "="), (-matrix, -box["lower"], False)]
+        return LinearForm([RowBlock.many(*block) for block in blocks[: len(self.sides)]])
+
+
+def has_rows(op: Penalty) -> bool:
+    """Whether it is one of the `sparse_parts`, or a box on the image of a sparse matrix."""
+    boxed = isinstance(op, SetPrecomposed) and type(op.op) is Box and is_sparse(op.K)
+    return boxed or isinstance(op, RowsOf)
+
+
+def stored_matrices(ops: list[Penalty]) -> list[Any]:
+    """The sparse matrix of each of these that `has_rows`."""
+    stored = lambda op: vars(op.owner)[op.names[0]] if isinstance(op, RowsOf) else op.K
+    return [stored(op) for op in ops if has_rows(op) and is_sparse(stored(op))]
 
 
 def sparse_parts(op: Penalty) -> list[Penalty]:

@@ -8,6 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpgd
+from benchmarks import workloads
 from jaxpgd import Status, sets
 from tests.methods.problems import spectrum_matrix
 from tests.sets.polyhedral import awkward
@@ -157,6 +158,24 @@ def test_x_is_feasible_when_the_steps_run_out(max_steps):
     assert np.all((parts["lower"] <= found.x) & (found.x <= parts["upper"]))
     assert_allclose(np.matvec(parts["A"], found.x), parts["b"], atol=1e-12)
     assert np.all(np.matvec(parts["G"], found.x) <= parts["h"] + 1e-12)
+
+
+def test_discretised_dynamics_in_float32():
+    """A matrix exponential has entries of every size, and the tiny ones must not set the units."""
+    import cvxpy as cp
+
+    cost, A, b, bound = workloads.spring_chain(count=4, stages=8)
+
+    def plan(b):
+        region = sets.Polyhedron(A=A, b=b, lower=-bound, upper=bound)
+        return jaxpgd.minimize(lambda x: cost @ x**2, np.float32(0 * cost), constraint=region)
+
+    found = jax.vmap(plan)(b)
+    assert found.success.all()
+    for x, right in zip(found.x, b, strict=True):
+        z = cp.Variable(len(cost))
+        cp.Problem(cp.Minimize(cost @ z**2), [A @ z == right, cp.abs(z) <= bound]).solve("CLARABEL")
+        assert_allclose(x, z.value, atol=1e-4)
 
 
 def test_a_warm_start_takes_a_third_of_the_steps():

@@ -1,0 +1,66 @@
+"""Whether sparse rows can have a factor on the host, and the solve that serves both platforms."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._linalg.sparse.chain import Chain
+from jaxpgd._tracing.closures import Closure
+from jaxpgd._tracing.platforms import by_platform, on_a_cpu
+from jaxpgd._tracing.rewrites.sparsity import is_readable
+from jaxpgd._tracing.tracers import is_concrete
+from jaxpgd.calculus.splitting.sparse_rows import stored_matrices
+
+_INSTEAD = "Leave method out, for a solve that needs products alone."
+
+
+def obstacle(problem: Problem, constraints: list[Any]) -> str | None:
+    """What stands in the way of a sparse factor, as far as that is known before the solve runs."""
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        return f"A sparse factor cannot be spread over a mesh with explicit axes. {_INSTEAD}"
+
+    def read(objective: Closure, x: Array) -> Chain:
+        return Chain.of(problem._replace(_objective=objective)._second_order(x)[2], x)
+
+    if not is_readable(problem._objective, read):
+        return (
+            "The Hessian of fun has no sparse form that jaxpgd can read. The usual causes are a "
+            f"large dense matrix, and a loop, an FFT or a cumsum over much of x. {_INSTEAD}"
+        )
+    known = [m for m in stored_matrices(constraints) if is_concrete(m.indices)]
+    patterns = tuple((m.shape, np.asarray(m.indices, np.int32).tobytes()) for m in known)
+    if known and not _rows_fit(patterns):
+        return f"The sparse factor of these rows would fill in, and exhaust memory. {_INSTEAD}"
+    return None
+
+
+@functools.lru_cache(8)
+def _rows_fit(patterns: tuple[tuple[tuple[int, int], bytes], ...]) -> bool:
+    from jaxpgd._linalg.sparse.fill import rows_fit  # SciPy's sparse matrices are slow to import.
+
+    return rows_fit([(shape, np.frombuffer(at, np.int32).reshape(-1, 2)) for shape, at in patterns])
+
+
+def on_either_platform(cpu: Callable[[], Any], accelerator: Callable[[], Any]) -> Any:
+    """One of two solves. Multipliers that only the first one knows are NaN from the second."""
+    if is_concrete(known := on_a_cpu()):
+        return cpu() if known else accelerator()
+
+    def filled() -> Any:
+        solution, ending = accelerator()
+        nan = lambda like: jax.tree.map(lambda a: jnp.full(a.shape, jnp.nan, a.dtype), like)
+        multipliers = jax.tree.map(
+            lambda own, like: nan(like) if own is None else own,
+            solution.multipliers,
+            jax.eval_shape(cpu)[0].multipliers,
+            is_leaf=lambda node: node is None,
+        )
+        return solution._replace(multipliers=multipliers), ending
+
+    return by_platform(cpu, filled)

@@ -1,0 +1,40 @@
+"""A square matrix as a chain of sparse steps, whose product has no size known beforehand."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpgd._base.module import Module, static
+from jaxpgd._linalg.sparse.matrix import SparseMatrix
+from jaxpgd._tracing.rewrites.sparsity import links_of
+
+
+class Chain(Module):
+    """Numbers that each are a weighted sum of earlier ones: first the input, and last the output.
+
+    No path from the input to the output has more than `depth` links.
+    """
+
+    links: SparseMatrix
+    size: int = static()
+    depth: int = static()
+
+    @classmethod
+    def of(cls, product: Callable[[Array], Array], like: Array) -> "Chain":
+        """That of a linear function. A weight that is not finite counts as zero."""
+        found = links_of(product, like)
+        weights = jnp.where(jnp.isfinite(found.weights), found.weights, 0)
+        links = SparseMatrix(weights, found.targets, found.sources, (found.numbers,) * 2)
+        return cls(links, len(like), found.depth)
+
+    def __call__(self, v: Array) -> Array:
+        """The product with v."""
+        given = jnp.pad(v, (0, len(self.links) - self.size))
+        step = lambda _, known: given + self.links(known)
+        known = self.links(given) if self.depth == 1 else lax.fori_loop(0, self.depth, step, given)
+        return known[-self.size :]
+
+    def __abs__(self) -> "Chain":
+        """A bound on the magnitudes of the matrix's entries, and on the rounding of a product."""
+        return self._replace(links=abs(self.links))

@@ -4,11 +4,12 @@ import importlib as _importlib
 import typing as _typing
 
 from jaxpgd import _moved as _moved
-from jaxpgd import calculus, derivatives, methods, penalties, plot, rates, sets
+from jaxpgd import calculus, derivatives, losses, methods, penalties, plot, rates, sets
 from jaxpgd._api.batches.batched import batched
 from jaxpgd._api.diagnostics import curvature, gradient_mapping
 from jaxpgd._api.implicit_solution import implicit_solution
 from jaxpgd._api.minimize import minimize
+from jaxpgd._api.solver import Solver, SolverState
 from jaxpgd._base.module import static
 from jaxpgd._base.parameters import entrywise, scalar
 from jaxpgd._engine.solution import History, Solution
@@ -19,6 +20,8 @@ __all__ = [
     "ConvergenceWarning",
     "History",
     "Solution",
+    "Solver",
+    "SolverState",
     "Status",
     "along_axis",
     "batched",
@@ -28,6 +31,7 @@ __all__ = [
     "entrywise",
     "gradient_mapping",
     "implicit_solution",
+    "losses",
     "methods",
     "minimize",
     "penalties",

@@ -32,7 +32,7 @@ _SPELLINGS = {
     "implicit_diff implicit_diff_solve adjoint": (
         "Write derivative=derivatives.Implicit() or derivative=derivatives.Unrolled()."
     ),
-    "verbose disp": "Write history=True, and read solution.history.",
+    "verbose disp": "Write progress=True, or history=True and read solution.history.",
     "jit unroll": "Leave it out: a solve is always compiled.",
     "init_params y0": "The start is x0.",
 }

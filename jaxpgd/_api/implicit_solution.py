@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxpgd._api.arguments import differentiation, pose, settle
 from jaxpgd._api.report import checked, complaint, report
 from jaxpgd._api.routes import Terms, priced
+from jaxpgd._api.smoothing import smoothing
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.derivative import Derivative
 from jaxpgd._contracts.method import Iterate, Method, Nature
@@ -59,12 +60,13 @@ def implicit_solution(
     if is_concrete(tol) and tol is not None and np.array_equal(tol, 0):
         raise ValueError("tol must be above 0, or no point could pass the stationarity test.")
     settings = settle(problem, default if tol is None else tol, 1, False)
-    derivative = differentiation(derivative)
+    derivative, smooth = smoothing(differentiation(derivative), problem, given)
     if derivative._replays:
         raise TypeError("There are no steps to unroll. Use derivatives.Implicit or OneStep.")
     check = _checked if throw and not is_concrete((problem, x_star, settings)) else None
     with full_precision(), mesh_of((problem, x_star)):
         solution, ending = solve(problem, _Nudge(settings.tol), derivative, x_star, settings, check)
+        solution = smooth(solution)
     if is_concrete(ending):
         report(ending, throw, _complaint)
     return solution

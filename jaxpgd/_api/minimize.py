@@ -17,7 +17,9 @@ from jaxpgd._api.arguments import (
 from jaxpgd._api.habits import explaining_keywords, with_start
 from jaxpgd._api.report import checked, report
 from jaxpgd._api.routes import Terms, calls_the_host, route
+from jaxpgd._api.smoothing import smoothing
 from jaxpgd._api.sparse_route import on_either_platform
+from jaxpgd._api.watching import watching
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.derivative import Derivative
 from jaxpgd._contracts.method import Method
@@ -44,6 +46,8 @@ def minimize(
     derivative: Derivative | None = None,
     history: bool | Literal["iterates"] = False,
     throw: bool = False,
+    callback: Callable[[int, PyTree, Any], Any] | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Minimise `fun(x, *args) + penalty(x)` over the x in `constraint`.
 
@@ -66,6 +70,9 @@ def minimize(
         derivative: One of `jaxpgd.derivatives`, by default `Implicit()`.
         history: `True` records each step's value, residual and step size; `"iterates"` adds x.
         throw: Whether a failure raises a `RuntimeError`, also under `jit`.
+        callback: `callback(step, x, value)` is called on the host after each step, with NumPy
+            arrays, also under `jit`. Under `vmap` it is called for each problem.
+        progress: Whether to show the steps and the objective as the solve runs.
 
     Examples:
         >>> def nearest(c):
@@ -80,25 +87,28 @@ def minimize(
     posed = lambda x: pose(fun, x, args, constraint, penalty, has_aux, options=options)
     problem, x0 = with_start(posed, x0)
     settings = settle(problem, tol, max_steps, history)
-    derivative = differentiation(derivative)
+    terms = Terms(constraint, penalty)
+    derivative, smooth = smoothing(differentiation(derivative), problem, terms)
     most = int(settings.max_steps) if is_concrete(settings.max_steps) else DEFAULT_MAX_STEPS
-    routed = functools.partial(
-        route, problem, Terms(constraint, penalty), method, derivative, settings
-    )
+    routed = functools.partial(route, problem, terms, method, derivative, settings)
 
     def run(problem: Problem, method: Any) -> tuple[Solution, Ending]:
         method = choose_method(method, derivative, problem, x0)
         check = checked if throw and not is_concrete((problem, method, x0, settings)) else None
         guess = None if method._nature.takes == "prox" else multipliers
+        watched = settings._replace(observer=observer)
         with full_precision(), mesh_of((problem, method, x0, settings)):
-            return solve(problem, method, derivative._bind(most), x0, settings, check, guess)
+            found = solve(problem, method, derivative._bind(most), x0, watched, check, guess)
+            return smooth(found[0]), found[1]
 
     with mesh_of((problem, x0)):
         first = routed()
-    if method is None and calls_the_host(first[0]):
-        solution, ending = on_either_platform(lambda: run(*first), lambda: run(*routed(host=False)))
-    else:
-        solution, ending = run(*first)
+    with watching(callback, progress) as observer:
+        if method is None and calls_the_host(first[0]):
+            elsewhere = lambda: run(*routed(host=False))
+            solution, ending = on_either_platform(lambda: run(*first), elsewhere)
+        else:
+            solution, ending = run(*first)
     if is_concrete(ending):
         report(ending, throw, stacklevel=4)
     return solution

@@ -31,7 +31,8 @@ from jaxpgd.sets.polyhedral.limits import MOST_ENTRIES
 from jaxpgd.sets.simplex import Simplex
 
 # Up to this many variables a factor is always worth it. Beyond, the rows must be many.
-_FACTORED_SIZE, _PER_ROW = 512, 8
+FACTORED_SIZE, _PER_ROW = 512, 8
+_INSTEAD = "Leave method out, for a solve that needs products alone."
 
 
 class Terms(NamedTuple):
@@ -77,7 +78,9 @@ def route(
     elif isinstance(method, RowMethod) and terms and terms.is_sparse:
         reason = given.obstacle(problem)
         if reason:
-            raise ValueError(f"{type(method).__name__} cannot take this problem. {reason}")
+            raise ValueError(
+                f"{type(method).__name__} cannot take this problem. {reason} {_INSTEAD}"
+            )
     if isinstance(method, TermMethod) or (
         method is None and implicit and _splits(problem, settings)
     ):
@@ -164,4 +167,4 @@ def _suits(problem: Problem, terms: LinearTerms) -> bool:
     if len(terms.sets) == 1 and not (terms.penalties or any(terms.named)):
         # A formula projects onto it, in one scale for all entries.
         return count > 0 and size <= DENSE_SIZE and is_quadratic(problem._objective)
-    return count > 0 and size <= min(max(_FACTORED_SIZE, _PER_ROW * count), FORMED_SIZE)
+    return count > 0 and size <= min(max(FACTORED_SIZE, _PER_ROW * count), FORMED_SIZE)

@@ -17,13 +17,11 @@ from jaxpgd._tracing.rewrites.sparsity import is_readable
 from jaxpgd._tracing.tracers import is_concrete
 from jaxpgd.calculus.splitting.sparse_rows import stored_matrices
 
-_INSTEAD = "Leave method out, for a solve that needs products alone."
-
 
 def obstacle(problem: Problem, constraints: list[Any]) -> str | None:
     """What stands in the way of a sparse factor, as far as that is known before the solve runs."""
     if jax.sharding.get_abstract_mesh().explicit_axes:
-        return f"A sparse factor cannot be spread over a mesh with explicit axes. {_INSTEAD}"
+        return "A sparse factor cannot be spread over a mesh with explicit axes."
 
     def read(objective: Closure, x: Array) -> Chain:
         return Chain.of(problem._replace(_objective=objective)._second_order(x)[2], x)
@@ -31,12 +29,12 @@ def obstacle(problem: Problem, constraints: list[Any]) -> str | None:
     if not is_readable(problem._objective, read):
         return (
             "The Hessian of fun has no sparse form that jaxpgd can read. The usual causes are a "
-            f"large dense matrix, and a loop, an FFT or a cumsum over much of x. {_INSTEAD}"
+            "large dense matrix, and a loop, an FFT or a cumsum over much of x."
         )
     known = [m for m in stored_matrices(constraints) if is_concrete(m.indices)]
     patterns = tuple((m.shape, np.asarray(m.indices, np.int32).tobytes()) for m in known)
     if known and not _rows_fit(patterns):
-        return f"The sparse factor of these rows would fill in, and exhaust memory. {_INSTEAD}"
+        return "The sparse factor of these rows would fill in, and exhaust memory."
     return None
 
 

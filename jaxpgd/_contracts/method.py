@@ -1,7 +1,7 @@
 """What the engine asks of a method.
 
-A user's method writes `update`, and perhaps `init`. The library's own may also override four hooks,
-in the order of their use: `_bind`, `_begin`, `_turns` and `_nature`.
+A user's method writes `update`, and perhaps `init`. The library's own may also override five hooks:
+`_bind`, `_begin`, `_refreshed`, `_turns` and `_nature`.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -138,6 +138,10 @@ class Method(Module):
     def _begin(self, problem: Problem, x0: Array) -> Start:
         """The first iterate."""
         return Start.projected(problem, x0)
+
+    def _refreshed(self, problem: Problem, iterate: Iterate, state: Any) -> PyTree:
+        """The state for a new f, between the steps of a `Solver`, with no old value left in it."""
+        return state
 
     def _turns(self) -> tuple["Turn", ...]:
         """The turns of a round. If there are several, each starts from its method's `init`."""

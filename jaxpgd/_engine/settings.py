@@ -3,6 +3,7 @@
 from jax import Array
 
 from jaxpgd._base.module import Module, static
+from jaxpgd._engine.observer import Observer
 
 
 class Settings(Module):
@@ -13,6 +14,11 @@ class Settings(Module):
     rows: int | None = static()  # of the history
     iterates: bool = static()
     refutes: bool = static(default=True)  # whether success must survive a refutation
-    moves: bool = static(
-        default=True
-    )  # whether the loop may move x by other than the method's steps
+    moves: bool = static(default=True)  # whether the loop may move x by other than a method's steps
+    observer: Observer | None = None
+
+    def heard_if(self, live: Array) -> "Settings":
+        """These settings, with an observer that is deaf unless the condition holds."""
+        return (
+            self if self.observer is None else self._replace(observer=self.observer.only_if(live))
+        )

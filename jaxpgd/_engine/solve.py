@@ -62,15 +62,29 @@ def solve(
     end = end._replace(status=check(ending) if check else end.status)
     end = jax.tree.map(lambda leaf: checkpoint_name(leaf, SOLUTION), end)
 
+    if settings.observer is not None:
+        settings.observer.close(end.steps)
+    return concluded(problem, method, derivative, end, start, first), ending
+
+
+def concluded(
+    problem: Problem,
+    method: Method,
+    derivative: Derivative,
+    end: End,
+    start: Array,
+    first: Callable[[], Iterate] | None,
+) -> Solution:
+    """The solution, with its derivatives, for the end of a loop."""
     usable, history = end.status <= Status.STALLED.value, end.history
     solved, path = Solved(end.x, end.warm, end.step_size, usable), Path(start, end.steps, first)
     x, value, (aux, multipliers) = derivative._attach(problem, method, solved, path)
 
     unpack = problem._layout.unpack
-    if history is not None and settings.iterates:
+    if history is not None and history.x is not None:
         history = history._replace(x=jax.vmap(unpack)(history.x), x0=unpack(history.x0))
     counts = end.status, end.steps, end.evaluations, jnp.where(usable, end.residual, jnp.nan)
-    return Solution(unpack(x[: start.size]), value, aux, *counts, history, multipliers), ending
+    return Solution(unpack(x[: start.size]), value, aux, *counts, history, multipliers)
 
 
 def _by_projections(
@@ -81,12 +95,10 @@ def _by_projections(
 
     def run(method: Method, settings: Settings) -> loop.Outcome:
         cheaper = problem._replace(_objective=with_symmetric_forms(problem._objective))
-        return loop.run(cheaper, method, x0, settings)
+        return loop.Run(cheaper, method, settings)(x0)
 
-    at = run_apart(lambda: run(method, settings), problem)
-    last, results = at.iterate, (at.status, at.residual, at.record.noise, at.history)
-    end = End(last.x, last.warm, last.step_size, last.steps, last.evaluations, *results)
-    no_steps = settings._replace(max_steps=jnp.int32(0), rows=None, iterates=False, refutes=False)
+    end = run_apart(lambda: run(method, settings), problem).end()
+    no_steps = Settings(settings.tol, jnp.int32(0), None, False, False, settings.moves)
     return end, lambda: run(_Standstill(method), no_steps).iterate
 
 

@@ -22,7 +22,7 @@ from jaxpgd._tracing.hessians import holds_reverse_only
 from jaxpgd._tracing.modes import full_precision, own_code
 from jaxpgd._tracing.stand_in import stand_in
 from jaxpgd._tracing.tracers import is_concrete, is_float
-from jaxpgd.derivatives import fixed_pair, optimality
+from jaxpgd.derivatives import central_path, fixed_pair, optimality
 from jaxpgd.derivatives.outputs import masked, outputs
 from jaxpgd.derivatives.proximal_map import ProximalMap
 from jaxpgd.derivatives.tangent_system import TangentSystem
@@ -69,9 +69,18 @@ class Implicit(Derivative):
     ) -> tuple[Array, Array, PyTree]:
         nature = method._nature
         rule = _Rule(self, nature.fixed_point or ProximalMap(), nature.smooth, nature.takes)
-        reverse = holds_reverse_only(problem if nature.takes == "terms" else problem._objective)
-        attach = _attach_in_reverse if reverse else _attach
-        return attach(problem, solved, lax.stop_gradient(rule))
+        return _attached(problem, solved, rule)
+
+
+def on_the_central_path(problem: Problem, solved: Solved) -> tuple[Array, Array, PyTree]:
+    """The outputs of a problem whose operator is a `Barrier`, with their derivatives."""
+    return _attached(problem, solved, _Rule(Implicit(), ProximalMap(), True, "barrier"))
+
+
+def _attached(problem: Problem, solved: Solved, rule: "_Rule") -> tuple[Array, Array, PyTree]:
+    has_functions = rule.takes in ("terms", "barrier")
+    reverse = holds_reverse_only(problem if has_functions else problem._objective)
+    return (_attach_in_reverse if reverse else _attach)(problem, solved, lax.stop_gradient(rule))
 
 
 class _Rule(Module):
@@ -82,7 +91,7 @@ class _Rule(Module):
 
 
 # The conditions of the loops that carry multipliers.
-_CONDITIONS = {"rows": optimality, "terms": fixed_pair}
+_CONDITIONS = {"rows": optimality, "terms": fixed_pair, "barrier": central_path}
 
 
 def _results(problem: Problem, solved: Solved, rule: _Rule) -> tuple[Array, Array, PyTree]:

@@ -52,7 +52,6 @@ def tangents(
     """Those of `outputs`. `push(function, *pairs)` is that of `function(problem, ...)`."""
     rows, x, y = _split(problem, u)
     side, free, active = _face_at(*lax.stop_gradient((rows, x, y)))
-    mask = jnp.concatenate([free, active])
 
     def walls(problem: Problem) -> Array:
         lower, upper = _described(problem)._rows().bounds
@@ -67,32 +66,52 @@ def tangents(
         return problem.value(x) + problem.penalty(x) + dot(y, excess(problem, u))
 
     def conditions(problem: Problem, u: Array) -> Array:
-        return jnp.where(mask, jnp.concatenate([_slope(problem, u), excess(problem, u)]), 0)
+        return jnp.concatenate([_slope(problem, u), excess(problem, u)])
 
     added = jnp.asarray(options.damping, x.dtype) + (0 if rows.ridge is None else rows.ridge)
-    hessian = held_still(problem._second_order(x)[2])
-
-    def product(du: Array) -> Array:
-        dx, dy = jnp.split(jnp.where(mask, du, 0), [len(x)])
-        top = hessian(dx) + added * dx + rows.combine(dy)
-        return jnp.where(mask, jnp.concatenate([top, rows.apply(dx)]), du)
-
-    smooth = rows._replace(l1=None, ridge=jnp.broadcast_to(added, x.shape))
-    fixed, smooth, at = lax.stop_gradient((problem, smooth, x))
-    model = Model.of(fixed, smooth)
-    local = model._replace(reference=first_point(model, at, None)[1]).near(at)
-    curvature = local.metric.curvature
-    one = jnp.ones((), x.dtype)
-    face = Face(smooth, local, free, active, one, jnp.where(curvature > 0, curvature, one))
-
-    def solve(_: Product, b: Array) -> Array:
-        found = _checked(face, local, jnp.where(usable, b, 0), options)
-        return jnp.where(usable & jnp.any(b != 0), jnp.where(mask, found, b), 0)
-
-    held = push(walls)
-    du = held + linear_solve(product, -push(conditions, (u, held)), solve, symmetric=True)
+    system, held = FaceSystem(problem, rows, x, free, active, added), push(walls)
+    du = held + system.solve(-push(conditions, (u, held)), usable, options)
     # The Lagrangian is stationary along du - held, so the value's derivative needs no solve.
     return du, push(lagrangian, (u, held)), push(lambda *at: outputs(*at)[2], (u, du))
+
+
+class FaceSystem:
+    """A face's system at x, with derivatives, and something `added` to the Hessian's diagonal."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        rows: Rows,
+        x: Array,
+        free: Array,
+        active: Array,
+        added: Array,
+        give: Array | None = None,
+    ) -> None:
+        self.rows, self.added, self.give = rows, added, give
+        self.mask, self.size = jnp.concatenate([free, active]), len(x)
+        self.hessian = held_still(problem._second_order(x)[2])
+        smooth = rows._replace(l1=None, ridge=jnp.broadcast_to(added, x.shape))
+        fixed, smooth, at, give = lax.stop_gradient((problem, smooth, x, give))
+        model, one = Model.of(fixed, smooth), jnp.ones((), x.dtype)
+        self.local = model._replace(reference=first_point(model, at, None)[1]).near(at)
+        force = jnp.where(self.local.metric.curvature > 0, self.local.metric.curvature, one)
+        self.face = Face(smooth, self.local, free, active, one, force, give)
+
+    def solve(self, b: Array, usable: Array, options: Any) -> Array:
+        """(dx, dy), with zeros for the held entries and the idle rows."""
+
+        def checked(_: Product, b: Array) -> Array:
+            found = _checked(self.face, self.local, jnp.where(usable, b, 0), options)
+            return jnp.where(usable & jnp.any(b != 0), jnp.where(self.mask, found, b), 0)
+
+        return linear_solve(self._product, jnp.where(self.mask, b, 0), checked, symmetric=True)
+
+    def _product(self, du: Array) -> Array:
+        dx, dy = jnp.split(jnp.where(self.mask, du, 0), [self.size])
+        top = self.hessian(dx) + self.added * dx + self.rows.combine(dy)
+        bottom = self.rows.apply(dx) - (0 if self.give is None else self.give * dy)
+        return jnp.where(self.mask, jnp.concatenate([top, bottom]), du)
 
 
 def _face_at(rows: Rows, x: Array, y: Array) -> tuple[Array, Array, Array]:

@@ -20,6 +20,11 @@ class Sample(NamedTuple):
     value: Array
     gradient: Array
 
+    @classmethod
+    def at(cls, problem: Problem, x: Array) -> "Sample":
+        """That of the problem's f."""
+        return cls(x, *problem.value_and_grad(x))
+
 
 class Adaptive(NamedTuple):
     """The next step size, and the factor by which it may grow. Neither has a derivative."""

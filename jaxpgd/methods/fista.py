@@ -41,6 +41,11 @@ class FISTA(Stepped):
             return x, one
         return _State(Sample(x, one, x), one, Adaptive.start(iterate.step_size), jnp.array(True))
 
+    def _refreshed(self, problem: Problem, iterate: Iterate, state: Any) -> Any:
+        if self.step is not None:
+            return state
+        return state._replace(base=Sample.at(problem, state.base.x))
+
     def update(self, problem: Problem, iterate: Iterate, state: Any) -> tuple[Iterate, Any]:
         if self.step is None:
             return self._adapt(problem, iterate, state)
@@ -64,7 +69,7 @@ class FISTA(Stepped):
         x, warm = problem.prox_from(forward, size, iterate.warm)
         y, t = self._extrapolate(iterate.x, x, base.x, state.t, size)
         y = jnp.where(reset, iterate.x, y)
-        trial = Sample(y, *problem.value_and_grad(y))
+        trial = Sample.at(problem, y)
         accept, step = state.step.judge(problem, base, trial)
         accept &= ~reset
 

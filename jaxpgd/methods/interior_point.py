@@ -82,6 +82,9 @@ class InteriorPoint(RowMethod):
         reached = sides.mean((slacks + share * bold.slacks) * (prices + share * bold.prices))
         barrier = jnp.clip(at.mean * divide(reached, at.mean) ** 3, at.lag, at.mean)
         second = share * bold.slacks * bold.prices
+        if aim.barrier is not None:
+            second = jnp.where(barrier > aim.barrier, second, 0)
+            barrier = jnp.maximum(barrier, aim.barrier)
         step = at.towards(slacks * prices - jnp.where(aim.seeking, at.mean, barrier - second))
 
         reach = step.reach(state)
@@ -147,6 +150,9 @@ class _Linearized:
         self.mean, self.dual = sides.mean(state.slacks * state.prices), metric.of_force(self.slope)
         primal = peak(jnp.concatenate([self.unmet / metric.lengths[:count], self.loose / lengths]))
         error = jnp.where(aim.seeking, 0, jnp.maximum(self.dual, self.mean / size) / force)
+        if aim.barrier is not None:
+            astray = jnp.where(sides.real, state.slacks * state.prices / aim.barrier - 1, 0)
+            error = jnp.maximum(peak(astray), self.dual / (force + aim.barrier / size))
         finite = jnp.isfinite(local.value + self.dual)
         self.error = jnp.where(finite, jnp.maximum(error, primal / size), jnp.nan)
         pressure = jnp.maximum(force, peak(y * metric.lengths))

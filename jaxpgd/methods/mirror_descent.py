@@ -82,17 +82,20 @@ class MirrorDescent(Stepped):
 
     def init(self, problem: Problem, iterate: Iterate) -> _State:
         x = self.mirror._revived(iterate.x) if self.step is None else iterate.x
-        at, rule = Sample(x, *problem.value_and_grad(x)), None
+        at, rule = Sample.at(problem, x), None
         if self.step is None:
             rule = Adaptive.start(self.mirror._first_step(iterate, at.gradient))
         return _State(at, self.mirror._to_dual(problem, at.x), rule)
+
+    def _refreshed(self, problem: Problem, iterate: Iterate, state: _State) -> _State:
+        return state._replace(at=Sample.at(problem, state.at.x))
 
     def update(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Iterate, _State]:
         old, rule = state.at, state.rule
         step = self._step_at(iterate) if rule is None else rule.size
         target = state.dual - step * old.gradient
         x, dual, warm = self.mirror._land(problem, target, step, old.x, iterate.warm)
-        new = Sample(x, *problem.value_and_grad(x))
+        new = Sample.at(problem, x)
 
         accept: Any = True
         following = _State(new, dual, None)

@@ -163,7 +163,7 @@ def _descend(
     def descend(carry: tuple[Sample, PyTree, Array, Array]) -> tuple[Sample, PyTree, Array, Array]:
         old, warm, error, left = carry
         x, new_warm = problem.prox_from(old.x - step * old.gradient, step, warm)
-        new = Sample(x, *problem.value_and_grad(x))
+        new = Sample.at(problem, x)
         less = new.value + problem.penalty(x) - goal
         useful = (
             is_usable(new.value, new.gradient)

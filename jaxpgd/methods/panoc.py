@@ -81,11 +81,14 @@ class PANOC(Method):
         base, memory = Sample(x, zero, x), _Memory(blank, blank)
         return _State(base, x, x, x, zero, iterate.step_size, yes, yes, memory)
 
+    def _refreshed(self, problem: Problem, iterate: Iterate, state: _State) -> _State:
+        return state._replace(fresh=jnp.array(True))
+
     def update(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Iterate, _State]:
         old, size, fresh = state.base, state.size, state.fresh
         before = state.residual
         y = jnp.where(fresh, iterate.x, state.landing + state.share * (state.direction - before))
-        new = Sample(y, *problem.value_and_grad(y))
+        new = Sample.at(problem, y)
         forward = y - size * new.gradient
         landing, warm = problem.prox_from(forward, size, iterate.warm)
         # A free entry keeps the digits of a step that is far smaller than itself.

@@ -36,10 +36,13 @@ class ProximalGradient(Stepped):
 
     def init(self, problem: Problem, iterate: Iterate) -> Any:
         if isinstance(self.step, Backtracking):
-            return _sample(problem, iterate.x), self.step._start(iterate.x)
+            return Sample.at(problem, iterate.x), self.step._start(iterate.x)
         if self.step is None:
-            return _sample(problem, iterate.x), Adaptive.start(iterate.step_size)
+            return Sample.at(problem, iterate.x), Adaptive.start(iterate.step_size)
         return ()
+
+    def _refreshed(self, problem: Problem, iterate: Iterate, state: Any) -> Any:
+        return state and (Sample.at(problem, iterate.x), state[1])
 
     def update(self, problem: Problem, iterate: Iterate, state: Any) -> tuple[Iterate, Any]:
         if self.step is None or isinstance(self.step, Backtracking):
@@ -53,7 +56,7 @@ class ProximalGradient(Stepped):
     ) -> tuple[Iterate, Any]:
         step = rule.size
         x, warm = problem.prox_from(old.x - step * old.gradient, step, iterate.warm)
-        new = _sample(problem, x)
+        new = Sample.at(problem, x)
         if self.step is None:
             accept, rule = rule.judge(problem, old, new)
         else:
@@ -68,7 +71,3 @@ class ProximalGradient(Stepped):
 
 
 ProjectedGradient = ProximalGradient
-
-
-def _sample(problem: Problem, x: Array) -> Sample:
-    return Sample(x, *problem.value_and_grad(x))

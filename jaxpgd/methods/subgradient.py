@@ -76,6 +76,10 @@ class Subgradient(Stepped):
             travel = _Travel(x, 1e-3 * reach, slope)
         return _State(x, gradient, value + problem.penalty(x), travel)
 
+    def _refreshed(self, problem: Problem, iterate: Iterate, state: _State) -> _State:
+        lowest = problem.value(iterate.x) + problem.penalty(iterate.x)
+        return state._replace(gradient=problem.grad(state.x), lowest=lowest)
+
     def update(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Iterate, _State]:
         travel, lowest = state.travel, state.lowest
         if travel is None:

@@ -25,14 +25,23 @@ class Face:
     """The system, in units in which a `size` of x and a `force` are both 1."""
 
     def __init__(
-        self, rows: Rows, local: Local, free: Array, active: Array, size: Array, force: Array
+        self,
+        rows: Rows,
+        local: Local,
+        free: Array,
+        active: Array,
+        size: Array,
+        force: Array,
+        give: Array | None = None,
     ) -> None:
-        self.rows, self.free, self.active = rows, free, active
+        """A row may `give` way by this much for each unit of dy."""
+        self.rows, self.free, self.active, self.give = rows, free, active, give
         metric, eps = local.metric, float(jnp.finfo(size.dtype).eps)
         self.curvature = force / size
         # A stiffer row is met sooner, but its rounding hides more of H. Large systems need more.
         stiffness = self.curvature * eps ** (-0.55 if rows.is_sparse else -1 / 3)
-        self.weights = jnp.where(active, stiffness / metric.lengths**2, 0)
+        weights = stiffness / metric.lengths**2
+        self.weights = jnp.where(active, weights if give is None else 1 / (1 / weights + give), 0)
         self.of_equations = jnp.concatenate([metric.units / force, 1 / (metric.lengths * size)])
         self.of_unknowns = jnp.concatenate([metric.units * size, force / metric.lengths])
         self.system = system = local.system(rows, free, stiffness, self.weights[rows.equations :])
@@ -66,7 +75,8 @@ class Face:
         """The left-hand side, for unknowns that are masked."""
         dx, dy = self.halves(joined)
         top = hessian(dx) + self.rows.combine(dy)
-        return self.masked(jnp.concatenate([top, self.rows.apply(dx)]))
+        bottom = self.rows.apply(dx) if self.give is None else self.rows.apply(dx) - self.give * dy
+        return self.masked(jnp.concatenate([top, bottom]))
 
     def descent(self, hessian: Product, gradient: Array, needed: Array) -> Array:
         """The Newton step within the face, by conjugate gradients.

@@ -7,6 +7,8 @@ The same legs minimise a distance in place of f: first, to find a point inside t
 not be defined outside it, and last, to make x feasible if the solve was cut short.
 """
 
+import copy
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -33,7 +35,7 @@ _GOING = -1
 _TIGHTER = 1e-2  # the target for the method's error, from one leg to the next
 _HOPEFUL = 1e-2  # the largest error from which a finish is worth trying
 _PROGRESS = 0.9  # the factor by which the error must beat its record
-_PAUSE, _PATIENCE = 4, 30  # trials without progress that end a leg, and the solve
+PAUSE, _PATIENCE = 4, 30  # trials without progress that end a leg, and the solve
 _TRIPS, _MOST_TRIPS = 8, 50  # of a finish, and of one that goes on gaining
 _FEW_CHANGES = 4
 _MOST_DOUBTS = 2
@@ -60,7 +62,9 @@ class _Tally(NamedTuple):
     history: History | None
 
 
-class _Leg(NamedTuple):
+class Leg(NamedTuple):
+    """Where the loop stands."""
+
     walk: _Walk
     tally: _Tally
     mode: Array
@@ -87,8 +91,20 @@ class Run:
 
     def __call__(self, x0: Array, guess: tuple[Array, Array] | None, valid: Array) -> End:
         """Solve from x0, and from a `guess` at the multipliers of the rows and of the bounds."""
+        leg, reference = self.begin(x0, guess, valid)
+        return self.sized(reference).finish(leg)
+
+    def sized(self, reference: Array) -> "Run":
+        """This solve, with the sizes that `begin` found."""
+        run = copy.copy(self)
+        run.model = self.model._replace(reference=reference)
+        return run
+
+    def begin(
+        self, x0: Array, guess: tuple[Array, Array] | None, valid: Array
+    ) -> tuple[Leg, Array]:
+        """The first leg, and a size for each entry."""
         point, reference = first_point(self.model, x0, guess)
-        self.model = model = self.model._replace(reference=reference)
         settings, zero, none = self.settings, jnp.zeros((), x0.dtype), jnp.int32(0)
         finite = all_finite(x0) & all_finite(reference)
         cases: dict[int, Array] = {
@@ -97,8 +113,8 @@ class Run:
         }
         status = first_of(cases, _GOING)
         first = SOLVING if self.quadratic or guess is not None else SEEKING
-        start = _Leg(
-            _begun(point, self.method._blank(model)),
+        start = Leg(
+            _begun(point, self.method._blank(self.model)),
             _Tally(none, none, blank_history(x0, settings)),
             jnp.where(status == _GOING, none + first, DONE),
             point.x,
@@ -109,23 +125,27 @@ class Run:
             point.y,
             zero + jnp.inf,
         )
-        end = while_loop(lambda leg: leg.mode != DONE, self._leg, start)
-        x, (steps, evaluations, history) = model.point(end.walk.point.x), end.tally
+        return start, reference
+
+    def finish(self, leg: Leg) -> End:
+        """Legs, until the solve is over."""
+        whole = lambda leg: self.judged(self.walk(leg, self.length(leg))[0])
+        end, zero = while_loop(lambda leg: leg.mode != DONE, whole, leg), jnp.zeros_like(leg.target)
+        x, (steps, evaluations, history) = self.model.point(end.walk.point.x), end.tally
         u = jnp.concatenate([x, end.y])
         found = End(u, (), zero, steps, evaluations, end.status, end.residual, zero, history)
-        return found.run_out(settings.tol, settings.max_steps)
+        return found.run_out(self.settings.tol, self.settings.max_steps)
 
-    def _leg(self, leg: _Leg) -> _Leg:
-        solving = leg.mode == SOLVING
-        model = self.model._replace(distance=~solving, anchor=leg.anchor)
-        walk, tally = self._walk(model, leg)
+    def judged(self, leg: Leg) -> Leg:
+        """The next leg, after the certificates and the finish have had a look at this one's end."""
+        solving, model, walk, tally = leg.mode == SOLVING, self._model(leg), leg.walk, leg.tally
         point, escape = walk.point, Escape(model, walk.point, walk.first)
         stuck = (walk.idle >= _PATIENCE) | (leg.target < self.eps**3)
         runaway = solving & escape.is_under_way()
         unbounded = (solving & escape.is_certain()) | (runaway & stuck & escape.is_unchecked())
 
         hopeful = ((point.error < _HOPEFUL) | runaway) & (leg.mode != SEEKING) & ~unbounded
-        due = (point.error <= leg.target) | (walk.idle % _PAUSE == 0)
+        due = (point.error <= leg.target) | (walk.idle % PAUSE == 0)
         due &= walk.settled | (walk.idle > 0) | runaway
         tol = jnp.where(solving, self.tol, model.problem._default_tol)
         standard = Standard(tol, jnp.array(False), runaway, leg.doubts > 0)
@@ -133,7 +153,7 @@ class Run:
         guess = select(runaway, escape.along_the_ray(), point)
         found, tally = self._finish(escape, guess, tally, needed, standard)
 
-        at_rest = (walk.idle >= _PAUSE) & (point.error <= self.first_target)
+        at_rest = (walk.idle >= PAUSE) & (point.error <= self.first_target)
         doubts = leg.doubts + (found.stationary & ~found.solved & at_rest)
         stuck |= (doubts > _MOST_DOUBTS) & ~runaway
         unbounded |= solving & escape.has_drowned(found)
@@ -151,7 +171,7 @@ class Run:
         leg = leg._replace(walk=walk, tally=tally, doubts=doubts)
         return self._next(leg, found, first_of(verdicts, _GOING), retries)
 
-    def _next(self, leg: _Leg, found: Candidate, verdict: Array, retries: Array) -> _Leg:
+    def _next(self, leg: Leg, found: Candidate, verdict: Array, retries: Array) -> Leg:
         """The leg after one that ended so. If it `retries`, f was not finite where it began."""
         point, solving, untried = leg.walk.point, leg.mode == SOLVING, leg.target == jnp.inf
         projected = (leg.mode == PROJECTING) & found.stationary
@@ -176,7 +196,7 @@ class Run:
         target = jnp.where(point.error <= leg.target, _TIGHTER * reached, leg.target)
         target = jnp.where(changed | untried, self.first_target, target)
         residual = jnp.where(found.stationary, found.residual, point.error)
-        return _Leg(
+        return Leg(
             select(changed, _begun(anew, leg.walk.state), leg.walk),
             leg.tally,
             mode,
@@ -189,12 +209,26 @@ class Run:
             jnp.where(solving, residual, leg.residual),
         )
 
-    def _walk(self, model: Model, leg: _Leg) -> tuple[_Walk, _Tally]:
-        """The method's steps, until they reach the target or pause."""
-        solving = leg.mode == SOLVING
+    def _model(self, leg: Leg) -> Model:
+        return self.model._replace(distance=leg.mode != SOLVING, anchor=leg.anchor)
+
+    def _allowed(self, solving: Array, tally: _Tally) -> Array:
+        return ~solving | (tally.steps < self.settings.max_steps)
+
+    def length(self, leg: Leg) -> Array:
+        """The most trials of a leg."""
+        walks = (leg.target < jnp.inf) & self._allowed(leg.mode == SOLVING, leg.tally)
+        return jnp.where(walks, jnp.int32(_LONGEST_LEG), 0)
+
+    def walk(self, leg: Leg, left: Array, goal: Array | None = None) -> tuple[Leg, Array]:
+        """The method's steps, until they reach the target or pause; and the trials then `left`.
+
+        Some are left only if there have been `goal` steps.
+        """
+        solving, model = leg.mode == SOLVING, self._model(leg)
         # After the search for an inside point, x stays where it is.
         margin = jnp.where(solving & (not self.quadratic), 0, leg.margin)
-        allowed = lambda tally: ~solving | (tally.steps < self.settings.max_steps)
+        allowed = functools.partial(self._allowed, solving)
 
         def trial(carry: tuple[_Walk, _Tally, Array]) -> tuple[_Walk, _Tally, Array]:
             old, tally, left = carry
@@ -216,27 +250,30 @@ class Run:
                 idle,
                 changes <= _FEW_CHANGES,
             )
-            tally = self._counted(tally, solving, point.share, point.x, point.error)
-            going = ((point.error > leg.target) | ~walk.settled) & (idle < _PAUSE) & allowed(tally)
+            tally = self._counted(tally, solving & (left > 0), point.share, point.x, point.error)
+            going = ((point.error > leg.target) | ~walk.settled) & (idle < PAUSE) & allowed(tally)
             return walk, tally, jnp.where(going, left - 1, 0)
 
-        most = jnp.where((leg.target < jnp.inf) & allowed(leg.tally), jnp.int32(_LONGEST_LEG), 0)
-        return while_loop(lambda carry: carry[2] > 0, trial, (leg.walk, leg.tally, most))[:2]
+        going = lambda c: (c[2] > 0) & (True if goal is None else c[1].steps < goal)
+        walk, tally, left = while_loop(going, trial, (leg.walk, leg.tally, left))
+        return leg._replace(walk=walk, tally=tally), left
 
     def _finish(
         self, escape: Escape, point: Point, tally: _Tally, needed: Array, standard: Standard
     ) -> tuple[Candidate, _Tally]:
         """Steps on one face after another, until a point is solved or hope is lost."""
         model, solving = escape.model, ~escape.model.distance
-        allowed = lambda tally: ~solving | (tally.steps < self.settings.max_steps)
+        allowed = functools.partial(self._allowed, solving)
 
         def trip(
             carry: tuple[Candidate, _Tally, Array, Array],
         ) -> tuple[Candidate, _Tally, Array, Array]:
-            old, tally, k, _ = carry
+            old, tally, k, live = carry
             new = improve(model, old, standard._replace(again=k >= self.strict_trips))
             finite = ~jnp.isnan(new.residual)
-            tally = self._counted(tally, solving, finite.astype(new.x.dtype), new.x, new.residual)
+            tally = self._counted(
+                tally, solving & live, finite.astype(new.x.dtype), new.x, new.residual
+            )
             going = jnp.where(new.gaining, k + 1 < _MOST_TRIPS, finite & (k + 1 < _TRIPS))
             return (
                 new,
@@ -255,8 +292,10 @@ class Run:
         """The tally after a trial. Those on a distance are no steps of the solve."""
         problem, history, accepted = self.model.problem, tally.history, solving & (share > 0)
         steps = tally.steps + accepted
+        x = self.model.point(x)
+        if self.settings.observer is not None:
+            self.settings.observer.note(problem, accepted, steps, x)
         if history is not None:
-            x = self.model.point(x)
             row = problem.value(x) + problem.penalty(x), residual, share, x
             history = with_row(history, jnp.where(accepted, steps, 0), *row)
         products = 0 if self.quadratic else problem._layout.size

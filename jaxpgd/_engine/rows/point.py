@@ -39,6 +39,7 @@ class Aim(NamedTuple):
     fresh: Array  # the method's state is to start anew from x
     margin: Array  # by which x may then be moved inside, as a share of its size
     seeking: Array  # only a point well inside the set is wanted
+    barrier: Array | None = None  # the product of each slack and its price, if that is not to be 0
 
 
 class RowMethod(Method):

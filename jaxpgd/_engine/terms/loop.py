@@ -61,7 +61,9 @@ class _Phase(NamedTuple):
     doubted: Array  # the last one was
 
 
-class _Trip(NamedTuple):
+class Trip(NamedTuple):
+    """Where the loop stands."""
+
     x: Array
     y: Array
     state: PyTree
@@ -86,6 +88,10 @@ class Run:
 
     def __call__(self, x0: Array, y0: Array | None) -> End:
         """Solve from x0, and from a guess at the multipliers."""
+        return self.finish(self.begin(x0, y0))
+
+    def begin(self, x0: Array, y0: Array | None) -> Trip:
+        """Before the first trip."""
         problem, terms, settings = self.model.problem, self.model.terms, self.settings
         x = terms.first_prox(x0, jnp.zeros_like(x0))
         y = jnp.zeros(terms.count, x.dtype) if y0 is None else y0
@@ -95,7 +101,7 @@ class Run:
             Status.NONFINITE: ~all_finite(x),
         }
         status, history = first_of(cases, _GOING), blank_history(x, settings)
-        start = _Trip(
+        return Trip(
             x,
             y,
             self.method._blank(x, y),
@@ -108,11 +114,15 @@ class Run:
             jnp.array(False),
             End(y, (), zero, none, none, status, zero + jnp.inf, zero, history, none - 1),
         )
-        last = while_loop(lambda trip: trip.mode != DONE, self._trip, start)
-        end = last.end._replace(x=jnp.concatenate([last.x, last.end.x]))
-        return end.run_out(settings.tol, settings.max_steps)
 
-    def _trip(self, old: _Trip) -> _Trip:
+    def finish(self, start: Trip) -> End:
+        """Trips, until the solve is over."""
+        last = while_loop(lambda trip: trip.mode != DONE, self.trip, start)
+        end = last.end._replace(x=jnp.concatenate([last.x, last.end.x]))
+        return end.run_out(self.settings.tol, self.settings.max_steps)
+
+    def trip(self, old: Trip) -> Trip:
+        """A test, and a trial."""
         solving, phase = old.mode == SOLVING, old.phase
         model = self.model._replace(solving=solving, lax=old.mode == PROJECTING)
         local = model.near(old.x, old.y)
@@ -154,7 +164,7 @@ class Run:
             old, new, at, move._replace(share=jnp.where(moves, move.share, 0)), solved
         )
 
-    def _sized(self, model: Model, local: Local, old: _Trip) -> tuple[Array, Array]:
+    def _sized(self, model: Model, local: Local, old: Trip) -> tuple[Array, Array]:
         """The size of each entry, and whether they are still far from balanced."""
         unknown = old.sizes[0] == 0
         sizes = jnp.where(unknown, first_sizes(model, old.x), old.sizes)
@@ -176,7 +186,7 @@ class Run:
         stands = at.on_trial & ~gaining
         return stands & (short | move.flat), stands & ~(short | move.flat)
 
-    def _next(self, old: _Trip, new: _Trip, at: Standing, move: Move, solved: Array) -> _Trip:
+    def _next(self, old: Trip, new: Trip, at: Standing, move: Move, solved: Array) -> Trip:
         """The trip after this one, which may be in another mode."""
         found, phase, mode, x = at.found, new.phase, old.mode, old.x
         solving, restoring, projecting = (mode == m for m in (SOLVING, RESTORING, PROJECTING))
@@ -243,7 +253,7 @@ class Run:
             end=end._replace(status=status, culprit=self._culprit(at, status)),
         )
 
-    def _displaced(self, x: Array, at: Standing, trip: _Trip, jolts: Array) -> Array:
+    def _displaced(self, x: Array, at: Standing, trip: Trip, jolts: Array) -> Array:
         """x after a jolt, or else moved inside from where a function is not finite."""
         # The objective may have drawn x to where the rows are flat, so the start comes first.
         jolt = jnp.where(trip.searches > 1, _JOLT * trip.origin[0], 0)
@@ -258,6 +268,10 @@ class Run:
         """The report after a trip. The last projection is no step of the solve."""
         accepted, history = (mode != PROJECTING) & (move.share > 0), end.history
         steps, size = end.steps + accepted, len(move.x)
+        if self.settings.observer is not None:
+            self.settings.observer.note(
+                self.model.problem, accepted & (mode != DONE), steps, move.x
+            )
         if history is not None:
             problem = self.model.problem
             row = problem.value(move.x) + problem.penalty(move.x), at.found.residual, move.share

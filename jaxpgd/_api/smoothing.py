@@ -1,0 +1,96 @@
+"""`derivatives.Smoothed`: from the user's constraints to a barrier, and from it to a derivative."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpgd._api.routes import FACTORED_SIZE, Terms
+from jaxpgd._api.sparse_route import obstacle
+from jaxpgd._base.layout import Layout
+from jaxpgd._contracts.barrier import Barrier
+from jaxpgd._contracts.derivative import Derivative, Solved
+from jaxpgd._contracts.operator import Penalty
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._engine.solution import Solution
+from jaxpgd._engine.status import Status
+from jaxpgd._linalg.vectors import divide
+from jaxpgd._tracing.derivative_rules import with_value
+from jaxpgd._tracing.modes import own_code
+from jaxpgd._tracing.rewrites.degree import is_quadratic
+from jaxpgd._tracing.tracers import is_float
+from jaxpgd.calculus.linear_terms import LinearTerms
+from jaxpgd.calculus.splitting.assembly import flattened
+from jaxpgd.calculus.sums import constraints_of, penalties_of
+from jaxpgd.derivatives.implicit import Implicit, on_the_central_path
+from jaxpgd.derivatives.smoothed import Smoothed
+from jaxpgd.methods.centring import central_point
+from jaxpgd.sets.functions import Inequality
+from jaxpgd.sets.polyhedral.limits import MOST_ENTRIES
+from jaxpgd.sets.polyhedral.polyhedron import Polyhedron
+from jaxpgd.sets.polyhedral.transport import Birkhoff, Transport
+
+
+def smoothing(
+    derivative: Derivative, problem: Problem, given: Terms
+) -> tuple[Derivative, Callable[[Solution], Solution]]:
+    """The derivative for the solve itself, and what is then done to its solution."""
+    if not isinstance(derivative, Smoothed):
+        return derivative, lambda solution: solution
+    if not problem._layout.size:
+        return Implicit(), lambda solution: solution
+    barrier = _barrier(problem, given, jnp.asarray(derivative.weight, problem._layout.dtype))
+    return Implicit(), lambda solution: _smoothed(problem._replace(_operator=barrier), solution)
+
+
+def _barrier(problem: Problem, given: Terms, weight: Array) -> Barrier:
+    layout, sets = problem._layout, list(flattened(constraints_of(given.constraint)))
+    functions = tuple(op._as_term(layout, 0) for op in sets if type(op) is Inequality)
+    large = layout.size > FACTORED_SIZE and not obstacle(problem, sets)
+    linear: Any = [_as_rows(op, layout, large) for op in sets if type(op) is not Inequality]
+    others = [op for op in linear if LinearTerms.of([op], [], True, layout) is None]
+    if refused := [*others, *penalties_of(given.penalty)]:
+        raise TypeError(
+            f"Smoothed has no barrier for {type(refused[0]).__name__}. It takes boxes, simplices, "
+            "polyhedra, Transport, Birkhoff and Inequality. Write the set as an Inequality and a "
+            "smooth penalty as a part of fun, or use derivatives.Implicit."
+        )
+    terms = LinearTerms.of(linear, [], True, layout)
+    assert terms is not None
+    too_large = layout.size**2 > MOST_ENTRIES
+    if (terms.is_sparse or too_large) and (reason := obstacle(problem, sets)):
+        raise ValueError(f"Smoothed needs a sparse factor here. {reason}")
+    return Barrier(terms, functions, lax.stop_gradient(weight), large or terms.is_sparse)
+
+
+def _as_rows(op: Penalty, layout: Layout, sparse: bool) -> Penalty:
+    """A transport polytope as a `Polyhedron`, and any other set as it is."""
+    if type(op) not in (Transport, Birkhoff):
+        return op
+    from jax.experimental.sparse import BCOO  # which is slow to import
+
+    sums, (height, width) = vars(op._bind(layout)), layout.shape
+    supply, demand = sums["row_sums"], sums["column_sums"]
+    b = jnp.concatenate([supply, demand * divide(jnp.sum(supply), jnp.sum(demand))])
+    entries = np.arange(layout.size)
+    places = np.c_[np.r_[entries // width, height + entries % width], np.r_[entries, entries]]
+    places = places[places[:, 0] < len(b) - 1]  # The last sum follows from the others.
+    A = BCOO((jnp.ones(len(places), layout.dtype), places), shape=(len(b) - 1, layout.size))
+    return Polyhedron()._replace(A=A if sparse else A.todense(), b=b[:-1], lower=0.0)
+
+
+@jax.jit
+@own_code()
+def _smoothed(problem: Problem, solution: Solution) -> Solution:
+    """The barrier problem reaches derivatives alone, so a program that has none leaves it out."""
+    problem = problem._replace(_quadratic=is_quadratic(problem._objective))
+    exact, usable = lax.stop_gradient(problem._flat(solution.x)), solution.status <= Status.STALLED
+    u = jnp.concatenate([central_point(lax.stop_gradient(problem), exact, usable), exact])
+    u, _, aux = on_the_central_path(problem, Solved(u, (), jnp.zeros((), u.dtype), usable))
+    keep = lambda new, old: with_value(new, lax.stop_gradient(old)) if is_float(old) else old
+    x = problem._layout.unpack(u[: len(exact)])
+    x, aux = jax.tree.map(keep, (x, aux), (solution.x, solution.aux))
+    return solution._replace(x=x, aux=aux)

@@ -1,0 +1,169 @@
+"""A solve that the user drives, a step at a time."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpgd._api.arguments import choose_method, pose, settle, warm_start
+from jaxpgd._api.habits import with_start
+from jaxpgd._api.routes import Terms, route
+from jaxpgd._base.module import Module, PyTree
+from jaxpgd._contracts.method import Method
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._engine.settings import Settings
+from jaxpgd._engine.solution import Solution
+from jaxpgd._engine.solve import concluded
+from jaxpgd._engine.stepping import Stepper, stepper
+from jaxpgd._tracing.control_flow import run_if
+from jaxpgd._tracing.derivative_rules import without_a_derivative
+from jaxpgd._tracing.fingerprints import fingerprint
+from jaxpgd._tracing.modes import full_precision, own_code
+from jaxpgd._tracing.rewrites.degree import is_quadratic
+from jaxpgd._tracing.tracers import mesh_of
+from jaxpgd.derivatives.implicit import Implicit
+
+_VERSION = 1  # A release that changes what a loop carries raises it, and converts older states.
+
+
+class SolverState(Module):
+    """Where a `Solver` stands: a pytree of arrays, whose shapes never change."""
+
+    x: PyTree
+    """The iterate, shaped like `x0`. To move it, call `init` again."""
+    steps: Array
+    """The number of accepted steps."""
+    done: Array
+    """Whether the solve has ended for the last `args`. `Solver.solution` says how."""
+    memory: tuple[Array, ...]
+    """All else that the method and the stopping test remember. It is not for reading."""
+    version: Array
+    """That of the layout of `memory`."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solver:
+    """`minimize`, a step at a time. The arguments are those of `minimize`.
+
+    With the same `args` throughout, the steps are exactly those of `minimize`. When `args` change,
+    the solve goes on from where it stands, even if it had ended. Wrap `step` in `jax.jit` for a
+    long Python loop.
+
+    >>> solver = Solver(lambda x, c: (x - c) ** 2 / 2, method=methods.ProximalGradient(0.5))
+    >>> state = solver.init(0.0, 4.0)
+    >>> for target in (4.0, 4.0, 1.0):
+    ...     state = solver.step(state, target)
+    ...     print(state.x)
+    2.0
+    3.0
+    2.0
+    """
+
+    fun: Callable[..., Any] | None
+    _: dataclasses.KW_ONLY
+    constraint: Any = None
+    penalty: Any = None
+    method: Method | None = None
+    tol: ArrayLike | None = None
+    has_aux: bool = False
+
+    def init(self, x0: PyTree, *args: Any) -> SolverState:
+        """The state before the first step. `x0` may be an earlier `Solution`."""
+        if isinstance(x0, SolverState):
+            raise TypeError("init takes a start, such as state.x, and step takes a state.")
+        x0, multipliers = warm_start(x0)
+        x0 = with_start(lambda x: self._pose(x, args), x0)[1]
+        return self._call(_init, x0, args, x0, multipliers, start=x0)
+
+    def step(self, state: SolverState, *args: Any) -> SolverState:
+        """The state after one more step, or with `done` set if there is none to take.
+
+        Steps have no derivative: that of `state.x` is NaN. Differentiate `solution` instead.
+        """
+        return self._call(_step, _checked(state).x, args, state)
+
+    def solution(self, state: SolverState, *args: Any) -> Solution:
+        """What `minimize` would return had it run out of steps here, derivatives included."""
+        return self._call(_solution, _checked(state).x, args, state)
+
+    def _pose(self, x: PyTree, args: tuple[Any, ...]) -> Problem:
+        given = self.constraint, self.penalty, self.has_aux
+        return pose(self.fun, x, args, *given, options=(self.method, self.tol))
+
+    def _call(self, work: Any, x: PyTree, args: Any, *more: Any, start: PyTree = None) -> Any:
+        problem = self._pose(x, args)
+        settings = settle(problem, self.tol, np.iinfo(np.int32).max, False)
+        terms, derivative = Terms(self.constraint, self.penalty), Implicit()
+        with mesh_of((problem, x)):
+            problem, method = route(problem, terms, self.method, derivative, settings)
+            method = choose_method(method, derivative, problem, start)
+            with full_precision():
+                return work(problem, method, settings, *more)
+
+
+def _checked(state: Any) -> SolverState:
+    if not isinstance(state, SolverState):
+        raise TypeError(f"state must come from init or step, but is {type(state).__name__}.")
+    return state
+
+
+def _loop(problem: Problem, method: Method, settings: Settings, x: PyTree) -> tuple[Stepper, Array]:
+    """The loop, and the fingerprints of the objective and of the operator."""
+    problem = problem._replace(_quadratic=is_quadratic(problem._objective), _prices=None)
+    problem, method, settings, x = lax.stop_gradient((problem, method, settings, problem._flat(x)))
+    marks = fingerprint((problem._objective, settings.tol)), fingerprint(problem._operator)
+    return stepper(problem, method, settings, x), jnp.stack(marks)
+
+
+def _state(problem: Problem, loop: Stepper, carry: Any, marks: Array, inputs: Any) -> SolverState:
+    x, steps, done = loop.standing(carry)
+    memory = tuple(jnp.asarray(leaf, leaf.dtype) for leaf in jax.tree.leaves((marks, carry)))
+    x = problem._layout.unpack(without_a_derivative(x, inputs))
+    return SolverState(x, steps, done, memory, jnp.int32(_VERSION))
+
+
+def _resumed(problem: Problem, loop: Stepper, marks: Array, state: SolverState) -> Any:
+    """The carry of a state, adapted to the problem if that has changed."""
+    like = jax.eval_shape(lambda x: (marks, loop.begin(problem._flat(x), None)), state.x)
+    kinds = lambda leaves: [(np.shape(leaf), leaf.dtype) for leaf in leaves]
+    if kinds(jax.tree.leaves(like)) != kinds(state.memory):
+        raise ValueError(
+            "This state is from a Solver with another method, other terms or another dtype, or it "
+            "is a batch of states, which needs jax.vmap. To go on from it, call init(state.x)."
+        )
+    old, carry = jax.tree.unflatten(jax.tree.structure(like), lax.stop_gradient(state.memory))
+    differs = jnp.any(old != marks, axis=1)
+    return run_if(jnp.any(differs), lambda carry: loop.adapt(carry, differs[1]), carry)
+
+
+@jax.jit
+@own_code()
+def _init(
+    problem: Problem, method: Method, settings: Settings, x0: PyTree, multipliers: PyTree
+) -> SolverState:
+    loop, marks = _loop(problem, method, settings, x0)
+    carry = loop.begin(*lax.stop_gradient((problem._flat(x0), multipliers)))
+    return _state(problem, loop, carry, marks, (problem, x0))
+
+
+@jax.jit
+@own_code()
+def _step(problem: Problem, method: Method, settings: Settings, state: SolverState) -> SolverState:
+    loop, marks = _loop(problem, method, settings, state.x)
+    carry = loop.step(_resumed(problem, loop, marks, state))
+    return _state(problem, loop, carry, marks, (problem, method, state.x))
+
+
+@jax.jit
+@own_code()
+def _solution(problem: Problem, method: Method, settings: Settings, state: SolverState) -> Solution:
+    settings = settings._replace(max_steps=state.steps)
+    loop, marks = _loop(problem, method, settings, state.x)
+    end = loop.end(_resumed(problem, loop, marks, state))
+    problem = problem._replace(_quadratic=is_quadratic(problem._objective))
+    return concluded(problem, method, Implicit(), end, problem._flat(state.x), None)

@@ -1,0 +1,57 @@
+"""Reports from a running solve to a function on the host."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpgd._base.module import Module, PyTree, static
+from jaxpgd._contracts.problem import Problem
+
+ENDED = -1  # in place of a step
+
+
+class Observer(Module):
+    """`report(token, step, x, value)` is called for each problem and step, and once at the end."""
+
+    token: ArrayLike
+    report: Callable[..., None] = static()
+    live: Any = True  # A batch goes on computing for the problems that have ended.
+
+    def only_if(self, live: Array) -> "Observer":
+        """This observer, deaf unless the condition holds."""
+        return self._replace(live=self.live & live)
+
+    def note(self, problem: Problem, taken: Array, step: Array, x: Array) -> None:
+        """Report a step, if it was `taken`."""
+        value = problem.value(x) + problem.penalty(x)
+        self._send(self.live & taken, step, problem._layout.unpack(x), value)
+
+    def close(self, steps: Array) -> None:
+        """Report the end. It depends on the `steps`, so that it cannot come early."""
+        self._send(steps >= 0, jnp.int32(ENDED), None, None)
+
+    def _send(self, wanted: Array, step: Array, x: PyTree, value: Array | None) -> None:
+        def deliver(wanted: Any, token: Any, *news: Any) -> None:
+            wanted, token, news = jax.tree.map(np.asarray, (wanted, token, news))
+            for at in map(tuple, np.argwhere(wanted)):
+                step, x, value = jax.tree.map(lambda leaf, at=at: leaf[at], news)
+                self.report(int(token[at]), int(step), x, value)
+
+        _as_one_batch(deliver)(wanted, jnp.asarray(self.token), step, x, value)
+
+
+def _as_one_batch(deliver: Callable[..., None]) -> Callable[..., None]:
+    """`jax.debug.callback`, which under `vmap` would else be compiled once for each problem."""
+    call = jax.custom_batching.custom_vmap(lambda *news: jax.debug.callback(deliver, *news))
+
+    @call.def_vmap
+    def batch(size: int, batched: Any, *news: Any) -> tuple[None, None]:
+        spread = lambda leaf, own: leaf if own else jnp.broadcast_to(leaf, (size, *leaf.shape))
+        return call(*jax.tree.map(spread, news, tuple(batched))), None
+
+    return call

@@ -1,6 +1,6 @@
-"""Checks each row of docs/migrating.md against jaxopt and optax, in float64. Nothing is timed.
+"""Checks each row of docs/migrating.md against its peer, in float64. Nothing is timed.
 
-Run it as `python -m benchmarks.equivalents [operators] [solvers] [conventions]`.
+Run it as `python -m benchmarks.equivalents [operators] [solvers] [stepping] [layers] [conventions]`.
 """
 
 import sys
@@ -222,8 +222,8 @@ def quadratic_programs():
     agree("EqualityConstrainedQP", theirs.primal, solve(sets.Affine(A, b)), ITERATIVE)
 
     C = sets.Polyhedron(A=A, b=b, G=G, h=h)
-    ours = solve(C)
-    duals = C.multipliers(ours, jax.grad(fun)(ours))
+    found = minimize(fun, x0, constraint=C)
+    ours, duals = found.x, found.multipliers
     assert duals.inequality.max() > 0
     for solver in [jaxopt.OSQP(tol=1e-8), jaxopt.CvxpyQP(solver="CLARABEL")]:
         theirs = solver.run(None, objective, equal, below).params
@@ -232,7 +232,7 @@ def quadratic_programs():
 
     low, high = jnp.asarray(h - 0.3), jnp.asarray(h)
     theirs = jaxopt.BoxOSQP(tol=1e-8).run(None, objective, matrix, (low, high)).params.primal[0]
-    ours = solve(sets.Polyhedron(G=jnp.vstack([G, -G]), h=jnp.concatenate([high, -low])))
+    ours = solve(calculus.precompose(sets.Box(low, high), G))
     agree("BoxOSQP", theirs, ours, ITERATIVE)
 
 
@@ -240,6 +240,65 @@ def solvers():
     gradient_solvers()
     bounded_solvers()
     quadratic_programs()
+
+
+def stepping():
+    """`init_state` and `update`, with other labels at each step."""
+    simplex, batches = jaxopt.projection.projection_simplex, rng.normal(size=(5, 12))
+    pairs = {
+        "ProjectedGradient": (
+            jaxopt.ProjectedGradient(squares, simplex, stepsize=0.2),
+            (1.0,),
+            {"constraint": sets.Simplex(), "method": methods.FISTA(0.2, restart=False)},
+        ),
+        "OptaxSolver": (
+            jaxopt.OptaxSolver(squares, optax.adam(0.1)),
+            (),
+            {"method": methods.Optax(optax.adam(0.1))},
+        ),
+    }
+    for name, (theirs, radius, options) in pairs.items():
+        ours, params = jaxpgd.Solver(squares, tol=0, **options), jnp.asarray(x0)
+        memory, state = theirs.init_state(params, *radius, labels), ours.init(x0, labels)
+        for batch in batches:
+            params, memory = theirs.update(params, memory, *radius, batch)
+            state = ours.step(state, batch)
+        agree(f"{name}.update", params, state.x)
+
+
+def layers():
+    """Solutions, and their gradients in the cost and the limits."""
+    import qpax
+
+    def ours(point, **options):
+        region = sets.Polyhedron(A=A, b=b, G=G, h=point[1])
+        return minimize(lambda x: x @ Q @ x / 2 + point[0] @ x, x0, constraint=region, **options).x
+
+    both = lambda solve: jax.value_and_grad(lambda point: a @ solve(point))
+    point, matrices = (jnp.asarray(c), jnp.asarray(h)), jax.tree.map(jnp.asarray, (Q, A, b, G))
+
+    def relaxed(point):
+        Q, A, b, G = matrices
+        options = {"solver_tol": 1e-10, "target_kappa": 1e-2}
+        return qpax.solve_qp_primal(Q, point[0], A, b, G, point[1], **options)
+
+    smoothed = lambda point: ours(point, derivative=derivatives.Smoothed(1e-2))
+    agree_at(
+        point, "qpax.solve_qp_primal, and its gradient", both(relaxed), both(smoothed), ITERATIVE
+    )
+    try:
+        import cvxpy as cp
+        from cvxpylayers.jax import CvxpyLayer
+    except ImportError:
+        print("cvxpylayers is not installed, and is not compared.")
+        return
+    z, cost, limits = cp.Variable(6), cp.Parameter(6), cp.Parameter(4)
+    program = cp.Problem(
+        cp.Minimize(cp.quad_form(z, Q) / 2 + cost @ z), [A @ z == b, G @ z <= limits]
+    )
+    layer = CvxpyLayer(program, parameters=[cost, limits], variables=[z])
+    theirs = lambda point: layer(*point, solver_args={"eps": 1e-11, "mode": "dense"})[0]
+    agree("CvxpyLayer, and its gradient", both(theirs)(point), both(ours)(point), ITERATIVE)
 
 
 def conventions():
@@ -289,7 +348,7 @@ def conventions():
 
 
 def main(*names):
-    parts = {part.__name__: part for part in (operators, solvers, conventions)}
+    parts = {part.__name__: part for part in (operators, solvers, stepping, layers, conventions)}
     if not set(names) <= set(parts):
         sys.exit(f"Choose from {', '.join(parts)}.")
     print(f"{'':<52}largest difference")

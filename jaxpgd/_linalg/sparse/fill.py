@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 # A dense block of this order holds 300 MB as a factor, and takes about half a minute.
 WIDEST = 6000
-_ROUNDS = 30  # A pattern that is going to fill in does so in about half as many.
+_ROUNDS = 60  # A pattern that is going to fill in shows it in far fewer.
 
 
 def rows_fit(blocks: list[tuple[tuple[int, int], np.ndarray]]) -> bool:
@@ -28,6 +28,7 @@ def fits(pattern: scipy.sparse.sparray) -> bool:
     if size <= WIDEST:
         return True
     pattern = pattern.astype(bool)
+    pattern.data[:] = True  # A stored zero counts.
     graph = (pattern + pattern.T + scipy.sparse.eye_array(size, dtype=bool)).tocsr()
     if _bandwidth(graph) <= WIDEST / 2:
         return True
@@ -41,8 +42,16 @@ def fits(pattern: scipy.sparse.sparray) -> bool:
             return False
         rest = graph[~chosen]
         border = rest[:, chosen]
-        graph = rest[:, ~chosen] + border @ border.T
+        before, graph = graph, rest[:, ~chosen] + border @ border.T
+        if graph.nnz > WIDEST**2 / 8 and _foreseen(before, graph) > np.log(100 * WIDEST**2):
+            return False
     return True
+
+
+def _foreseen(before: scipy.sparse.csr_array, after: scipy.sparse.csr_array) -> float:
+    """The logarithm of the entries at `WIDEST` nodes, if every round were like this one."""
+    rounds = np.log(WIDEST / after.shape[0]) / np.log(after.shape[0] / before.shape[0])
+    return np.log(after.nnz) + rounds * np.log(after.nnz / before.nnz)
 
 
 def _bandwidth(graph: scipy.sparse.csr_array) -> int:

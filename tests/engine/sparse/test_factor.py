@@ -80,3 +80,12 @@ def test_a_grid_fits_and_a_random_graph_of_its_size_does_not(monkeypatch):
         (np.ones(5000), (np.zeros(5000, int), range(5000))), (5000, 5000)
     )
     assert fill.fits(arrow)
+
+
+def test_the_host_refuses_a_pattern_that_was_not_known_before(monkeypatch):
+    monkeypatch.setattr(fill, "WIDEST", 100)
+    monkeypatch.setattr(host, "WIDEST", 100)
+    C, none = scipy.sparse.random_array((1100, 2000), density=0.003, rng=0), np.zeros(1, int)
+    entries = none * 1.0, none, none, C.data, C.row, C.col
+    with pytest.raises(MemoryError, match="PrimalDual"):
+        host.solve(host.Sizes(2000, 1100, 4000), *entries, np.ones(3101), np.ones(3100))

@@ -8,6 +8,7 @@ theme:
 nav:
   - index.md
   - Problems:
+      - problems.md
       - operators.md
       - polyhedra.md
       - several-terms.md

@@ -9,6 +9,7 @@ import pytest
 import scipy.stats
 from numpy.testing import assert_allclose
 
+from examples import decisions
 from jaxpgd import losses
 
 PAIRS = np.array([v for v in itertools.product([0.0, 1.0], repeat=5) if sum(v) == 2])
@@ -48,6 +49,12 @@ def test_fenchel_young_on_a_box_is_a_normal_integral():
     assert value.dtype == np.float32
     assert_allclose(value, c @ (y - taken) + 0.5 * scipy.stats.norm.pdf(c / 0.5).sum(), atol=0.01)
     assert_allclose(np.r_[gradient["a"], gradient["b"]], y - taken, atol=0.01)
+
+
+def test_the_example_beats_least_squares_on_unseen_pictures():
+    with jax.enable_x64(False):
+        regrets = decisions.compare(0, updates=60, names=["SPO+"])
+    assert regrets["SPO+"] < 0.9 * regrets["least squares"]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Checks each row of docs/migrating.md against its peer, in float64. Nothing is timed.
 
-Run it as `python -m benchmarks.equivalents [operators] [solvers] [stepping] [layers] [conventions]`.
+Run it as `python -m benchmarks.equivalents`, perhaps with some of `operators`, `solvers`,
+`stepping`, `layers` and `conventions`.
 """
 
 import sys

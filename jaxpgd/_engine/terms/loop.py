@@ -35,7 +35,7 @@ from jaxpgd._engine.terms.step import Move, Standing, TermMethod
 from jaxpgd._engine.verdict import infinity_from
 from jaxpgd._linalg.probes import probe_row
 from jaxpgd._linalg.reductions import first_of, peak
-from jaxpgd._linalg.vectors import all_finite, select, stack
+from jaxpgd._linalg.vectors import all_finite, divide, select, stack
 from jaxpgd._tracing.control_flow import run_if, while_loop
 
 SOLVING, RESTORING, PROJECTING, DONE = range(4)
@@ -208,7 +208,8 @@ class Run:
         fled = jnp.all(reach > far(x.dtype) * new.origin) & (found.violation < at.model.eps**0.15)
         fled = solving & jnp.where(found.finite, fled, old.fled)
         # Until it is out of range, or its slope or its scales are lost in rounding.
-        unbounded = fled & (jnp.any(reach > infinity_from(new.origin)) | stuck | ~found.finite)
+        lost = run_if(fled & stuck, lambda _: _has_room(at), jnp.array(False)) | ~found.finite
+        unbounded = fled & (jnp.any(reach > infinity_from(new.origin)) | lost)
         verdicts: dict[int, Array] = {
             Status.CONVERGED: solved,
             Status.UNBOUNDED: unbounded,
@@ -296,6 +297,16 @@ class Run:
         blame = jnp.where(status == Status.INVALID, gaps, broken.astype(gaps.dtype))
         places = terms.marked(lambda term: jnp.int32(term.place))
         return jnp.max(jnp.where((blame > 0) & (blame == jnp.max(blame)), places, -1))
+
+
+def _has_room(at: Standing) -> Array:
+    """Whether x could go as far again, by the tangents. A solution may be far beyond the start."""
+    local, model, x = at.local, at.model, at.local.x
+    image = local.image + local.push(x)
+    of_entries = 2 * x - model.terms.first_prox(2 * x, jnp.zeros_like(x))
+    of_rows = image - model.image_prox(image, jnp.zeros_like(image))
+    blocked = jnp.append(of_entries, divide(of_rows, local.push.terms(jnp.ones_like(x))))
+    return peak(blocked) < peak(x) / far(x.dtype) ** 0.5
 
 
 def _begun(like: Array) -> _Phase:

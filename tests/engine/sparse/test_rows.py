@@ -141,6 +141,11 @@ def test_published_problems(name):
     assert sparse_collections.verdict(status, *errors, name != "klein2", 1e-7) == "right"
 
 
+@pytest.mark.skipif(not data.AVAILABLE, reason=data.WHY_MISSING)
+def test_products_alone_do_not_take_a_far_solution_for_an_unbounded_objective():
+    assert sparse_collections.solve("QGROW7", "PrimalDual", 1e-6)[0] <= Status.STALLED
+
+
 @pytest.mark.parametrize(
     ("call", "error", "words"),
     [

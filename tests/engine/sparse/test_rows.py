@@ -67,12 +67,14 @@ def ring(size):
 
 
 def test_a_batch_of_flows_in_float32_and_raw_units_with_their_gradients():
+    """The first arc is the bottleneck of the short way round."""
     steps, supply, flow = ring(3000)
     units = np.float32(10 ** np.random.default_rng(0).uniform(-3, 3, 3000))
     rows = calculus.precompose(sets.Box(supply, supply), steps @ scipy.sparse.diags_array(units))
 
     def solve(capacity):
-        region = [rows, sets.Box(-capacity / units, capacity / units)]
+        limits = jnp.full(3000, 0.65, "f4").at[:1000].set(1).at[0].set(capacity) / units
+        region = [rows, sets.Box(-limits, limits)]
         found = jaxpgd.minimize(lambda x: jnp.sum((units * x) ** 2), 0 * units, constraint=region)
         return units[0] * found.x[0], found
 

@@ -77,26 +77,27 @@ class Solver:
         if isinstance(x0, SolverState):
             raise TypeError("init takes a start, such as state.x, and step takes a state.")
         x0, multipliers = warm_start(x0)
-        x0 = with_start(lambda x: self._pose(x, args), x0)[1]
-        return self._call(_init, x0, args, x0, multipliers, start=x0)
+        problem, x0 = with_start(lambda x: self._pose(x, args), x0)
+        return self._call(_init, problem, x0, x0, multipliers, start=x0)
 
     def step(self, state: SolverState, *args: Any) -> SolverState:
         """The state after one more step, or with `done` set if there is none to take.
 
         Steps have no derivative: that of `state.x` is NaN. Differentiate `solution` instead.
         """
-        return self._call(_step, _checked(state).x, args, state)
+        return self._call(_step, self._pose(_checked(state).x, args), state.x, state)
 
     def solution(self, state: SolverState, *args: Any) -> Solution:
         """What `minimize` would return had it run out of steps here, derivatives included."""
-        return self._call(_solution, _checked(state).x, args, state)
+        return self._call(_solution, self._pose(_checked(state).x, args), state.x, state)
 
     def _pose(self, x: PyTree, args: tuple[Any, ...]) -> Problem:
         given = self.constraint, self.penalty, self.has_aux
         return pose(self.fun, x, args, *given, options=(self.method, self.tol))
 
-    def _call(self, work: Any, x: PyTree, args: Any, *more: Any, start: PyTree = None) -> Any:
-        problem = self._pose(x, args)
+    def _call(
+        self, work: Any, problem: Problem, x: PyTree, *more: Any, start: PyTree = None
+    ) -> Any:
         settings = settle(problem, self.tol, np.iinfo(np.int32).max, False)
         terms, derivative = Terms(self.constraint, self.penalty), Implicit()
         with mesh_of((problem, x)):

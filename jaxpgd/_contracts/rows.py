@@ -59,6 +59,11 @@ class Rows(Module):
         lower, upper = self.bounds
         return jnp.where(x <= lower, -1, x >= upper).astype(x.dtype)
 
+    def walls(self, side: Array) -> Array:
+        """The bound that each entry has `touched`, and else 0."""
+        lower, upper = self.bounds
+        return jnp.where(side < 0, lower, jnp.where(side > 0, upper, 0))
+
     def penalty_slope(self, x: Array) -> Array:
         """The penalty's gradient, with 0 for its kinks."""
         slope = jnp.zeros_like(x) if self.ridge is None else self.ridge * x

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxpgd._base.module import Module, PyTree, static
 from jaxpgd._contracts.problem import Problem
+from jaxpgd._tracing.compaction import as_a_batch
 
 ENDED = -1  # in place of a step
 
@@ -51,7 +52,6 @@ def _as_one_batch(deliver: Callable[..., None]) -> Callable[..., None]:
 
     @call.def_vmap
     def batch(size: int, batched: Any, *news: Any) -> tuple[None, None]:
-        spread = lambda leaf, own: leaf if own else jnp.broadcast_to(leaf, (size, *leaf.shape))
-        return call(*jax.tree.map(spread, news, tuple(batched))), None
+        return call(*as_a_batch(size, news, tuple(batched))), None
 
     return call

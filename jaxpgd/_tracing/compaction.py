@@ -106,13 +106,14 @@ def _one_by_one(size: int, batched: Any, *args: Any) -> Any:
         )
         return lax.map(lambda i: _run_alone(*row(i)), jnp.arange(size)), everywhere
     if any(batched[1].data):
-        return _spread(size, value, batched[2]), everywhere
-    condition, value = _spread(size, (condition, value), (batched[0], batched[2]))
+        return as_a_batch(size, value, batched[2]), everywhere
+    condition, value = as_a_batch(size, (condition, value), (batched[0], batched[2]))
     together = hoist(jax.vmap(lambda *own: _whole(own[0], update, own[1])), condition, value)
     return _run_alone(jnp.any(condition), together.partial(condition), value), everywhere
 
 
-def _spread(size: int, tree: Any, batched: Any) -> Any:
+def as_a_batch(size: int, tree: Any, batched: Any) -> Any:
+    """The tree, with a batch's axis for the leaves that are not `batched`."""
     spread = lambda leaf, own: leaf if own else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
     return jax.tree.map(spread, tree, batched)
 
@@ -157,7 +158,7 @@ def _chunk_size(work: Closure, batched: Closure, large: int) -> int:
 
 @_run_where.def_vmap
 def _in_chunks(size: int, batched: Any, condition: Array, update: Closure, value: Any) -> Any:
-    condition, value = _spread(size, (condition, value), (batched[0], batched[2]))
+    condition, value = as_a_batch(size, (condition, value), (batched[0], batched[2]))
     axes = jax.tree.map(lambda own: 0 if own else None, batched[1])
     everywhere = jax.tree.map(lambda _: True, value)
     chunk = _chunk_size(update, batched[1], _LARGE)

@@ -54,8 +54,7 @@ def tangents(
     free, soft = side == 0, active & ~rows.is_equation
 
     def walls(problem: Problem) -> Array:
-        lower, upper = Barrier.of(problem._operator).linear._rows().bounds
-        return jnp.pad(jnp.where(side < 0, lower, jnp.where(side > 0, upper, 0)), (0, len(y)))
+        return jnp.pad(Barrier.of(problem._operator).linear._rows().walls(side), (0, len(y)))
 
     def conditions(problem: Problem, u: Array) -> Array:
         rows, x = Barrier.of(problem._operator).rows_at(u[:size], shape), u[:size]

@@ -54,8 +54,7 @@ def tangents(
     side, free, active = _face_at(*lax.stop_gradient((rows, x, y)))
 
     def walls(problem: Problem) -> Array:
-        lower, upper = _described(problem)._rows().bounds
-        return jnp.pad(jnp.where(side < 0, lower, jnp.where(side > 0, upper, 0)), (0, len(y)))
+        return jnp.pad(_described(problem)._rows().walls(side), (0, len(y)))
 
     def excess(problem: Problem, u: Array) -> Array:
         rows, x, _ = _split(problem, u)

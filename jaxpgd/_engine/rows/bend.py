@@ -21,7 +21,6 @@ from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.small import cholesky, cholesky_solve, times
 from jaxpgd._linalg.sparse.calls import diagonal_of, solve_saddle
 from jaxpgd._linalg.sparse.chain import Chain
-from jaxpgd._linalg.sparse.matrix import SparseMatrix
 from jaxpgd._linalg.vectors import norm
 from jaxpgd._tracing.control_flow import run_if
 
@@ -42,7 +41,7 @@ class Bend(NamedTuple):
     def of(cls, matrix: Array | Chain, diagonal: Array, rows: Rows, least: ArrayLike) -> "Bend":
         """For this Hessian. The units count at `least` this much curvature."""
         metric, count = equilibrate(jnp.abs(diagonal) + least, rows.matrix), rows.equations
-        if isinstance(rows.matrix, SparseMatrix) or not count:
+        if rows.is_sparse or not count:
             return cls(matrix, diagonal, metric, None)
         equations = rows.matrix[:count] / metric.lengths[:count, None]
         return cls(matrix, diagonal, metric, times(equations.T, equations))

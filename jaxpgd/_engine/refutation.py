@@ -66,12 +66,13 @@ class Evidence(NamedTuple):
     moved: Array  # whether that is another point, and no higher
     lower: Array  # whether it is lower by more than `tol` and rounding explain
     murky: Array  # whether rounding could hide a gain as large as the objective
+    dim: Array  # whether there is a direction whose curvature is unknown
 
     @classmethod
     def none(cls, iterate: Iterate) -> "Evidence":
         """Nothing against the iterate."""
         zero, no = jnp.zeros((), iterate.x.dtype), jnp.array(False)
-        return cls(zero, zero, zero, zero, iterate.x, iterate.warm, no, no, no)
+        return cls(zero, zero, zero, zero, iterate.x, iterate.warm, no, no, no, no)
 
 
 class _Step(NamedTuple):
@@ -97,16 +98,20 @@ class _Trial(NamedTuple):
 
 
 def refute(
-    problem: Problem, iterate: Iterate, found: Stationarity, tol: Array, noisy: Array
+    problem: Problem, iterate: Iterate, found: Stationarity, tol: Array, noisy: Array, dim: Array
 ) -> Evidence:
-    """Look for a better point than the iterate. If f may be `noisy` there, measure that too."""
+    """Look for a better point than the iterate. If f may be `noisy` there, measure that too.
+
+    `dim` is what an earlier attempt found.
+    """
     near = _Neighbourhood(problem, iterate, found, tol)
     step = near.newton_step()
     best, beyond = near.search(step)
     moved, move = best.gain > -jnp.inf, jnp.abs(best.x - iterate.x)
     counts = moved & (near.length(move) > near.limits.negligible)
     excess = jnp.where(counts, jnp.minimum(best.gain, best.foreseen) - near.explained, 0)
-    murky = near.is_murky(step)
+    dim = near.is_dim(step, dim)
+    murky = dim & (found.rounding > jnp.abs(near.objective))
     noise, share, slides = near.rounding_errors(step, noisy | murky | (excess > 0))
     murky &= jnp.abs(near.objective) > _ABOVE_NOISE * noise
 
@@ -118,7 +123,7 @@ def refute(
     error, lenient, scatter = map(near.length, (error, lenient, scatter))
     error, lenient = (jnp.where(slides, jnp.inf, v) for v in (error, lenient))
     return Evidence(
-        error, lenient, scatter, noise, best.x, best.warm, moved, excess > 2 * noise, murky
+        error, lenient, scatter, noise, best.x, best.warm, moved, excess > 2 * noise, murky, dim
     )
 
 
@@ -219,16 +224,16 @@ class _Neighbourhood:
         start = _Trial(self.x, self.iterate.warm, worst, worst, no), no, jnp.int32(1), length >= 0
         return while_loop(lambda carry: carry[3], attempt, start)[:2]
 
-    def is_murky(self, step: _Step) -> Array:
-        """Whether a direction without known curvature could hide a gain of all the objective.
+    def is_dim(self, step: _Step, before: Array) -> Array:
+        """Whether a direction has no known curvature, so that it could hide a gain.
 
         It is taken for a line of minimisers if f is a quadratic that is otherwise well conditioned.
+        One that was dim `before` still is, though a step that is all noise does not show it.
         """
-        unknown = step.softest < _LEVEL * self.eps
-        if self.problem._quadratic:
-            faint = step.flat | (step.softest < _FAINT * self.eps**2)
-            unknown = faint & self._is_softer(step, self.limits.tolerable / _LEVEL)
-        return unknown & (self.found.rounding > jnp.abs(self.objective))
+        if not self.problem._quadratic:
+            return step.softest < _LEVEL * self.eps
+        faint = step.flat | (step.softest < _FAINT * self.eps**2)
+        return before | (faint & self._is_softer(step, self.limits.tolerable / _LEVEL))
 
     def rounding_errors(self, step: _Step, needed: Array) -> tuple[Array, Array, Array]:
         """That of f, that of the step as a share of it, and whether x slides on a flat slope.

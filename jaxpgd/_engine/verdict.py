@@ -42,6 +42,7 @@ class Record(NamedTuple):
     futile: Array  # refutations in a row that improved neither the objective nor the error
     steps: Array  # at the last test, and -1 before the first
     noise: Array  # the residual that the gradient's noise leaves, if that ended the solve
+    dim: Array  # whether the last refutation met a direction of unknown curvature
 
     @classmethod
     def blank(cls, size: Array) -> "Record":
@@ -49,7 +50,7 @@ class Record(NamedTuple):
         zero, none = jnp.zeros_like(size), jnp.int32(0)
         worst = zero + jnp.inf
         counts = none, none, none - 1
-        return cls(Reference(size, zero), zero, *(worst,) * 3, zero, worst, *counts, zero)
+        return cls(Reference(size, zero), zero, *(worst,) * 3, zero, worst, *counts, zero, none > 0)
 
 
 class Verdict(NamedTuple):
@@ -147,7 +148,8 @@ class Hearing:
         if not (self.settings.refutes and self.iterate.x.size):
             return none
         sample = self._drowned(self.found.rounding)
-        attempt = lambda _: refute(self.problem, self.iterate, self.found, self.tol, sample)
+        given = self.problem, self.iterate, self.found, self.tol, sample, self.old.dim
+        attempt = lambda _: refute(*given)
         return run_where(doubted, attempt, none)
 
     def _noting(self, evidence: Evidence) -> Record:
@@ -156,6 +158,7 @@ class Hearing:
         return self.record._replace(
             error=jnp.minimum(evidence.error, self.old.error),
             scatter=evidence.scatter,
+            dim=evidence.dim,
             futile=jnp.where(progress, 0, self.old.futile + 1),
         )
 

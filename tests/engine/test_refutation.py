@@ -73,6 +73,14 @@ def test_a_cubic_in_calendar_years():
     assert fit(np.vander(years, 4), y, dtype=np.float32)[0] != Status.CONVERGED
 
 
+def test_a_step_that_is_all_noise_does_not_clear_a_dim_quadratic():
+    """float32 cannot hold this cubic's coefficients, whatever the rounding of the solve."""
+    years, rng = np.arange(2000.0, 2025), np.random.default_rng(1)
+    for _ in range(20):
+        y = 1e-3 * (years - 2010) ** 3 + 0.1 * rng.normal(size=25)
+        assert fit(np.vander(years, 4), y, dtype=np.float32)[0] == Status.STALLED
+
+
 @both_dtypes
 @both_forms
 @pytest.mark.parametrize("condition", [1e2, 1e4, 1e6, 1e8, 1e10, 1e12, 1e14, 1e16])

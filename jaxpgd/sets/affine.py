@@ -3,7 +3,9 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,9 +18,11 @@ from jaxpgd._base.sparse import entries, is_sparse
 from jaxpgd._contracts.operator import Penalty, Requirements, Set, sum_of
 from jaxpgd._contracts.traits import LinearForm, RowBlock, Trait
 from jaxpgd._linalg.factors import pseudo_inverse
-from jaxpgd._linalg.scaling import headroom, rescaled
+from jaxpgd._linalg.scaling import LONG, headroom, is_moderate, rescaled
 from jaxpgd._linalg.vectors import divide, dot, largest, matmul
-from jaxpgd._tracing.derivative_rules import with_value
+from jaxpgd._tracing.control_flow import anywhere, run_if
+from jaxpgd._tracing.derivative_rules import custom_jvp, with_value
+from jaxpgd._tracing.tracers import is_concrete
 from jaxpgd.sets.box import bound_requirements
 
 
@@ -35,9 +39,10 @@ class Hyperplane(Set):
     _traits = Trait.SYMMETRIC | Trait.LINEAR
 
     def _requirements(self) -> Requirements:
-        yield abs(self.normal) < math.inf, "normal must be finite"
+        finite, nonzero = _finite_and_nonzero(self.normal)
+        yield finite, "normal must be finite"
         yield abs(self.offset) < math.inf, "offset must be finite"
-        yield jnp.any(self.normal != 0) | (self.offset == 0), "a zero normal makes the set empty"
+        yield nonzero | (self.offset == 0), "a zero normal makes the set empty"
 
     def _project(self, x: Array) -> Array:
         return _project_between(x, self.normal, self.offset, self.offset)
@@ -59,9 +64,10 @@ class Halfspace(Set):
     _traits = Trait.SYMMETRIC | Trait.LINEAR
 
     def _requirements(self) -> Requirements:
-        yield abs(self.normal) < math.inf, "normal must be finite"
+        finite, nonzero = _finite_and_nonzero(self.normal)
+        yield finite, "normal must be finite"
         yield self.offset > -math.inf, "offset must be above -inf"
-        yield jnp.any(self.normal != 0) | (self.offset >= 0), "a zero normal makes the set empty"
+        yield nonzero | (self.offset >= 0), "a zero normal makes the set empty"
 
     def _project(self, x: Array) -> Array:
         return _project_between(x, self.normal, -math.inf, self.offset)
@@ -84,10 +90,11 @@ class Slab(Set):
     _traits = Trait.SYMMETRIC | Trait.LINEAR
 
     def _requirements(self) -> Requirements:
-        yield abs(self.normal) < math.inf, "normal must be finite"
+        finite, nonzero = _finite_and_nonzero(self.normal)
+        yield finite, "normal must be finite"
         yield from bound_requirements(self.lower, self.upper)
         holds_zero = (self.lower <= 0) & (self.upper >= 0)
-        yield jnp.any(self.normal != 0) | holds_zero, "a zero normal makes the set empty"
+        yield nonzero | holds_zero, "a zero normal makes the set empty"
 
     def _project(self, x: Array) -> Array:
         return _project_between(x, self.normal, self.lower, self.upper)
@@ -174,8 +181,40 @@ def check_rows(owner: str, names: str, matrix: Array, vector: Array, layout: Lay
         )
 
 
+def _finite_and_nonzero(normal: Any) -> tuple[Array, Array]:
+    """Whether all entries are finite, and whether any is not zero."""
+    by_entries = lambda _=None: (jnp.all(abs(normal) < math.inf), jnp.any(normal != 0))
+    if is_concrete(normal) or normal.size < LONG:
+        return by_entries()
+    plain = is_moderate(dot(*lax.stop_gradient((normal, normal))))
+    return run_if(~plain, by_entries, (plain, plain))
+
+
 def _project_between(x: Array, normal: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
     """The projection on {x : lower <= <normal, x> <= upper}."""
+    if x.size < LONG or normal.shape != x.shape:
+        return _carefully(x, normal, lower, upper)
+    return _plainly_if_safe(x, normal, *(jnp.asarray(end, x.dtype) for end in (lower, upper)))
+
+
+@custom_jvp
+def _plainly_if_safe(x: Array, normal: Array, lower: Array, upper: Array) -> Array:
+    """The textbook formula, unless a square is out of range or most of x cancels."""
+    height, square, size = dot(normal, x), dot(normal, normal), dot(x, x)
+    share = (height - jnp.clip(height, lower, upper)) / square
+    safe = is_moderate(square) & is_moderate(size) & jnp.isfinite(share * 2.0**20)
+    safe &= (share == 0) | (height * (height / square) <= 0.75 * size)
+    plain = lambda: x - share * normal
+    mixed = lambda: jnp.where(safe, plain(), _carefully(x, normal, lower, upper))
+    return lax.cond(anywhere(~safe), mixed, plain)
+
+
+@_plainly_if_safe.defjvp
+def _between_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    return _plainly_if_safe(*primals), jax.jvp(_carefully, primals, tangents)[1]
+
+
+def _carefully(x: Array, normal: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
     normal, length, scale = rescaled(jnp.broadcast_to(normal, x.shape))
     normal *= divide(1, length)
     level = lambda bound: divide(bound * (1 / scale), length)

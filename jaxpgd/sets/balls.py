@@ -58,7 +58,7 @@ class L2Ball(_Ball):
     _traits = Trait.ABSOLUTE | Trait.SYMMETRIC | Trait.RADIAL
 
     def _project(self, x: Array) -> Array:
-        offset, length, scale = rescaled(x - self.center)
+        offset, length, scale = rescaled(x, self.center)
         inside = (length <= self.radius / scale) & (self.radius > 0)
         edge = offset * divide(1, length) * jnp.where(inside, 0, self.radius)
         return jnp.where(inside, x, self.center + edge)
@@ -109,7 +109,7 @@ class L2Sphere(_Sphere):
     """
 
     def _project(self, x: Array) -> Array:
-        offset, length, _ = rescaled(x - self.center)
+        offset, length, _ = rescaled(x, self.center)
         first_axis = (jnp.arange(x.size) == 0).reshape(x.shape)
         return self.center + self.radius * jnp.where(
             length == 0, first_axis, offset * divide(1, length)

@@ -40,6 +40,26 @@ def test_planes_in_float32_neither_overflow_nor_cancel():
     close(sets.Halfspace(1.0, 1.0).project(f32(3e38, 3e38)), [0.5, 0.5], atol=1e-6)
 
 
+def test_long_vectors_are_exact_whether_or_not_the_textbook_formula_is_safe():
+    rng = np.random.default_rng(0)
+    normal, x = np.float32(rng.normal(size=(2, 1000)))
+    along = np.float32(np.round(8 * normal))
+    cases = [(normal, x), (normal, 1e30 * x), (1e-25 * normal, x), (1e25 * normal, x)]
+    cases += [(along, 2.0**12 * along + np.round(x)), (normal, x - normal), (0 * normal, x)]
+    project = jax.jit(lambda normal, x: sets.Halfspace(normal, 0.0).project(x))
+    batch = jax.vmap(project)(*map(np.array, zip(*cases, strict=True)))
+    for (normal, x), together in zip(cases, batch, strict=True):
+        a, z = np.float64(normal), np.float64(x)
+        exact = z - max(a @ z, 0) / (a @ a or 1) * a
+        for found in project(normal, x), together:
+            close(found, exact, atol=1e-6 * np.abs(z).max())
+            assert a @ found <= 1e-6 * np.abs(a) @ np.abs(found)
+    assert np.isnan(project(np.where(np.arange(1000) == 7, np.float32(inf), normal), x)).all()
+
+    a, z = rng.normal(size=(2, 300))
+    close(jax.jacobian(sets.Hyperplane(a, 1.0).project)(z), np.eye(300) - np.outer(a, a) / (a @ a))
+
+
 def test_affine_takes_no_rows_or_repeated_rows_and_refuses_contradictions():
     x = np.array([3.0, 4.0])
     close(sets.Affine(np.zeros((0, 2)), np.zeros(0)).project(x), x)

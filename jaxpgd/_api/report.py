@@ -48,6 +48,8 @@ def _named(place: int) -> str:
 
 def complaint(ending: Ending) -> str | None:
     """What went wrong and what to try, or None. Running out of steps is what `tol=0` asks for."""
+    if not np.any(np.asarray(ending.status)):
+        return None
     status, tol, noise, culprit = np.broadcast_arrays(*ending)
     failed = (status != Status.CONVERGED) & ~((status == Status.MAX_STEPS) & (tol == 0))
     if not failed.any():

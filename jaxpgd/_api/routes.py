@@ -25,7 +25,7 @@ from jaxpgd.calculus.splitting.sparse_rows import sparse_parts
 from jaxpgd.calculus.sums import constraints_of, is_listed, penalties_of
 from jaxpgd.derivatives.implicit import Implicit
 from jaxpgd.methods.for_terms import for_terms
-from jaxpgd.methods.interior_point import InteriorPoint
+from jaxpgd.methods.interior_point import PivotsFirst
 from jaxpgd.sets.polyhedral.box_section import BoxSection
 from jaxpgd.sets.polyhedral.limits import MOST_ENTRIES
 from jaxpgd.sets.simplex import Simplex
@@ -74,7 +74,7 @@ def route(
     # With tol=0, the steps themselves are asked for.
     if method is None and implicit and settings.refutes and terms and _suits(problem, terms):
         possible = not terms.is_sparse or (host and not given.obstacle(problem))
-        method = InteriorPoint() if possible else None
+        method = PivotsFirst() if possible else None
     elif isinstance(method, RowMethod) and terms and terms.is_sparse:
         reason = given.obstacle(problem)
         if reason:
@@ -162,7 +162,7 @@ def _suits(problem: Problem, terms: LinearTerms) -> bool:
     general = [op for op in terms.sets if Trait.LINEAR in op._traits]
     if len(general) < 2 and all(isinstance(op, Simplex | BoxSection) for op in general):
         return False  # One root finds the projection.
-    rows = jax.eval_shape(LinearTerms._rows, terms)
+    rows = terms.outline()
     count, size = len(rows.right), problem._layout.size * (1 if rows.l1 is None else 2)
     if len(terms.sets) == 1 and not (terms.penalties or any(terms.named)):
         # A formula projects onto it, in one scale for all entries.

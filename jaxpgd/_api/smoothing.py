@@ -15,12 +15,12 @@ from jaxpgd._contracts.barrier import Barrier
 from jaxpgd._contracts.derivative import Derivative, Solved
 from jaxpgd._contracts.operator import Penalty
 from jaxpgd._contracts.problem import Problem
+from jaxpgd._engine.posing import analysed
 from jaxpgd._engine.solution import Solution
 from jaxpgd._engine.status import Status
 from jaxpgd._linalg.vectors import divide
 from jaxpgd._tracing.derivative_rules import with_value
 from jaxpgd._tracing.modes import own_code
-from jaxpgd._tracing.rewrites.degree import is_quadratic
 from jaxpgd._tracing.tracers import is_float
 from jaxpgd.calculus.linear_terms import LinearTerms
 from jaxpgd.calculus.splitting.assembly import flattened
@@ -86,7 +86,7 @@ def _as_rows(op: Penalty, layout: Layout, sparse: bool) -> Penalty:
 @own_code()
 def _smoothed(problem: Problem, solution: Solution) -> Solution:
     """The barrier problem reaches derivatives alone, so a program that has none leaves it out."""
-    problem = problem._replace(_quadratic=is_quadratic(problem._objective))
+    problem = analysed(problem)
     exact, usable = lax.stop_gradient(problem._flat(solution.x)), solution.status <= Status.STALLED
     u = jnp.concatenate([central_point(lax.stop_gradient(problem), exact, usable), exact])
     u, _, aux = on_the_central_path(problem, Solved(u, (), jnp.zeros((), u.dtype), usable))

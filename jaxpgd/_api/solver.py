@@ -16,6 +16,7 @@ from jaxpgd._api.routes import Terms, route
 from jaxpgd._base.module import Module, PyTree
 from jaxpgd._contracts.method import Method
 from jaxpgd._contracts.problem import Problem
+from jaxpgd._engine.posing import analysed
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import Solution
 from jaxpgd._engine.solve import concluded
@@ -24,7 +25,6 @@ from jaxpgd._tracing.control_flow import run_if
 from jaxpgd._tracing.derivative_rules import without_a_derivative
 from jaxpgd._tracing.fingerprints import fingerprint
 from jaxpgd._tracing.modes import full_precision, own_code
-from jaxpgd._tracing.rewrites.degree import is_quadratic
 from jaxpgd._tracing.tracers import mesh_of
 from jaxpgd.derivatives.implicit import Implicit
 
@@ -115,7 +115,7 @@ def _checked(state: Any) -> SolverState:
 
 def _loop(problem: Problem, method: Method, settings: Settings, x: PyTree) -> tuple[Stepper, Array]:
     """The loop, and the fingerprints of the objective and of the operator."""
-    problem = problem._replace(_quadratic=is_quadratic(problem._objective), _prices=None)
+    problem = analysed(problem._replace(_prices=None))
     problem, method, settings, x = lax.stop_gradient((problem, method, settings, problem._flat(x)))
     marks = fingerprint((problem._objective, settings.tol)), fingerprint(problem._operator)
     return stepper(problem, method, settings, x), jnp.stack(marks)
@@ -166,5 +166,5 @@ def _solution(problem: Problem, method: Method, settings: Settings, state: Solve
     settings = settings._replace(max_steps=state.steps)
     loop, marks = _loop(problem, method, settings, state.x)
     end = loop.end(_resumed(problem, loop, marks, state))
-    problem = problem._replace(_quadratic=is_quadratic(problem._objective))
+    problem = analysed(problem)
     return concluded(problem, method, Implicit(), end, problem._flat(state.x), None)

@@ -112,6 +112,13 @@ class Layout:
         pairs = zip(self.split(packed), self.dtypes, strict=True)
         return self.treedef.unflatten([leaf.astype(dtype) for leaf, dtype in pairs])
 
+    def cast(self, value: Any) -> Any:
+        """A parameter in the packed dtype. A Python number stays on the host, which is quicker."""
+        if type(value) is float:
+            with np.errstate(over="ignore"):
+                return np.asarray(value, self.dtype)
+        return jnp.asarray(value, self.dtype)
+
     def by_leaf(self, value: PyTree) -> list[Any] | None:
         """Each leaf's part of a parameter that `align` accepts, or None if it is given packed."""
         if jax.tree_util.all_leaves([value]) and _broadcasts(np.shape(value), self.shape):
@@ -126,7 +133,7 @@ class Layout:
         """
         if jax.tree_util.all_leaves([value]):
             if _broadcasts(np.shape(value), self.shape):
-                return jnp.asarray(value, self.dtype)
+                return self.cast(value)
             if self.treedef.num_nodes == 1:
                 raise ValueError(_misfit(name, np.shape(value), self.shape))
         template = self.treedef.unflatten([0] * len(self.shapes))

@@ -1,6 +1,5 @@
 """Immutable classes that are pytrees."""
 
-import copy
 import dataclasses
 import functools
 from collections.abc import Iterable
@@ -31,12 +30,15 @@ class Module:
         settings = [f.name for f in fields(cls) if f.metadata.get("static")]
 
         def flatten(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
-            keyed = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in children]
-            return keyed, tuple(getattr(self, name) for name in settings)
+            leaves = [getattr(self, name) for name in children]
+            return leaves, tuple(getattr(self, name) for name in settings)
 
-        jax.tree_util.register_pytree_with_keys(
-            cls, flatten, functools.partial(_unflatten, cls, settings + children)
-        )
+        def with_keys(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
+            leaves, static = flatten(self)
+            return list(zip(map(jax.tree_util.GetAttrKey, children), leaves, strict=True)), static
+
+        unflatten = functools.partial(_unflatten, cls, settings + children)
+        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
 
     def __post_init__(self) -> None:
         """Convert and check the constructor's arguments."""
@@ -47,8 +49,8 @@ class Module:
 
     def _replace(self, **values: Any) -> Self:
         """A copy with some fields changed, unchecked."""
-        other = copy.copy(self)
-        other._assign(**values)
+        other = object.__new__(type(self))
+        other._assign(**vars(self) | values)
         return other
 
 

@@ -77,7 +77,7 @@ def fit(value: PyTree, field: dataclasses.Field[Any], name: str, layout: Layout)
             f"{name} must be one number, but has shape {jax.tree.map(np.shape, value)}. "
             "For a batch of problems use jax.vmap, and for one per row use jaxpgd.along_axis."
         )
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, layout.dtype), value)
+    return jax.tree.map(layout.cast, value)
 
 
 def _wraps(value: Any) -> bool:

@@ -160,6 +160,9 @@ class Turn(Module):
 
     retries: ClassVar[bool] = False
     """Whether a failed test, after progress, is no reason to go on to the later turns."""
+    opens: ClassVar[bool] = False
+    """Whether it belongs to the first round alone. Its state is then not kept from harm once it
+    has ended, which spares a batch a copy of it in each trial."""
 
     def applies(self, problem: Problem, iterate: Iterate) -> ArrayLike:
         """Whether a step is of use here. If not, the next turn begins."""

@@ -80,6 +80,11 @@ class Rows(Module):
 class Described(Penalty):
     """A bound operator that has rows in place of a prox."""
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether any of the rows are."""
+        raise NotImplementedError
+
     def _prepare(self, x: Array) -> Penalty:
         return self
 

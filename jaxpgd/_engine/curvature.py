@@ -10,9 +10,10 @@ from jaxpgd._contracts.fixed_point import Curvature
 from jaxpgd._contracts.method import Iterate
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._linalg.conjugate_gradients import Product
-from jaxpgd._linalg.factors import cholesky, cholesky_solve, is_definite
+from jaxpgd._linalg.factors import is_definite
 from jaxpgd._linalg.probes import probes, spectral_radius
 from jaxpgd._linalg.reductions import peaks
+from jaxpgd._linalg.small import cholesky, cholesky_solve
 from jaxpgd._linalg.vectors import divide, largest, matmul
 from jaxpgd._tracing.closures import hoist
 from jaxpgd._tracing.control_flow import while_loop

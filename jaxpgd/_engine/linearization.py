@@ -25,8 +25,9 @@ from jaxpgd._contracts.operator import Penalty
 from jaxpgd._linalg.conjugate_gradients import Krylov, Product, conjugate_gradient
 from jaxpgd._linalg.conjugate_residuals import reduce_residual
 from jaxpgd._linalg.exploration import Exploration, explore
-from jaxpgd._linalg.factors import cholesky, cholesky_solve, is_definite
+from jaxpgd._linalg.factors import is_definite
 from jaxpgd._linalg.reductions import totals
+from jaxpgd._linalg.small import cholesky, cholesky_solve
 from jaxpgd._linalg.vectors import divide, select, stack
 from jaxpgd._tracing.compaction import run_alone
 

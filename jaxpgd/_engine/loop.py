@@ -31,7 +31,7 @@ from jaxpgd._engine.verdict import (
 from jaxpgd._linalg.reductions import peaks
 from jaxpgd._linalg.vectors import all_finite, largest, select
 from jaxpgd._tracing.compaction import run_where
-from jaxpgd._tracing.control_flow import run_if, while_loop
+from jaxpgd._tracing.control_flow import anywhere, run_if, while_loop
 
 _ANEW = None  # in place of a state that is not kept between turns
 _MARGIN = 8  # by which a method's estimate should beat `tol` before it is tested
@@ -137,6 +137,7 @@ class Run:
         """A later turn is for problems that the earlier ones, or the last round, left open."""
         estimate = at.iterate._estimate
         needed = (estimate > at.iterate._target) | (~round_.believed & (estimate >= 0))
+        needed &= round_.fresh | (not turn.opens)
         return needed & round_.stepping & turn.applies(self.problem, at.iterate)
 
     def closed(self, turn: Turn, at: Outcome, round_: Round) -> Round:
@@ -150,7 +151,11 @@ class Run:
     ) -> _Progress:
         """Take steps until the next test is due."""
         trial = functools.partial(self.trial, turn, progress[0], start)
-        end = while_loop(lambda trials: trials.going, trial, self.entered(turn, needed, *progress))
+        first = self.entered(turn, needed, *progress)
+        if turn.opens:
+            end = while_loop(lambda t: anywhere(t.going), lambda t: _but_state(t, trial(t)), first)
+        else:
+            end = while_loop(lambda trials: trials.going, trial, first)
         return end.iterate, _ANEW if progress[1] is _ANEW else end.state, end.history
 
     def entered(
@@ -178,6 +183,12 @@ class Run:
 
     def _start(self, iterate: Iterate) -> PyTree:
         return self.method.init(self.problem, iterate) if len(self.turns) == 1 else _ANEW
+
+
+def _but_state(old: Trials, new: Trials) -> Trials:
+    """The `new` trials if the old ones were going, and the new state in any case."""
+    kept = select(old.going, new._replace(state=None), old._replace(state=None))
+    return kept._replace(state=new.state)
 
 
 def _test(

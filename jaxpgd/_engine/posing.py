@@ -9,8 +9,12 @@ from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.operator import Penalty
 from jaxpgd._contracts.problem import Problem
+from jaxpgd._contracts.rows import Described
 from jaxpgd._tracing.closures import Closure, varying_inputs
 from jaxpgd._tracing.objective import trace_objective
+from jaxpgd._tracing.rewrites.degree import is_quadratic
+from jaxpgd._tracing.rewrites.quadratic import with_symmetric_forms
+from jaxpgd._tracing.rewrites.rolling import rolled
 from jaxpgd._tracing.tracers import vary, varying_axes
 
 
@@ -35,3 +39,17 @@ def trace_problem(
         cast = lambda leaf: leaf if isinstance(leaf, Closure) else vary(leaf, wider)
         operator = jax.tree.map(cast, operator, is_leaf=lambda node: isinstance(node, Closure))
     return Problem(objective, operator, layout, fun is not None, operator._restricts)
+
+
+def analysed(problem: Problem) -> Problem:
+    """The problem as a loop takes it. A sparse factor has to read f's Hessian from f as it is."""
+    operator, objective = problem._operator, problem._objective
+    as_it_is = isinstance(operator, Described) and operator.is_sparse
+    return problem._replace(
+        _objective=objective if as_it_is else rolled(objective), _quadratic=is_quadratic(objective)
+    )
+
+
+def cheapened(problem: Problem) -> Problem:
+    """The problem with an f that is quicker to evaluate, and has no derivatives in its data."""
+    return problem._replace(_objective=with_symmetric_forms(problem._objective))

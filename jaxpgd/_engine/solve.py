@@ -15,6 +15,7 @@ from jaxpgd._contracts.method import Iterate, Method, Start
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Described
 from jaxpgd._engine import loop
+from jaxpgd._engine.posing import analysed, cheapened
 from jaxpgd._engine.rows.loop import Run
 from jaxpgd._engine.rows.point import RowMethod
 from jaxpgd._engine.settings import Settings
@@ -23,10 +24,8 @@ from jaxpgd._engine.status import Ending, Status
 from jaxpgd._engine.terms import loop as terms_loop
 from jaxpgd._engine.terms.model import terms_of
 from jaxpgd._engine.terms.step import TermMethod
-from jaxpgd._tracing.compaction import run_apart, run_in_chunks
+from jaxpgd._tracing.compaction import run_in_chunks
 from jaxpgd._tracing.modes import own_code
-from jaxpgd._tracing.rewrites.degree import is_quadratic
-from jaxpgd._tracing.rewrites.quadratic import with_symmetric_forms
 
 # A `jax.checkpoint` whose policy saves this name does not run the loop again on the way back.
 SOLUTION = "jaxpgd"
@@ -47,10 +46,7 @@ def solve(
 
     `check` passes the status on, or raises on the host.
     """
-    start, problem = (
-        problem._flat(x0),
-        problem._replace(_quadratic=is_quadratic(problem._objective)),
-    )
+    start, problem = problem._flat(x0), analysed(problem)
     settings = settings._replace(moves=not derivative._replays)
     given = lax.stop_gradient((problem._replace(_prices=None), method, start, settings))
     if method._nature.takes == "prox":
@@ -94,10 +90,9 @@ def _by_projections(
     problem = problem._prepared(x0)
 
     def run(method: Method, settings: Settings) -> loop.Outcome:
-        cheaper = problem._replace(_objective=with_symmetric_forms(problem._objective))
-        return loop.Run(cheaper, method, settings)(x0)
+        return loop.Run(cheapened(problem), method, settings)(x0)
 
-    end = run_apart(lambda: run(method, settings), problem).end()
+    end = run_in_chunks(lambda: run(method, settings), gathers=True).end()
     no_steps = Settings(settings.tol, jnp.int32(0), None, False, False, settings.moves)
     return end, lambda: run(_Standstill(method), no_steps).iterate
 
@@ -124,8 +119,7 @@ def _on_terms(
 
     def run() -> End:
         guess = None if multipliers is None else terms_of(problem)._gathered(multipliers)
-        cheaper = problem._replace(_objective=with_symmetric_forms(problem._objective))
-        return terms_loop.Run(cheaper._prepared(x0), method, settings)(x0, guess)
+        return terms_loop.Run(cheapened(problem)._prepared(x0), method, settings)(x0, guess)
 
     return run_in_chunks(run)
 

@@ -15,14 +15,15 @@ from jaxpgd._contracts.method import Iterate, Method
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Described
 from jaxpgd._engine import loop
+from jaxpgd._engine.posing import cheapened
 from jaxpgd._engine.rows import loop as rows_loop
+from jaxpgd._engine.rows.pivots import GOING
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import End
 from jaxpgd._engine.terms import loop as terms_loop
 from jaxpgd._engine.verdict import STEPPING, Record
 from jaxpgd._linalg.vectors import select
 from jaxpgd._tracing.control_flow import run_if, while_loop
-from jaxpgd._tracing.rewrites.quadratic import with_symmetric_forms
 
 
 class Stepper:
@@ -63,7 +64,7 @@ def stepper(problem: Problem, method: Any, settings: Settings, like: Array) -> S
     """That of the loop which the method belongs to."""
     if method._nature.takes == "rows":
         return _ByRows(problem, method, settings)
-    cheaper = problem._replace(_objective=with_symmetric_forms(problem._objective))._prepared(like)
+    cheaper = cheapened(problem)._prepared(like)
     return (_ByTerms if method._nature.takes == "terms" else _ByProx)(cheaper, method, settings)
 
 
@@ -161,6 +162,7 @@ class _OnALeg(NamedTuple):
     leg: rows_loop.Leg
     left: Array  # trials; 0 if the leg's verdict is due, and -1 if it has not begun
     reference: Array
+    opening: rows_loop.Opening | None
 
 
 class _ByRows(Stepper):
@@ -176,7 +178,7 @@ class _ByRows(Stepper):
 
     def _begun(self, x0: Array, guess: tuple[Array, Array] | None) -> _OnALeg:
         leg, reference = self.run.begin(x0, guess, self.operator._valid())
-        return _OnALeg(leg, jnp.int32(-1), reference)
+        return _OnALeg(leg, jnp.int32(-1), reference, self.run.opening(leg, guess is None))
 
     def standing(self, on: _OnALeg) -> tuple[Array, Array, Array]:
         x = self.run.model.point(on.leg.walk.point.x)
@@ -184,9 +186,20 @@ class _ByRows(Stepper):
 
     def trip(self, on: _OnALeg, goal: Array) -> _OnALeg:
         run = self.run.sized(on.reference)
+
+        def pivoted(on: _OnALeg) -> _OnALeg:
+            assert on.opening is not None
+            leg, opening = run.pivot(on.leg, on.opening, goal)
+            return on._replace(leg=leg, opening=opening)
+
+        if on.opening is not None:
+            on = run_if(_pivoting(on), pivoted, on)
+        # The leg waits for the pivots, since they may change it.
+        waits = _pivoting(on) | (on.leg.tally.steps >= goal)
         leg, left = run.walk(on.leg, jnp.where(on.left < 0, run.length(on.leg), on.left), goal)
         due = (left == 0) & (leg.tally.steps < goal)
-        return _OnALeg(run_if(due, run.judged, leg), jnp.where(due, -1, left), on.reference)
+        left = jnp.where(waits, on.left, jnp.where(due, -1, left))
+        return on._replace(leg=run_if(due, run.judged, leg), left=left)
 
     def adapt(self, on: _OnALeg, other_operator: Array) -> _OnALeg:
         """Steps that are still well inside can follow the data. Later ones make a warm start."""
@@ -196,10 +209,14 @@ class _ByRows(Stepper):
         warm = warm._replace(leg=warm.leg._replace(tally=leg.tally))
         early = (leg.mode <= rows_loop.SOLVING) & (leg.target >= self.run.first_target)
         early &= (leg.walk.idle < rows_loop.PAUSE) & (warm.leg.mode != rows_loop.DONE)
-        return select(early & ~other_operator, on, warm)
+        return select(early & ~other_operator, on._replace(opening=warm.opening), warm)
 
     def end(self, on: _OnALeg) -> End:
         return self.run.sized(on.reference).finish(on.leg)
+
+
+def _pivoting(on: _OnALeg) -> Array:
+    return jnp.array(False) if on.opening is None else on.opening.tableau.status == GOING
 
 
 class _ByTerms(Stepper):

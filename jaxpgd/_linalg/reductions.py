@@ -62,8 +62,8 @@ def _each(
     terms = lax.stop_gradient(terms)
     if terms[0].size > _LONGEST_JOINT or not jax.sharding.get_abstract_mesh().empty:
         return tuple(map(alone, terms))
-    # A lone reduction gets a twin, or XLA would split it after all.
-    return tuple(joint(terms if len(terms) > 1 else terms * 2)[: len(terms)])
+    # A lone reduction gets a twin, which has to be used, or XLA would split it after all.
+    return tuple(joint(terms)) if len(terms) > 1 else (lax.max(*joint(terms * 2)),)
 
 
 def first_true(conditions: Sequence[Array]) -> Array:

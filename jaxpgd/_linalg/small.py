@@ -1,63 +1,68 @@
-"""Products and Cholesky factors that are written out on scalars if the matrix is tiny.
-
-A batch of tiny problems then runs as a few fused kernels, where it would make a library call for
-each matrix.
-"""
+"""Products with either kind of matrix, and factors that need no library call if they are small."""
 
 import functools
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpgd._linalg import factors
 from jaxpgd._linalg.sparse.matrix import AnyMatrix, SparseMatrix
-from jaxpgd._linalg.vectors import matmul, stack
+from jaxpgd._linalg.sweeps import Elimination
+from jaxpgd._linalg.vectors import matmul
+from jaxpgd._tracing.control_flow import while_loop
 
-_MOST_TERMS, _MOST_ENTRIES = 16, 100  # of a sum, and of the matrix in a product
-_LARGEST_ORDER = 6  # of a factor
+LARGEST_ORDER = 24  # up to which a batch of calls to LAPACK costs more than their arithmetic
 
 
 def times(left: Array, matrix: AnyMatrix) -> Array:
     """left @ matrix, for a vector on the left or, if `matrix` is dense, a matrix."""
-    if isinstance(matrix, SparseMatrix):
-        return matrix.T(left)
-    if matrix.ndim != 2 or not 0 < len(matrix) <= _MOST_TERMS or matrix.size > _MOST_ENTRIES:
-        return matmul(left, matrix)
-    terms = jnp.unstack(left[..., None] * matrix, axis=-2)
-    return functools.reduce(lax.add, terms)
+    return matrix.T(left) if isinstance(matrix, SparseMatrix) else matmul(left, matrix)
 
 
 def applied(matrix: AnyMatrix, vector: Array) -> Array:
     """matrix @ vector."""
-    if isinstance(matrix, SparseMatrix):
-        return matrix(vector)
-    return times(vector, matrix.T) if matrix.size <= _MOST_ENTRIES else matmul(matrix, vector)
+    return matrix(vector) if isinstance(matrix, SparseMatrix) else matmul(matrix, vector)
 
 
 def cholesky(matrix: Array) -> Array:
     """A factor for `cholesky_solve`. Its last entry is NaN unless the matrix is definite."""
-    if len(matrix) > _LARGEST_ORDER:
+    if not 0 < len(matrix) <= LARGEST_ORDER:
         return factors.cholesky(matrix)
-    columns: list[Array] = []
-    index = jnp.arange(len(matrix))
-    for k, column in enumerate(jnp.unstack(matrix)):
-        for earlier in columns:
-            column -= earlier[k] * earlier
-        # The diagonal holds reciprocals, so that a solve has no divisions.
-        inverse = lax.rsqrt(jnp.where(column[k] > 0, column[k], jnp.nan))
-        columns.append(jnp.where(index == k, 1, column) * inverse)
-    return stack(columns)
+    return _inverse_factor(lax.stop_gradient(matrix))
 
 
 def cholesky_solve(factor: Array, b: Array) -> Array:
     """The x with matrix @ x = b."""
-    if len(factor) > _LARGEST_ORDER:
+    if not 0 < len(factor) <= LARGEST_ORDER:
         return factors.cholesky_solve(factor, b)
-    size, x = len(b), list(jnp.unstack(b))
-    entries = jnp.unstack(factor.ravel())
-    for order, strides in (range(size), (size, 1)), (range(size)[::-1], (1, size)):
-        for done, i in enumerate(order):
-            for j in order[:done]:
-                x[i] = lax.sub(x[i], lax.mul(entries[j * strides[0] + i * strides[1]], x[j]))
-            x[i] = lax.mul(x[i], entries[i * size + i])
-    return stack(x)
+    return matmul(matmul(factor, b), factor)
+
+
+def half_solve(factor: Array, b: Array) -> Array:
+    """The x with L @ x = b, where the matrix is L @ L'."""
+    if not 0 < len(factor) <= LARGEST_ORDER:
+        return factors.solve_lower(factor, b)
+    return matmul(factor, b)
+
+
+def _inverse_factor(matrix: Array) -> Array:
+    """The inverse of the lower Cholesky factor, by row operations on [matrix, I].
+
+    Both fit in one square: each column of the first is cleared as that of the second is begun.
+    """
+    index = np.arange(len(matrix), dtype=np.int32)
+    at = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
+    def eliminate(carry: tuple[Array, Array, Elimination]) -> tuple[Array, Array, Elimination]:
+        k, work = carry[0], carry[2](carry[1])
+        row, here = at(work, k), index == k
+        pivot = at(row, k)
+        inverse = 1 / jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.nan))
+        # Row k is replaced, by taking -1 times the new one from zero.
+        shares = jnp.where(index > k, row * inverse, -here.astype(row.dtype))
+        return k + 1, work, Elimination(here, shares, jnp.where(here, 1, row) * inverse)
+
+    start = jnp.int32(0), matrix, Elimination.nothing(matrix[0])
+    done = while_loop(lambda carry: carry[0] <= len(index), eliminate, start)[1]
+    return jnp.where(index[:, None] >= index, done, 0)

@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxpgd._base.module import Module, PyTree, static
-from jaxpgd._tracing.equations import frozen
+from jaxpgd._tracing.equations import frozen, without_data
 from jaxpgd._tracing.inventory import Inventory
 from jaxpgd._tracing.modes import full_precision
 from jaxpgd._tracing.rebuilding import rebuild
@@ -106,7 +106,7 @@ def _trace(fun: Callable[..., PyTree], args: tuple[PyTree, ...]) -> Closure:
         try:
             return _separated(traced, outputs)
         except Exception:  # JAX has changed its jaxprs: this one is compiled afresh, as it is
-            return Closure(_arrays(traced.consts), Program(_without_data(traced), outputs))
+            return Closure(_arrays(traced.consts), Program(without_data(traced), outputs))
 
 
 def _separated(traced: Any, outputs: PyTree) -> Closure:
@@ -118,7 +118,7 @@ def _separated(traced: Any, outputs: PyTree) -> Closure:
         if inventory.hiding:
             function = rebuild(traced, inventory)
             traced = jax.make_jaxpr(function)(list(map(jax.typeof, data)), *traced.in_avals)
-        jaxpr = frozen(_without_data(traced))
+        jaxpr = frozen(without_data(traced))
         program = _programs[key] = Program(jaxpr, outputs, inventory.escaped)
     return Closure(data, program)
 
@@ -135,11 +135,3 @@ def varying_inputs(axes: frozenset[str]) -> Iterator[None]:
         yield
     finally:
         _INPUT_AXES.reset(token)
-
-
-def _without_data(traced: Any) -> Any:
-    """The jaxpr alone: a cached program must not keep its first caller's arrays alive."""
-    jaxpr = traced.jaxpr
-    if jaxpr is not traced:
-        return jaxpr
-    return jaxpr.replace(consts=[None] * len(traced.consts))

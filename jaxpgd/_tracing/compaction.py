@@ -4,6 +4,7 @@ Accelerators and meshes take the batch whole. So does work with effects, since i
 batch's axis by name.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -14,12 +15,19 @@ from jax import Array, lax
 
 from jaxpgd._tracing.closures import Closure, hoist
 from jaxpgd._tracing.control_flow import Carry, anywhere, by_parts, run_if
+from jaxpgd._tracing.dependence import widest_own
+from jaxpgd._tracing.lanes import in_lanes
 from jaxpgd._tracing.platforms import by_platform
+from jaxpgd._tracing.staging import call_staging_little, current_trace
 from jaxpgd._tracing.tracers import is_split
 
 # How many numbers the widest value of a chunk may hold, so that a chunk's work stays in cache.
 _CHUNK_ENTRIES = 2**16
 _SMALLEST_CHUNK = 16
+# The same for whole solves, which keep more values alive.
+_SOLVE_ENTRIES, _FEWEST_SOLVES = 3 * 2**13, 4
+# Problems whose widest value is no larger run in lanes, in a multiple of so many, up to a limit.
+_TINY, _LANES, _MOST_LANES = 2**10, 32, 256
 # From this many numbers per problem, vectorising over a batch gains less than its lockstep loses:
 # for work that a few problems need, and for work that all of them need.
 _LARGE, _VERY_LARGE = 2**11, 2**15
@@ -39,20 +47,15 @@ def run_where(condition: Array, update: Callable[[Carry], Carry], value: Carry) 
     return (_whole if closure.program.jaxpr.effects else _run_where)(condition, closure, value)
 
 
-def run_apart(work: Callable[[], Result], data: Any) -> Result:
-    """`work()`, without derivatives. A batch does it in turn if each problem has much `data`."""
-    if in_a_mesh() or max(map(jnp.size, jax.tree.leaves(data)), default=0) < _VERY_LARGE:
-        return work()
-    closure = hoist(work)
-    return (_call if closure.program.jaxpr.effects else _run_apart)(closure)
+def run_in_chunks(work: Callable[[], Result], *, gathers: bool = False) -> Result:
+    """`work()`, without derivatives, which a batch does a chunk at a time.
 
-
-def run_in_chunks(work: Callable[[], Result]) -> Result:
-    """`work()`, without derivatives, which a batch does a chunk at a time."""
+    If it `gathers` its dear parts by `run_where`, only tiny problems and large ones need that.
+    """
     if in_a_mesh():
         return work()
     closure = hoist(work)
-    return (_call if closure.program.jaxpr.effects else _run_in_chunks)(closure)
+    return (_call if closure.program.jaxpr.effects else _IN_CHUNKS[gathers])(closure)
 
 
 def run_alone(condition: Array, update: Callable[[Carry], Carry], value: Carry) -> Carry:
@@ -89,11 +92,12 @@ def _whole(condition: Array, update: Closure, value: Any) -> Any:
 
 
 _call = jax.jit(Closure.__call__)
-_run_where = jax.custom_batching.custom_vmap(lambda *args: _whole(*args))
-_run_apart = jax.custom_batching.custom_vmap(lambda work: _call(work))
-_run_in_chunks = jax.custom_batching.custom_vmap(lambda work: _call(work))
-
 _run_alone = jax.custom_batching.custom_vmap(lambda *args: _whole(*args))
+
+
+@jax.custom_batching.custom_vmap
+def _run_where(condition: Array, update: Closure, value: Any) -> Any:
+    return _whole(condition, update, value)
 
 
 @_run_alone.def_vmap
@@ -118,41 +122,66 @@ def as_a_batch(size: int, tree: Any, batched: Any) -> Any:
     return jax.tree.map(spread, tree, batched)
 
 
-@_run_apart.def_vmap
-def _in_turn(size: int, batched: Any, work: Closure) -> Any:
-    axes = jax.tree.map(lambda own: 0 if own else None, batched[0])
+def _chunked(gathers: bool) -> Any:
+    call = jax.custom_batching.custom_vmap(lambda work: work())
+
+    @call.def_vmap
+    def batch(size: int, batched: Any, work: Closure) -> Any:
+        result = _all_in_chunks(size, batched[0], work, gathers)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return call
+
+
+_IN_CHUNKS = {gathers: _chunked(gathers) for gathers in (False, True)}
+
+
+def _all_in_chunks(size: int, batched: Closure, work: Closure, gathers: bool) -> Any:
+    axes = jax.tree.map(lambda own: 0 if own else None, batched)
     whole = lambda: jax.vmap(_call, (axes,), axis_size=size)(work)
-    if size != 0 and _goes_alone(work, batched[0], _VERY_LARGE):
-        result = by_platform(lambda: _each(work, batched[0], size), whole)
+    placed = any(not jax.typeof(leaf).sharding.mesh.empty for leaf in work.data)
+    if not isinstance(size, int) or size < 2 or any(map(is_split, work.data)):
+        return whole()
+    each, own = _after_shared_work(work, batched)
+    widest = widest_own(each, len(own))
+    if widest <= _TINY and size >= _LANES and not placed:
+        chunk = _even(size, min(max(_SOLVE_ENTRIES // widest, _LANES), _MOST_LANES))
+        chunk = min(-(-chunk // _LANES), size // _LANES) * _LANES
+        some: Any = jax.jit(functools.partial(in_lanes, each))
+    elif _goes_alone(work, batched, _VERY_LARGE, 0 if gathers else widest):
+        return by_platform(lambda: lax.map(lambda row: _call(each, *row), own), whole)
     else:
-        result = whole()
-    return result, jax.tree.map(lambda _: True, result)
+        chunk, some = (
+            max(_SOLVE_ENTRIES // widest, _FEWEST_SOLVES),
+            jax.vmap(functools.partial(_call, each)),
+        )
+        if gathers or size <= 2 * chunk:
+            return whole()
+        chunk = _even(size, chunk)
+    return by_platform(lambda: by_parts(some, own, [True] * len(own), chunk), whole)
 
 
-@_run_in_chunks.def_vmap
-def _all_in_chunks(size: int, batched: Any, work: Closure) -> Any:
-    axes = jax.tree.map(lambda own: 0 if own else None, batched[0])
-    together = lambda *data: jax.vmap(_call, (axes,))(work._replace(data=list(data)))
-    chunk = _chunk_size(work, batched[0], _VERY_LARGE)
-    if not isinstance(size, int) or size <= chunk or any(map(is_split, work.data)):
-        result = together(*work.data)
-    elif chunk == 1:
-        result = by_platform(lambda: _each(work, batched[0], size), lambda: together(*work.data))
-    else:
-        even = -(-size // -(-size // chunk))
-        in_parts = lambda: by_parts(together, work.data, batched[0].data, even)
-        result = by_platform(in_parts, lambda: together(*work.data))
-    return result, jax.tree.map(lambda _: True, result)
+def _even(size: int, most: int) -> int:
+    """The size of the fewest equal parts."""
+    return -(-size // -(-size // most))
 
 
-def _each(work: Closure, batched: Closure, size: int) -> Any:
-    row = lambda i: jax.tree.map(lambda leaf, own: leaf[i] if own else leaf, work, batched)
-    return lax.map(lambda i: _call(row(i)), jnp.arange(size))
+def _after_shared_work(work: Closure, batched: Closure) -> tuple[Closure, list[Array]]:
+    """A function of one problem's own data, in which what the batch shares is done; and those."""
+    own = [leaf for leaf, mine in zip(work.data, batched.data, strict=True) if mine]
+
+    def of_own(*given: Array) -> Any:
+        rest = iter(given)
+        pairs = zip(work.data, batched.data, strict=True)
+        return work._replace(data=[next(rest) if mine else leaf for leaf, mine in pairs])()
+
+    outer, rows = current_trace(), jax.eval_shape(lambda own: [leaf[0] for leaf in own], own)
+    return hoist(lambda *given: call_staging_little(outer, of_own, *given), *rows), own
 
 
-def _chunk_size(work: Closure, batched: Closure, large: int) -> int:
+def _chunk_size(work: Closure, batched: Closure) -> int:
     widest = max(work.program.widest(), 1)
-    alone = _goes_alone(work, batched, large, widest)
+    alone = _goes_alone(work, batched, _LARGE, widest)
     return 1 if alone else max(_SMALLEST_CHUNK, _CHUNK_ENTRIES // widest)
 
 
@@ -161,7 +190,7 @@ def _in_chunks(size: int, batched: Any, condition: Array, update: Closure, value
     condition, value = as_a_batch(size, (condition, value), (batched[0], batched[2]))
     axes = jax.tree.map(lambda own: 0 if own else None, batched[1])
     everywhere = jax.tree.map(lambda _: True, value)
-    chunk = _chunk_size(update, batched[1], _LARGE)
+    chunk = _chunk_size(update, batched[1])
     whole = lambda: jax.vmap(_whole, (0, axes, 0))(condition, update, value)
     few = size <= chunk if isinstance(size, int) else True
     if few or not jax.typeof(condition).sharding.mesh.empty:

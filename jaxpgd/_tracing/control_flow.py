@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpgd._base.module import PyTree
+from jaxpgd._tracing.sealing import sealed
 from jaxpgd._tracing.tracers import on_the_mesh, vary, varying_axes
 
 Carry = TypeVar("Carry")
@@ -61,7 +62,8 @@ def linear_solve(product: Callable[[Any], Any], b: PyTree, *solvers: Any, **opti
     Inside a `shard_map`, JAX casts the shared ones to varying after it has traced the functions
     that read them, which then no longer fit their arguments. This takes those casts out.
     """
-    solve = lambda: lax.custom_linear_solve(product, b, *solvers, **options)
+    seal = lambda solver: lambda product, b: sealed(lambda b: solver(product, b), b)
+    solve = lambda: lax.custom_linear_solve(product, b, *map(seal, solvers), **options)
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return solve()
     traced, like = jax.make_jaxpr(solve, return_shape=True)()

@@ -41,7 +41,8 @@ class _Doubled(_Own):
         return super().defjvp(jvp, symbolic_zeros)
 
 
-custom_jvp = _Own if jax.__version_info__ >= (0, 12) else _Doubled
+SCANS_LOSE_RULES = jax.__version_info__ < (0, 12)
+custom_jvp = _Doubled if SCANS_LOSE_RULES else _Own
 
 
 @custom_jvp

@@ -23,6 +23,14 @@ def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", [])
 
 
+def without_data(traced: Any) -> Any:
+    """The jaxpr alone: a cached program must not keep its first caller's arrays alive."""
+    jaxpr = traced.jaxpr
+    if jaxpr is not traced:
+        return jaxpr
+    return jaxpr.replace(consts=[None] * len(traced.consts))
+
+
 def is_library_call(equation: Any) -> bool:
     """Whether this calls a jitted function of jaxpgd, which gets all its data as operands."""
     if equation.primitive.name != "jit":

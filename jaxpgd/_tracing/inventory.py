@@ -48,6 +48,10 @@ class Inventory:
         described = tuple(self._jaxpr(jaxpr, True) for jaxpr in jaxprs)
         self.key: Hashable = described, tuple(rule.key for rule in self.rules)
 
+    def settings(self, equation: Any) -> Hashable:
+        """A key that equations of one primitive share only if their parameters mean the same."""
+        return equation.ctx, self._how(equation, False)
+
     def place(self, array: Any) -> int:
         """The index of an array in `data`."""
         identity: Hashable = id(array)

@@ -64,6 +64,11 @@ class LinearTerms(Parts, Described):
         """Whether any of the rows are."""
         return any(isinstance(op, BoundRows) for op in self.sets)
 
+    def outline(self) -> Rows:
+        """The shapes of the rows."""
+        leaves, treedef = jax.tree.flatten(self)
+        return _outline(treedef, tuple(map(jax.typeof, leaves)))
+
     def _value(self, x: Array) -> Array:
         return sum((op._value(x) for op in self.penalties), jnp.zeros((), x.dtype))
 
@@ -164,6 +169,11 @@ class LinearTerms(Parts, Described):
     def _joined(self, join: Any, values: list[Any]) -> Array | None:
         present = [self._flat(v) for v in values if not (type(v) is float and np.isinf(v))]
         return functools.reduce(join, present) if present else None
+
+
+@functools.lru_cache(maxsize=256)
+def _outline(treedef: Any, types: tuple[Any, ...]) -> Rows:
+    return jax.eval_shape(LinearTerms._rows, treedef.unflatten(types))
 
 
 def _in_order(forms: list[LinearForm]) -> list[tuple[int, RowBlock]]:

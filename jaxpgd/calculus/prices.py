@@ -1,6 +1,5 @@
 """The multipliers of a solution that was found by projections, recovered from its gradient."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -32,7 +31,7 @@ class OfRows(Module):
         """Whether it can find those of these terms."""
         if terms.is_sparse:
             return False
-        rows = jax.eval_shape(LinearTerms._rows, terms)
+        rows = terms.outline()
         return not rows.right.size or (rows.l1 is None and rows.matrix.size <= MOST_ENTRIES)
 
     def __call__(self, x: Array, gradient: Array) -> PyTree:

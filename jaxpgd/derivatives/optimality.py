@@ -21,6 +21,7 @@ from jaxpgd._engine.stationarity import ROUNDING
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.small import applied
 from jaxpgd._linalg.vectors import dot, largest, norm
+from jaxpgd._tracing.compaction import run_in_chunks
 from jaxpgd._tracing.control_flow import linear_solve
 
 
@@ -91,20 +92,23 @@ class FaceSystem:
         self.mask, self.size = jnp.concatenate([free, active]), len(x)
         self.hessian = held_still(problem._second_order(x)[2])
         smooth = rows._replace(l1=None, ridge=jnp.broadcast_to(added, x.shape))
-        fixed, smooth, at, give = lax.stop_gradient((problem, smooth, x, give))
-        model, one = Model.of(fixed, smooth), jnp.ones((), x.dtype)
-        self.local = model._replace(reference=first_point(model, at, None)[1]).near(at)
-        force = jnp.where(self.local.metric.curvature > 0, self.local.metric.curvature, one)
-        self.face = Face(smooth, self.local, free, active, one, force, give)
+        self.fixed = lax.stop_gradient((problem, smooth, x, free, active, give))
 
     def solve(self, b: Array, usable: Array, options: Any) -> Array:
         """(dx, dy), with zeros for the held entries and the idle rows."""
 
         def checked(_: Product, b: Array) -> Array:
-            found = _checked(self.face, self.local, jnp.where(usable, b, 0), options)
+            found = run_in_chunks(lambda: _checked(*self._face(), jnp.where(usable, b, 0), options))
             return jnp.where(usable & jnp.any(b != 0), jnp.where(self.mask, found, b), 0)
 
         return linear_solve(self._product, jnp.where(self.mask, b, 0), checked, symmetric=True)
+
+    def _face(self) -> tuple[Face, Local]:
+        problem, rows, x, free, active, give = self.fixed
+        model, one = Model.of(problem, rows), jnp.ones((), x.dtype)
+        local = model._replace(reference=first_point(model, x, None)[1]).near(x)
+        force = jnp.where(local.metric.curvature > 0, local.metric.curvature, one)
+        return Face(rows, local, free, active, one, force, give), local
 
     def _product(self, du: Array) -> Array:
         dx, dy = jnp.split(jnp.where(self.mask, du, 0), [self.size])

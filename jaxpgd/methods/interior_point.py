@@ -123,6 +123,12 @@ class InteriorPoint(RowMethod):
         return select(usable, found, found._replace(**kept)), state
 
 
+class PivotsFirst(InteriorPoint):
+    """The default for linear rows. Its steps are for the problems that pivots do not settle."""
+
+    _pivots_first = True
+
+
 class _Linearized:
     """The residuals at a point, and the factor of their Newton system."""
 

@@ -11,6 +11,7 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.curvature import DENSE_SIZE
 from jaxpgd.methods.fista import FISTA
 from jaxpgd.methods.newton import Newton
+from jaxpgd.methods.pivoting import Pivoting, WhilePivoting
 from jaxpgd.methods.working_set import WhileSparse, WorkingSet
 
 # For this many steps, a model whose minimum conjugate gradients miss ends Newton's turn, and FISTA
@@ -67,5 +68,9 @@ def euclidean(problem: Problem) -> Method:
     if problem._operator._iterative and problem._layout.size > DENSE_SIZE:
         # A product with the Jacobian costs as much as a prox, so Newton steps do not pay.
         return FISTA()
-    first = (WhileSparse(WorkingSet()),) if WorkingSet.suits(problem) else ()
+    first: tuple[Turn, ...] = ()
+    if Pivoting.suits(problem):
+        first = (WhilePivoting(Pivoting()),)
+    elif WorkingSet.suits(problem):
+        first = (WhileSparse(WorkingSet()),)
     return Turns((*first, WhileFast(FISTA()), OnceSettled(Newton())))

@@ -1,6 +1,7 @@
 """The loop for linear rows. It owns stopping, status and history.
 
-It runs in legs. A leg takes the method's steps until they are accurate enough to guess the active
+A strictly convex quadratic begins with pivots, which usually find its active set. The rest runs in
+legs. A leg takes the method's steps until they are accurate enough to guess the active
 set, and then tries the exact finish. If that fails, the next leg goes further.
 
 The same legs minimise a distance in place of f: first, to find a point inside the set if f might
@@ -19,8 +20,9 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Rows
 from jaxpgd._engine.history import blank_history, with_row
 from jaxpgd._engine.rows.certificates import Escape, is_empty
-from jaxpgd._engine.rows.finish import Candidate, Standard, improve
+from jaxpgd._engine.rows.finish import Candidate, Standard, far, improve
 from jaxpgd._engine.rows.model import Model
+from jaxpgd._engine.rows.pivots import FOUND, GOING, LOST, Pivots, Tableau
 from jaxpgd._engine.rows.point import Aim, Point, RowMethod
 from jaxpgd._engine.rows.start import first_point
 from jaxpgd._engine.settings import Settings
@@ -28,7 +30,7 @@ from jaxpgd._engine.solution import End, History
 from jaxpgd._engine.status import Status
 from jaxpgd._linalg.reductions import first_of
 from jaxpgd._linalg.vectors import all_finite, select
-from jaxpgd._tracing.control_flow import while_loop
+from jaxpgd._tracing.control_flow import anywhere, while_loop
 
 SEEKING, SOLVING, PROJECTING, DONE = range(4)
 _GOING = -1
@@ -77,6 +79,13 @@ class Leg(NamedTuple):
     residual: Array
 
 
+class Opening(NamedTuple):
+    """Where the pivots stand, and how many there have been."""
+
+    tableau: Tableau
+    made: Array
+
+
 class Run:
     """One solve. Nothing here has a derivative."""
 
@@ -88,11 +97,16 @@ class Run:
         self.strict_trips = 2 if self.quadratic else 4
         # The method's error at which the active set is first guessed.
         self.first_target = 1e-6 if self.eps < 1e-10 else 1e-4
+        pivots = method._pivots_first and Pivots.suit(self.model)
+        self.pivots = Pivots(self.model) if pivots else None
 
     def __call__(self, x0: Array, guess: tuple[Array, Array] | None, valid: Array) -> End:
         """Solve from x0, and from a `guess` at the multipliers of the rows and of the bounds."""
         leg, reference = self.begin(x0, guess, valid)
-        return self.sized(reference).finish(leg)
+        run = self.sized(reference)
+        if guess is None and (opening := run.opening(leg, True)) is not None:
+            leg = run.pivot(leg, opening)[0]
+        return run.finish(leg)
 
     def sized(self, reference: Array) -> "Run":
         """This solve, with the sizes that `begin` found."""
@@ -126,6 +140,45 @@ class Run:
             zero + jnp.inf,
         )
         return start, reference
+
+    def opening(self, leg: Leg, cold: bool) -> Opening | None:
+        """The pivots, for a first leg that is cold and can spare the steps that they may waste."""
+        if self.pivots is None:
+            return None
+        spare = self.settings.max_steps >= 2 * self.pivots.most // self.pivots.per_step
+        return Opening(self.pivots.begin(spare & (leg.mode != DONE) & cold), jnp.int32(0))
+
+    def pivot(self, leg: Leg, at: Opening, goal: Array | None = None) -> tuple[Leg, Opening]:
+        """Pivots, to their end or to `goal` steps. What they find becomes a warm start."""
+        pivots = self.pivots
+        assert pivots is not None
+
+        def trip(carry: tuple[Opening, _Tally]) -> tuple[Opening, _Tally]:
+            (old, count), tally = carry
+            (new, violation), count = pivots.advance(old), count + 1
+            new = new._replace(
+                status=jnp.where((new.status == GOING) & (count >= pivots.most), LOST, new.status)
+            )
+            taken = (old.status == GOING) & ((count % pivots.per_step == 0) | (new.status == FOUND))
+            x = pivots.point(new)[0]
+            return Opening(new, count), self._counted(
+                tally, taken, jnp.ones_like(violation), x, violation
+            )
+
+        def going(carry: tuple[Opening, _Tally]) -> Array:
+            unfinished = carry[0].tableau.status == GOING
+            # A trip leaves the problems that have ended as they are, so a batch need not copy them.
+            return anywhere(unfinished) if goal is None else unfinished & (carry[1].steps < goal)
+
+        at, tally = while_loop(going, trip, (at, leg.tally))
+        old, status = leg.walk.point, at.tableau.status
+        found = Point.at(*pivots.point(at.tableau), old.metric)
+        # A Hessian that only rounding makes definite sends x far off, where the certificates rule.
+        size, expected = map(old.metric.of_point, (found.x, self.model.reference))
+        sound = (status != LOST) & (size <= far(size.dtype) * expected)
+        old = old._replace(x=jnp.where(sound, found.x, leg.anchor))
+        point, target = select(sound & (status == FOUND), (found, jnp.inf), (old, leg.target))
+        return leg._replace(walk=leg.walk._replace(point=point), tally=tally, target=target), at
 
     def finish(self, leg: Leg) -> End:
         """Legs, until the solve is over."""

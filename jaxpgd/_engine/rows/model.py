@@ -15,6 +15,7 @@ from jaxpgd._linalg.equilibration import Metric
 from jaxpgd._linalg.sparse.chain import Chain
 from jaxpgd._linalg.sparse.matrix import concatenate
 from jaxpgd._linalg.vectors import divide, dot
+from jaxpgd._tracing.rewrites.quadratic import with_plain_squares
 
 _FAINT = 1e-3  # the least curvature that units count, beside what the size of f suggests
 
@@ -76,7 +77,8 @@ class Model(Module):
         model = cls(problem, smooth, rows.l1, rows.ridge, None, jnp.array(False), zero, zero)
         if not problem._quadratic:
             return model
-        value, gradient, product = model._second_order(zero)
+        plain = problem._replace(_objective=with_plain_squares(problem._objective))
+        value, gradient, product = model._replace(problem=plain)._second_order(zero)
         matrix = model._matrix(zero, product)
         bend = Bend.of(matrix, diagonal(matrix, zero), smooth, 0)
         return model._replace(fixed=(value, gradient, bend))

@@ -1,6 +1,6 @@
 """What the loop that carries multipliers asks of a method."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -46,6 +46,9 @@ class RowMethod(Method):
     """A method that steps on x and the multipliers together, and needs no projection."""
 
     _nature = Nature(unrolls=False, takes="rows")
+
+    _pivots_first: ClassVar[bool] = False
+    """Whether a cold start on a strictly convex quadratic tries pivots before any step."""
 
     def _blank(self, model: Model) -> PyTree:
         """A state of the right shape."""

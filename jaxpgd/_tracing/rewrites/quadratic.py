@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpgd._tracing.closures import Closure, hoist
 from jaxpgd._tracing.derivative_rules import custom_jvp
@@ -33,12 +33,30 @@ def with_symmetric_forms(objective: Closure) -> Closure:
     if not is_plain(objective):
         return objective
     graph = Graph(objective)
-    instead = {}
+    instead = _squares(graph)
     for form in _forms(graph):
         matrix = graph.evaluate(form.product.matrix)
         apply = functools.partial(_symmetric, form.product, matrix / 2 + matrix.T / 2)
         inputs = (form.product.vector, form.vector, *form.factors)
         instead[form.result] = Node("form", apply, inputs)
+    return _rewritten(objective, graph, instead)
+
+
+def with_plain_squares(objective: Closure) -> Closure:
+    """The same, with a Hessian that a batch shares if it can."""
+    if not is_plain(objective):
+        return objective
+    graph = Graph(objective)
+    return _rewritten(objective, graph, _squares(graph))
+
+
+def _squares(graph: Graph) -> dict[Node, Node]:
+    """The Hessian of r ** 2 holds r ** 0, which `vmap` takes to differ wherever r does."""
+    powers = (node for node in graph.nodes if node.name == "integer_pow" and node.variable)
+    return {n: Node("square", lax.square, n.inputs) for n in powers if n.params["y"] == 2}
+
+
+def _rewritten(objective: Closure, graph: Graph, instead: dict[Node, Node]) -> Closure:
     if not instead:
         return objective
     x = jax.ShapeDtypeStruct(graph.x.shape, graph.x.aval.dtype)

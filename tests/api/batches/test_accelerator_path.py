@@ -57,6 +57,6 @@ def test_the_platform_that_is_lowered_for_decides(monkeypatch):
         options = {"method": methods.Newton(), "tol": 0, "constraint": sets.Box(-1, 1)}
         return jaxpgd.minimize(lambda x: x @ Q @ x / 2 + q @ x, jnp.zeros_like(q), **options).x
 
-    traced = jax.jit(jax.vmap(solve)).trace(*workloads.box_qps(300, 20, 10))
+    traced = jax.jit(jax.vmap(solve)).trace(*workloads.box_qps(300, 40, 10))
     gathers = lambda platform: "cumsum" in traced.lower(lowering_platforms=(platform,)).as_text()
     assert [gathers(platform) for platform in ("cpu", "cuda", "tpu")] == [True, False, False]

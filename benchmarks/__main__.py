@@ -7,7 +7,8 @@ import sys
 
 import jax
 
-RACES = ["simplex", "solvers", "polyhedron", "batches", "layers", "sparse", "terms", "predicates"]
+RACES = ["simplex", "solvers", "polyhedron", "batches", "layers", "sparse", "terms"]
+RACES += ["startup", "predicates"]
 
 print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores, ", end="")
 print(f"Python {platform.python_version()}. A ratio above 1 means that jaxpgd is faster.")

@@ -1,4 +1,4 @@
-"""The QP layer: workloads I, J and K, its first gradient, and ten times the batch.
+"""The QP layer: workloads I, J and K, a gradient, and ten times the batch.
 
 `python -m benchmarks.layers I K` runs some of them.
 """
@@ -159,20 +159,10 @@ def control():
     timing.report("K: 32 control problems, 300 variables, 200 shared dense equations", timings)
 
 
-def first_gradient():
-    problem, timings = workloads.layer_qps(8, 20, 20, 4), {}
-    for name, solve in {"jaxpgd": ours, "qpax": qpax.solve_qp_primal}.items():
-        jax.clear_caches()
-        total = lambda *batch, solve=solve: jnp.sum(jax.vmap(solve)(*batch) ** 2)
-        timings[name] = timing.measure(jax.grad(total, 1), *problem)
-    timing.report("Q: the first gradient through 8 QPs of 20 variables", timings)
-
-
 RACES = {
     "I": lambda: layer("I: 4096 QPs, 4 variables, 12 inequalities", (4096, 4, 12), 4096),
     "J": lambda: layer("J: 128 QPs, 50 variables, 50 + 10 rows", (128, 50, 50, 10), 8),
     "K": control,
-    "Q": first_gradient,
     "growth": gradient_and_growth,
 }
 

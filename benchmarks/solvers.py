@@ -11,13 +11,15 @@ import jax.numpy as jnp
 import jaxopt
 import numpy as np
 import qpax
+import scipy.optimize
 import skglm
 import sklearn.linear_model
+import sklearn.svm
 
 import jaxpgd
 from benchmarks import data, workloads
 from benchmarks.timing import race, report, worst_relative_error
-from jaxpgd import penalties, sets
+from jaxpgd import methods, penalties, sets
 
 ACCURACY = 1e-4
 MAX_STEPS = 200_000
@@ -133,6 +135,46 @@ def lasso():
         yield name, entry(functools.partial(estimator, model), np.asfortranarray(A), jit=False)
 
 
+def unmixing():
+    A, b = workloads.mixtures()
+    loop = lambda tol, A, b: np.array([scipy.optimize.nnls(A, row)[0] for row in b])
+    exact = loop(0, A, b)
+    rows = exact.any(axis=1)  # The others have no relative error.
+    error = lambda x: worst_relative_error(np.asarray(x)[rows], exact[rows])
+
+    def solve(tol, A, b):
+        fun, x0 = lambda x: jnp.sum((A @ x - b) ** 2), jnp.zeros(A.shape[1])
+        return jaxpgd.minimize(fun, x0, constraint=sets.NonNegative(), tol=tol).x
+
+    yield "jaxpgd", lambda: race(jax.vmap(solve, (None, None, 0)), (A, b), error, ACCURACY)
+    yield "SciPy", lambda: race(loop, (A, b), error, ACCURACY, jit=False)
+
+
+def support_vectors():
+    K, y = workloads.digits_kernel()
+
+    def libsvm(tol, K, y):
+        model, weights = sklearn.svm.SVC(kernel="precomputed", tol=tol).fit(K, y), 0 * y
+        weights[model.support_] = np.abs(model.dual_coef_[0])
+        return weights
+
+    def solve(tol, K, y):
+        fun = lambda a: (a * y) @ K @ (a * y) / 2 - jnp.sum(a)
+        return jaxpgd.minimize(fun, 0 * y, constraint=sets.BoxSection(0, 1, y, 0), tol=tol).x
+
+    error = functools.partial(worst_relative_error, exact=libsvm(1e-10, K, y))
+    yield "jaxpgd", lambda: race(solve, (K, y), error, 1e-3)
+    yield "libsvm", lambda: race(libsvm, (K, y), error, 1e-3, jit=False)
+
+
+def valley():
+    fun = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+    x0, error = np.tile([-1.2, 1], 100), functools.partial(worst_relative_error, exact=np.ones(200))
+    for name, method in {"jaxpgd": None, "FISTA": methods.FISTA()}.items():
+        solve = lambda tol, x0, method=method: jaxpgd.minimize(fun, x0, method=method, tol=tol).x
+        yield name, functools.partial(race, solve, (x0,), error, ACCURACY)
+
+
 def gradients():
     Q, q = workloads.box_qps(256, 64, 1e3)
     x, weights = box_solutions(Q, q), np.random.default_rng(1).normal(size=q.shape)
@@ -164,6 +206,9 @@ RACES = {
     "D": ("64 long-only portfolios of 225 assets", portfolios),
     "E": ("One Lasso, 500 x 2000", lasso),
     "F": ("B and the gradient of a linear loss", gradients),
+    "O": ("5000 non-negative least squares with one 200 x 20 matrix", unmixing),
+    "P": ("The dual SVM on 1,797 digits", support_vectors),
+    "valley": ("Rosenbrock's function in 200 variables", valley),
 }
 
 

@@ -91,3 +91,20 @@ def exact_qp(Q, q, A, b, G, h, lower=-np.inf, upper=np.inf):
     )
     assert flag == 1
     return x
+
+
+def mixtures(count=5000, bands=200, bells=20, seed=0):
+    """A matrix of overlapping bells, and noisy mixtures of about a third of them."""
+    rng, places = np.random.default_rng(seed), np.linspace(0, 1, bands)[:, None]
+    A = np.exp(-0.5 * ((places - np.linspace(0, 1, bells)) * bells) ** 2)
+    amounts = rng.uniform(0, 1, (count, bells)) * (rng.uniform(size=(count, bells)) < 0.3)
+    return A, amounts @ A.T + 0.01 * rng.normal(size=(count, bands))
+
+
+def digits_kernel():
+    """The RBF kernel of scikit-learn's digits at its default width, and 1 for odd or else -1."""
+    from sklearn.datasets import load_digits
+    from sklearn.metrics.pairwise import rbf_kernel
+
+    X, digits = load_digits(return_X_y=True)
+    return rbf_kernel(X, gamma=1 / (X.shape[1] * X.var())), np.where(digits % 2, 1.0, -1.0)

@@ -96,6 +96,11 @@ def peak(values: Array) -> Array:
     return peaks(values)[0]
 
 
+def highest(values: Array) -> Array:
+    """The largest entry."""
+    return _each((values,), jnp.max, lambda terms: jointly(maxima=terms))[0]
+
+
 def total(values: Array) -> Array:
     """`totals` of one array."""
     return totals(values)[0]

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpgd._linalg.reductions import total
+from jaxpgd._linalg.reductions import highest, total
 from jaxpgd._linalg.vectors import divide
 
 
@@ -46,8 +46,8 @@ def sweep(row: Array, here: Array, inwards: Array) -> Elimination:
 
 def best(scores: Array, labels: Any) -> tuple[Array, Array]:
     """The top score, and a label that has it. Two passes are faster than one with branches."""
-    top = jnp.max(scores)
-    return top, jnp.max(jnp.where(scores == top, labels, -len(labels)))
+    top = highest(scores)
+    return top, highest(jnp.where(scores == top, labels, -len(labels)))
 
 
 def labelled_row(matrix: Array, label: Array) -> Array:

@@ -25,7 +25,7 @@ from jaxpgd._tracing.tracers import is_split
 _CHUNK_ENTRIES = 2**16
 _SMALLEST_CHUNK = 16
 # The same for whole solves, which keep more values alive.
-_SOLVE_ENTRIES, _FEWEST_SOLVES = 3 * 2**13, 4
+_SOLVE_ENTRIES, _FEWEST_SOLVES = 12_000, 4
 # Problems whose widest value is no larger run in lanes, in a multiple of so many, up to a limit.
 _TINY, _LANES, _MOST_LANES = 2**10, 32, 256
 # From this many numbers per problem, vectorising over a batch gains less than its lockstep loses:
@@ -140,22 +140,23 @@ def _all_in_chunks(size: int, batched: Closure, work: Closure, gathers: bool) ->
     axes = jax.tree.map(lambda own: 0 if own else None, batched)
     whole = lambda: jax.vmap(_call, (axes,), axis_size=size)(work)
     placed = any(not jax.typeof(leaf).sharding.mesh.empty for leaf in work.data)
-    if not isinstance(size, int) or size < 2 or any(map(is_split, work.data)):
+    if not (isinstance(size, int) and size > 1 and any(batched.data)) or any(
+        map(is_split, work.data)
+    ):
         return whole()
     each, own = _after_shared_work(work, batched)
     widest = widest_own(each, len(own))
-    if widest <= _TINY and size >= _LANES and not placed:
+    on_host = any("callback" in equation.primitive.name for equation in each.program.equations())
+    if widest <= _TINY and size >= _LANES and not (placed or on_host):
         chunk = _even(size, min(max(_SOLVE_ENTRIES // widest, _LANES), _MOST_LANES))
         chunk = min(-(-chunk // _LANES), size // _LANES) * _LANES
         some: Any = jax.jit(functools.partial(in_lanes, each))
     elif _goes_alone(work, batched, _VERY_LARGE, 0 if gathers else widest):
         return by_platform(lambda: lax.map(lambda row: _call(each, *row), own), whole)
     else:
-        chunk, some = (
-            max(_SOLVE_ENTRIES // widest, _FEWEST_SOLVES),
-            jax.vmap(functools.partial(_call, each)),
-        )
-        if gathers or size <= 2 * chunk:
+        chunk = max(_SOLVE_ENTRIES // widest, _SMALLEST_CHUNK if on_host else _FEWEST_SOLVES)
+        some = jax.vmap(functools.partial(_call, each))
+        if gathers or size <= chunk:
             return whole()
         chunk = _even(size, chunk)
     return by_platform(lambda: by_parts(some, own, [True] * len(own), chunk), whole)

@@ -144,6 +144,11 @@ def _all_in_chunks(size: int, batched: Closure, work: Closure, gathers: bool) ->
         map(is_split, work.data)
     ):
         return whole()
+    # A short batch is not worth a second trace, for the other platform.
+    if size <= _SMALLEST_CHUNK and not _goes_alone(
+        work, batched, _VERY_LARGE, work.program.widest()
+    ):
+        return whole()
     each, own = _after_shared_work(work, batched)
     widest = widest_own(each, len(own))
     on_host = any("callback" in equation.primitive.name for equation in each.program.equations())

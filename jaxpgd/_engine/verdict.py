@@ -25,6 +25,7 @@ _AT_REST = 100  # a method's estimate below this many eps is rounding error
 _SAFETY = 10  # the factor on a rounding error that was measured, and on one that may drown a gain
 _NOISE = 3  # standard deviations
 _NEAR_FLOOR = 30  # times the noise: where adaptive steps, which take it for curvature, collapse
+_STAGE = 0.03
 _GROWN = 4  # the factor by which x outgrows its start on a run along a flat direction
 
 
@@ -206,12 +207,18 @@ class Hearing:
         return jnp.where(reached, floor, 0)
 
     def _target(self) -> Array:
-        """An estimate that promised too much has to fall further before the next test."""
+        """An estimate that promised too much has to fall further before the next test.
+
+        One of zero, as after a move, does not say how far. A loose target then falls by a stage,
+        and a tight one gives way to whole turns.
+        """
         tighter = self.iterate._estimate * jnp.clip(
             divide(self.tol, 2 * self.residual, 1.0), 1e-4, 0.5
         )
         misled = self.estimated & ~self.first & (self.tol > 0)
-        return jnp.where(misled, jnp.where(tighter > 0, tighter, -1), self.iterate._target)
+        stage = _STAGE * self.iterate._target
+        blind = jnp.where(stage > self.problem._default_tol, stage, -1)
+        return jnp.where(misled, jnp.where(tighter > 0, tighter, blind), self.iterate._target)
 
 
 def _is_noise(evidence: Evidence) -> Array:

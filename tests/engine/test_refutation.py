@@ -10,7 +10,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxpgd
-from benchmarks import data, nist
+from benchmarks import data, nist, workloads
 from jaxpgd import Status, methods, penalties, sets
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpgd.ConvergenceWarning")
@@ -157,3 +157,12 @@ def test_a_curved_valley_that_float32_cannot_settle_is_no_false_success(name):
     """`python -m benchmarks.published` runs all of NIST's regressions."""
     for status, _, _, moved in nist.fits(name, np.float32):
         assert status != Status.CONVERGED or moved < 0.01
+
+
+def test_a_loose_tolerance_does_not_cost_more_than_the_default():
+    """Here the first points that pass at 0.1 are refuted, and moved."""
+    K, y = workloads.digits_kernel()
+    fun, region = lambda a: (a * y) @ K @ (a * y) / 2 - a.sum(), sets.BoxSection(0, 1, y, 0)
+    loose, tight = (jaxpgd.minimize(fun, 0 * y, constraint=region, tol=tol) for tol in (0.1, 1e-9))
+    assert loose.success and tight.success and loose.steps <= tight.steps
+    assert_allclose(loose.value, tight.value, rtol=1e-2)

@@ -1,44 +1,20 @@
-"""Compile times, growth with the dimension and the batch, and a plot of error against time."""
+"""Growth with the dimension and the batch, and a plot of error against time."""
 
 import functools
 
 import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 
 import jaxpgd
 from benchmarks import solvers, workloads
 from benchmarks.timing import TOLERANCES, compiled, stopwatch, worst_relative_error
-from jaxpgd import methods, sets
+from jaxpgd import sets
 
 PICTURE = "docs/images/error-against-time.png"
 
 
-def solve(Q, q, method=None):
-    return jaxpgd.minimize(
-        solvers.quadratic, 0 * q, (Q, q), constraint=sets.Box(-1, 1), method=method
-    )
-
-
-def compile_times():
-    print("\nSeconds to trace and compile, from empty caches")
-    Q, q = workloads.box_qps(256, 64, 1e3)
-    jnp.linalg.cholesky(Q[0])  # loads LAPACK
-    for name, method in {"default": None, "FISTA": methods.FISTA()}.items():
-        total = lambda Q, q, method=method: solve(Q, q, method).x.sum()
-        gradient, times = jax.value_and_grad(total, 1), []
-        for fun, *args in [
-            (total, Q[0], q[0]),
-            (gradient, Q[0], q[0]),
-            (jax.vmap(total), Q, q),
-            (jax.vmap(gradient), Q, q),
-        ]:
-            jax.clear_caches()
-            times.append(compiled(fun, *args)[1])
-        print(
-            f"  {name:8}"
-            + "one {:.1f}, with gradient {:.1f}; batch {:.1f}, with gradient {:.1f}".format(*times)
-        )
+def solve(Q, q):
+    return jaxpgd.minimize(solvers.quadratic, 0 * q, (Q, q), constraint=sets.Box(-1, 1))
 
 
 def growth():
@@ -78,7 +54,6 @@ def error_against_time(patience=4.0):
 
 def main():
     with jax.enable_x64():
-        compile_times()
         growth()
         error_against_time()
 

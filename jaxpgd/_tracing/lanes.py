@@ -105,7 +105,7 @@ class _Lanes:
                 value, shape, range(jnp.ndim(value.array) - value.own)
             )
             return binder(equation)(*(v.array if keeps(v) else spread(v) for v in values))
-        if name in _FOLDS and not jnp.iscomplexobj(first):
+        if name in _FOLDS and _has_a_neutral_end(name, first.dtype):
             return [_folded(name, first, params["axes"])]
         if name in _BY_AXES:
             return binder(equation)(*map(self.own, values))
@@ -228,6 +228,12 @@ def _folded(name: str, array: Array, axes: Sequence[int]) -> Array:
         start = _extremes(dtype)[int(name in ("reduce_min", "reduce_and"))]
     both = lambda a, b: tuple(map(merge, a, b))
     return lax.max(*lax.reduce((array, array), (start, start), both, tuple(axes)))
+
+
+def _has_a_neutral_end(name: str, dtype: np.dtype) -> bool:
+    if name in ("reduce_and", "reduce_or"):
+        return dtype == np.bool_
+    return not jnp.issubdtype(dtype, jnp.complexfloating)
 
 
 def _extremes(dtype: np.dtype) -> np.ndarray:

@@ -25,7 +25,16 @@ def shapes(M, v):
 def reductions(M, v):
     counts, wave = jnp.sum(M > 0, 0), jnp.exp(1j * v)
     extremes = M.max(1), M.min(), counts.max(), counts.min(), jnp.max(v[:0], initial=-3.0)
-    return *extremes, jnp.any(M > 1, 1), jnp.all(M > -1), wave.sum(), v.prod(), jnp.argmax(M, 1)
+    bits = jnp.bitwise_or.reduce(counts), jnp.bitwise_and.reduce(-counts - 1)
+    return (
+        *extremes,
+        *bits,
+        jnp.any(M > 1, 1),
+        jnp.all(M > -1),
+        wave.sum(),
+        v.prod(),
+        jnp.argmax(M, 1),
+    )
 
 
 def products(M, v):

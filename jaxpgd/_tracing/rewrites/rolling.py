@@ -19,6 +19,7 @@ from jax.extend import core
 from jaxpgd._tracing.closures import Closure, hoist
 from jaxpgd._tracing.derivative_rules import SCANS_LOSE_RULES
 from jaxpgd._tracing.equations import binder, opened
+from jaxpgd._tracing.hessians import is_reverse_only
 from jaxpgd._tracing.rewrites.graph import is_plain
 from jaxpgd._tracing.rewrites.repeats import Link, Repeat, is_window, with_repeats
 from jaxpgd._tracing.staging import call_staging_little, current_trace
@@ -29,7 +30,8 @@ _LONG = 80  # equations
 def rolled(function: Closure) -> Closure:
     """The same function of one array, with the same derivatives in it and in the data."""
     jaxpr = function.program.jaxpr
-    if not (is_plain(function) and _has_repeats(jaxpr)):
+    # A reverse rule is traced too late to find out whether it takes a batch.
+    if not (is_plain(function) and _has_repeats(jaxpr)) or is_reverse_only(function):
         return function
 
     def shorter(x: Array) -> Any:
@@ -39,7 +41,7 @@ def rolled(function: Closure) -> Closure:
         )
 
     outer, x = current_trace(), function.program.argument
-    with contextlib.suppress(NotImplementedError):  # An equation cannot be taken as a batch.
+    with contextlib.suppress(Exception):  # as when an equation cannot be taken as a batch
         like = jax.ShapeDtypeStruct(x.shape, x.dtype)
         return hoist(functools.partial(call_staging_little, outer, shorter), like)
     return function

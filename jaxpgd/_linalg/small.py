@@ -12,7 +12,7 @@ from jaxpgd._linalg.sweeps import Elimination
 from jaxpgd._linalg.vectors import matmul
 from jaxpgd._tracing.control_flow import while_loop
 
-LARGEST_ORDER = 24  # up to which a batch of calls to LAPACK costs more than their arithmetic
+_LARGEST_ORDER = 24  # up to which a batch of calls to LAPACK costs more than their arithmetic
 
 
 def times(left: Array, matrix: AnyMatrix) -> Array:
@@ -27,23 +27,28 @@ def applied(matrix: AnyMatrix, vector: Array) -> Array:
 
 def cholesky(matrix: Array) -> Array:
     """A factor for `cholesky_solve`. Its last entry is NaN unless the matrix is definite."""
-    if not 0 < len(matrix) <= LARGEST_ORDER:
+    if not _is_small(matrix):
         return factors.cholesky(matrix)
     return _inverse_factor(lax.stop_gradient(matrix))
 
 
 def cholesky_solve(factor: Array, b: Array) -> Array:
     """The x with matrix @ x = b."""
-    if not 0 < len(factor) <= LARGEST_ORDER:
+    if not _is_small(factor):
         return factors.cholesky_solve(factor, b)
     return matmul(matmul(factor, b), factor)
 
 
 def half_solve(factor: Array, b: Array) -> Array:
     """The x with L @ x = b, where the matrix is L @ L'."""
-    if not 0 < len(factor) <= LARGEST_ORDER:
+    if not _is_small(factor):
         return factors.solve_lower(factor, b)
     return matmul(factor, b)
+
+
+def _is_small(matrix: Array) -> bool:
+    """Whether its factor is kept as the inverse of the triangle."""
+    return 0 < len(matrix) <= _LARGEST_ORDER
 
 
 def _inverse_factor(matrix: Array) -> Array:

@@ -140,35 +140,33 @@ def _all_in_chunks(size: int, batched: Closure, work: Closure, gathers: bool) ->
     axes = jax.tree.map(lambda own: 0 if own else None, batched)
     whole = lambda: jax.vmap(_call, (axes,), axis_size=size)(work)
     placed = any(not jax.typeof(leaf).sharding.mesh.empty for leaf in work.data)
-    if not (isinstance(size, int) and size > 1 and any(batched.data)) or any(
-        map(is_split, work.data)
-    ):
+    divisible = isinstance(size, int) and size > 1 and any(batched.data)
+    if not divisible or any(map(is_split, work.data)):
         return whole()
+    large = functools.partial(_goes_alone, work, batched, _VERY_LARGE)
     # A short batch is not worth a second trace, for the other platform.
-    if size <= _SMALLEST_CHUNK and not _goes_alone(
-        work, batched, _VERY_LARGE, work.program.widest()
-    ):
+    if size <= _SMALLEST_CHUNK and not large(work.program.widest()):
         return whole()
     each, own = _after_shared_work(work, batched)
     widest = widest_own(each, len(own))
     on_host = any("callback" in equation.primitive.name for equation in each.program.equations())
     if widest <= _TINY and size >= _LANES and not (placed or on_host):
-        chunk = _even(size, min(max(_SOLVE_ENTRIES // widest, _LANES), _MOST_LANES))
+        chunk = even_part(size, min(max(_SOLVE_ENTRIES // widest, _LANES), _MOST_LANES))
         chunk = min(-(-chunk // _LANES), size // _LANES) * _LANES
         some: Any = jax.jit(functools.partial(in_lanes, each))
-    elif _goes_alone(work, batched, _VERY_LARGE, 0 if gathers else widest):
+    elif large(0 if gathers else widest):
         return by_platform(lambda: lax.map(lambda row: _call(each, *row), own), whole)
     else:
         chunk = max(_SOLVE_ENTRIES // widest, _SMALLEST_CHUNK if on_host else _FEWEST_SOLVES)
         some = jax.vmap(functools.partial(_call, each))
         if gathers or size <= chunk:
             return whole()
-        chunk = _even(size, chunk)
+        chunk = even_part(size, chunk)
     return by_platform(lambda: by_parts(some, own, [True] * len(own), chunk), whole)
 
 
-def _even(size: int, most: int) -> int:
-    """The size of the fewest equal parts."""
+def even_part(size: int, most: int) -> int:
+    """The size of each of the fewest equal parts that are no larger than `most`."""
     return -(-size // -(-size // most))
 
 

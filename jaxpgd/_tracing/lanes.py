@@ -27,7 +27,7 @@ _ENTRYWISE = frozenset({
     "abs", "add", "add_any", "and", "convert_element_type", "copy", "cos", "div", "eq", "exp",
     "expm1", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt", "max",
     "min", "mul", "ne", "neg", "not", "or", "pow", "rem", "rsqrt", "select_n", "shift_left",
- "shift_right_arithmetic", "shift_right_logical", "name", "sign", "sin",
+    "shift_right_arithmetic", "shift_right_logical", "name", "sign", "sin",
     "sqrt", "square", "stop_gradient", "sub", "tanh", "xor",
 })  # fmt: skip
 # The parameters name the axes that matter, counted from the first.

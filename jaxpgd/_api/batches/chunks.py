@@ -13,6 +13,7 @@ from jaxpgd._api.batches.progress import Progress
 from jaxpgd._base.module import PyTree
 from jaxpgd._engine.solve import SOLUTION
 from jaxpgd._tracing.closures import Closure, hoist
+from jaxpgd._tracing.compaction import even_part
 from jaxpgd._tracing.derivative_rules import with_value
 from jaxpgd._tracing.platforms import by_platform
 from jaxpgd._tracing.tracers import is_float, vary, varying_axes
@@ -39,7 +40,7 @@ def map_in_chunks(
     count = len(batch[0])
 
     def in_chunks_of(limit: int) -> tuple[Closure, int]:
-        size = -(-count // -(-count // limit))
+        size = even_part(count, limit)
         like = jax.eval_shape(lambda batch: [leaf[:size] for leaf in batch], batch)
         return hoist(jax.vmap(solve), like), size
 

@@ -1,8 +1,8 @@
 """The loop for linear rows. It owns stopping, status and history.
 
 A strictly convex quadratic begins with pivots, which usually find its active set. The rest runs in
-legs. A leg takes the method's steps until they are accurate enough to guess the active
-set, and then tries the exact finish. If that fails, the next leg goes further.
+legs. A leg takes the method's steps until they are accurate enough to guess the active set, and
+then tries the exact finish. If that fails, the next leg goes further.
 
 The same legs minimise a distance in place of f: first, to find a point inside the set if f might
 not be defined outside it, and last, to make x feasible if the solve was cut short.

@@ -15,7 +15,7 @@ from jaxpgd._linalg.probes import probes, spectral_radius
 from jaxpgd._linalg.reductions import peaks
 from jaxpgd._linalg.small import cholesky, cholesky_solve
 from jaxpgd._linalg.vectors import divide, largest, matmul
-from jaxpgd._tracing.closures import hoist
+from jaxpgd._tracing.closures import stage
 from jaxpgd._tracing.control_flow import while_loop
 from jaxpgd._tracing.rewrites.graph import is_plain
 from jaxpgd._tracing.rewrites.products import as_matrix
@@ -100,7 +100,7 @@ def hessian_matrix(problem: Problem, hessian: Product, x: Array) -> Array:
     identity = jnp.eye(x.size, dtype=x.dtype) + jnp.zeros_like(x) + nothing
     at_once = max(1, 2**24 // max(problem._objective.program.widest(), 1))
     if at_once >= x.size and is_plain(problem._objective):
-        matrix = as_matrix(hoist(hessian, x), identity)
+        matrix = as_matrix(stage(hessian, x), identity)
     elif at_once >= x.size:
         matrix = jax.vmap(hessian)(identity)
     else:

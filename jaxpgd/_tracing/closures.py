@@ -88,28 +88,44 @@ _programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDic
 
 def hoist(fun: Callable[..., PyTree], *args: PyTree) -> Closure:
     """Trace `fun` once, with its custom derivative rules, for arguments shaped like `args`."""
-    if axes := _INPUT_AXES.get():
-        args = jax.tree.map(lambda like: vary(jnp.zeros_like(like), axes), args)
-    closure = _trace(fun, args)
+    closure = _separated(*_trace(fun, args))
     if closure.program.escaped:
         # If this fails, the first closure still serves wherever that rule is not needed.
         with contextlib.suppress(Exception):
             outer = current_trace()
-            closure = _trace(lambda *a: call_staging_little(outer, fun, *a), args)
+            closure = _separated(*_trace(lambda *a: call_staging_little(outer, fun, *a), args))
     return closure
 
 
-def _trace(fun: Callable[..., PyTree], args: tuple[PyTree, ...]) -> Closure:
+def stage(work: Callable[..., PyTree], *args: PyTree) -> Closure:
+    """A far quicker `hoist`, for work inside a compiled solve that is not differentiated.
+
+    The user's functions in it have been hoisted, so no array hides there.
+    """
+    return _as_it_is(*_trace(work, args))
+
+
+def _trace(fun: Callable[..., PyTree], args: tuple[PyTree, ...]) -> tuple[Any, PyTree]:
+    if axes := _INPUT_AXES.get():
+        args = jax.tree.map(lambda like: vary(jnp.zeros_like(like), axes), args)
     with full_precision():
         # A new lambda each time: JAX would reuse its trace, though what `fun` reads has changed.
-        traced, outputs = jax.make_jaxpr(lambda *a: fun(*a), return_shape=True)(*args)
-        try:
-            return _separated(traced, outputs)
-        except Exception:  # JAX has changed its jaxprs: this one is compiled afresh, as it is
-            return Closure(_arrays(traced.consts), Program(without_data(traced), outputs))
+        return jax.make_jaxpr(lambda *a: fun(*a), return_shape=True)(*args)
+
+
+def _as_it_is(traced: Any, outputs: PyTree) -> Closure:
+    return Closure(_arrays(traced.consts), Program(without_data(traced), outputs))
 
 
 def _separated(traced: Any, outputs: PyTree) -> Closure:
+    try:
+        with full_precision():
+            return _shared(traced, outputs)
+    except Exception:  # JAX has changed its jaxprs: this one is compiled afresh
+        return _as_it_is(traced, outputs)
+
+
+def _shared(traced: Any, outputs: PyTree) -> Closure:
     """All the arrays of a jaxpr, and the program that it shares with others like it."""
     inventory = Inventory(traced)
     data = _arrays(inventory.data if inventory.hiding else traced.consts)

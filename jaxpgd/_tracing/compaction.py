@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpgd._tracing.closures import Closure, hoist
+from jaxpgd._tracing.closures import Closure, stage
 from jaxpgd._tracing.control_flow import Carry, anywhere, by_parts, run_if
 from jaxpgd._tracing.dependence import widest_own
 from jaxpgd._tracing.lanes import in_lanes
@@ -43,7 +43,7 @@ def run_where(condition: Array, update: Callable[[Carry], Carry], value: Carry) 
     """
     if in_a_mesh():
         return run_if(condition, update, value)
-    closure = hoist(update, value)
+    closure = stage(update, value)
     return (_whole if closure.program.jaxpr.effects else _run_where)(condition, closure, value)
 
 
@@ -54,7 +54,7 @@ def run_in_chunks(work: Callable[[], Result], *, gathers: bool = False) -> Resul
     """
     if in_a_mesh():
         return work()
-    closure = hoist(work)
+    closure = stage(work)
     return (_call if closure.program.jaxpr.effects else _IN_CHUNKS[gathers])(closure)
 
 
@@ -63,7 +63,7 @@ def run_alone(condition: Array, update: Callable[[Carry], Carry], value: Carry) 
 
     On any platform, problems take it in turn unless they differ in `value` alone.
     """
-    closure = hoist(update, value)
+    closure = stage(update, value)
     if closure.program.jaxpr.effects or jax.sharding.get_abstract_mesh().explicit_axes:
         return _whole(condition, closure, value)
     return run_if(condition, lambda value: _run_alone(condition, closure, value), value)
@@ -112,7 +112,7 @@ def _one_by_one(size: int, batched: Any, *args: Any) -> Any:
     if any(batched[1].data):
         return as_a_batch(size, value, batched[2]), everywhere
     condition, value = as_a_batch(size, (condition, value), (batched[0], batched[2]))
-    together = hoist(jax.vmap(lambda *own: _whole(own[0], update, own[1])), condition, value)
+    together = stage(jax.vmap(lambda *own: _whole(own[0], update, own[1])), condition, value)
     return _run_alone(jnp.any(condition), together.partial(condition), value), everywhere
 
 
@@ -180,7 +180,7 @@ def _after_shared_work(work: Closure, batched: Closure) -> tuple[Closure, list[A
         return work._replace(data=[next(rest) if mine else leaf for leaf, mine in pairs])()
 
     outer, rows = current_trace(), jax.eval_shape(lambda own: [leaf[0] for leaf in own], own)
-    return hoist(lambda *given: call_staging_little(outer, of_own, *given), *rows), own
+    return stage(lambda *given: call_staging_little(outer, of_own, *given), *rows), own
 
 
 def _chunk_size(work: Closure, batched: Closure) -> int:

@@ -71,12 +71,21 @@ class Escape:
         """Whether a quadratic has fallen until its rounding rivals it, and any slope is lost."""
         if self.model.fixed is None:
             return jnp.array(False)
-        sizes = jnp.abs(found.x)
-        terms = total(self.model.fixed[2].times(sizes, magnitudes=True) * sizes)
-        drowned = ROUNDING**2 * self.eps * terms > -found.value
+        drowned = ROUNDING**2 * self._rounding(found.x) > -found.value
         drowned |= found.solved & self._is_straight(found.x, found.value)
-        drowned &= (-found.value > self.depth) & self._descends(found.x)
+        drowned &= ((-found.value > self.depth) | self.is_adrift(found)) & self._descends(found.x)
         return drowned & _is_ray(self.model.rows, self.point.metric, found.x)
+
+    def is_adrift(self, found: Candidate) -> Array:
+        """Whether x is so far out that not even the sign of a quadratic is known."""
+        if self.model.fixed is None:
+            return jnp.array(False)
+        return self._rounding(found.x) > jnp.maximum(jnp.abs(found.value), self.depth)
+
+    def _rounding(self, x: Array) -> Array:
+        assert self.model.fixed is not None
+        sizes = jnp.abs(x)
+        return self.eps * total(self.model.fixed[2].times(sizes, magnitudes=True) * sizes)
 
     def _is_straight(self, x: Array, value: Array) -> Array:
         """Whether a quadratic still falls beyond x. At its minimum on a ray, x'Hx = -2 f(x)."""

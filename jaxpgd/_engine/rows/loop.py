@@ -210,16 +210,17 @@ class Run:
         doubts = leg.doubts + (found.stationary & ~found.solved & at_rest)
         stuck |= (doubts > _MOST_DOUBTS) & ~runaway
         unbounded |= solving & escape.has_drowned(found)
+        adrift = solving & found.solved & escape.is_adrift(found)
         broken = jnp.isnan(point.error)
         retries = broken & solving & (leg.margin > _LEAST_MARGIN) & (not self.quadratic)
         verdicts: dict[int, Array] = {
-            Status.CONVERGED: found.solved & ~unbounded,
+            Status.CONVERGED: found.solved & ~unbounded & ~adrift,
             Status.INVALID: is_empty(model, point, stuck & ~solving),
             # Dense rows have to hold after STALLED.
             Status.NONFINITE: (broken & ~retries) | (stuck & ~solving & (not model.rows.is_sparse)),
             Status.UNBOUNDED: unbounded,
             Status.MAX_STEPS: solving & (tally.steps >= self.settings.max_steps),
-            Status.STALLED: stuck,
+            Status.STALLED: stuck | adrift,
         }
         leg = leg._replace(walk=walk, tally=tally, doubts=doubts)
         return self._next(leg, found, first_of(verdicts, _GOING), retries)

@@ -124,6 +124,21 @@ def test_the_multipliers_balance_the_gradient():
         assert_allclose(slack[price > 0], 0, atol=1e-12)
 
 
+def test_no_success_where_a_faint_slope_has_carried_x_until_f_is_all_rounding():
+    parts, rng = strictly_convex()[2], np.random.default_rng(0)
+    for _ in range(200):
+        ray = rng.normal(size=(COUNT, N))
+        ray /= np.linalg.norm(ray, axis=1, keepdims=True)
+        flat = np.eye(N) - ray[:, :, None] * ray[:, None]
+        root, G = flat @ rng.normal(size=flat.shape), rng.normal(size=parts["G"].shape)
+        q = np.matvec(flat, rng.normal(size=ray.shape)) - 0.01 * ray
+        rows = {"G": -G * np.sign(np.matvec(G, ray))[..., None], "h": np.ones(G.shape[:2])}
+        free = {"lower": np.full_like(q, -np.inf), "upper": np.full_like(q, np.inf)}
+        cone = {"A": 0 * parts["A"], "b": 0 * parts["b"]} | rows | free
+        found = solve(root @ root.mT, q, cone, np.float32)
+        assert np.abs(found.x[found.success]).max(initial=0) < 1e4
+
+
 @both_dtypes
 def test_empty_unbounded_and_broken_problems_are_each_alone_in_a_batch(dtype):
     Q, q, parts = strictly_convex()

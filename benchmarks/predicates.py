@@ -42,6 +42,8 @@ class Counter:
         primitive, params = equation.primitive, equation.params
         if primitive.name in CALLS:
             return self.run(params[CALLS[primitive.name]], *args)
+        if primitive.name == "jaxpgd_sealed":
+            return self.run(jax.make_jaxpr(params["program"])(*args), *args)
         if primitive.name == "while":
             return self.loop(args, **params)
         if primitive.name == "cond":

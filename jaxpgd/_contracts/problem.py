@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -34,6 +35,7 @@ class Problem(Module):
     _has_fun: bool = static()  # false for f = 0
     _has_set: bool = static()  # whether a start has to be projected
     _quadratic: bool = static(default=False, kw_only=True)  # whether f is known to be
+    _block: int = static(default=0, kw_only=True)  # the size of a Hessian's block that is cheap
     # (x, gradient) -> the multipliers, where the loop does not carry them
     _prices: Callable[[Array, Array], PyTree] | None = dataclasses.field(default=None, kw_only=True)
 
@@ -60,7 +62,7 @@ class Problem(Module):
 
     def prox_from(self, x: Array, step: ArrayLike, warm: PyTree) -> tuple[Array, PyTree]:
         """`prox` and the next warm state, which speeds up operators that iterate."""
-        result, warm = self._operator._prox_from(self._shaped(x), self._step(step, x), warm)
+        result, warm = _prox_from(self._operator, self._shaped(x), self._step(step, x), warm)
         return result.ravel(), warm
 
     def _flat(self, x: PyTree) -> Array:
@@ -113,3 +115,8 @@ class Problem(Module):
         """f(x), its gradient, and its Hessian as a product: by differences if there is no other."""
         first_order = value_and_gradient if has_hessian(self._objective) else differenced
         return second_order(self._objective, x, first_order)
+
+
+@jax.jit  # so that it is traced once, for the start, the steps and the tests
+def _prox_from(operator: Penalty, x: Array, step: Array, warm: PyTree) -> tuple[Array, PyTree]:
+    return operator._prox_from(x, step, warm)

@@ -1,5 +1,8 @@
 """Fixed vectors that look random, and the power method that starts from one."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +20,7 @@ def probes(count: int, size: int, dtype: np.dtype) -> Array:
     return probe_row(jnp.arange(count)[:, None], size, dtype)
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2))
 def probe_row(index: Array, size: int, dtype: np.dtype) -> Array:
     """One row of `probes`."""
     bits = index.astype(jnp.uint32) * np.uint32(size) + jnp.arange(1, size + 1, dtype=jnp.uint32)

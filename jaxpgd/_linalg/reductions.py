@@ -17,11 +17,13 @@ from jaxpgd._linalg.vectors import stack
 _LONGEST_JOINT = 512
 
 
+@jax.jit
 def totals(*terms: Array) -> tuple[Array, ...]:
     """The sum of each array. They have one shape and dtype."""
     return _each(terms, jnp.sum, lambda terms: jointly(sums=terms))
 
 
+@jax.jit
 def peaks(*terms: Array) -> tuple[Array, ...]:
     """The largest magnitude in each array, or NaN if it holds one."""
     alone = lambda a: jnp.where(jnp.isnan(jnp.sum(a)), jnp.nan, jnp.max(a, initial=0))

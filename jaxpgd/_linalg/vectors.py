@@ -34,6 +34,7 @@ def all_finite(x: ArrayLike) -> Array:
     return jnp.all(jnp.isfinite(x))
 
 
+@jax.jit
 def unit(x: ArrayLike) -> Array:
     """A constant near the largest magnitude, to divide by before squaring; 1 for a zero array.
 
@@ -46,6 +47,7 @@ def unit(x: ArrayLike) -> Array:
     return lax.bitcast_convert_type((bits >> info.nmant) << info.nmant, size.dtype)
 
 
+@jax.jit
 def norm(x: Array) -> Array:
     """The Euclidean norm. Its derivative at the origin is zero."""
     scale = unit(x)
@@ -53,6 +55,7 @@ def norm(x: Array) -> Array:
     return scale * jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 
+@jax.jit
 def divide(a: ArrayLike, b: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:
     """a / b, or `otherwise` where b is zero, with finite derivatives there."""
     zero = jnp.equal(b, 0)

@@ -18,8 +18,9 @@ from jaxpgd._tracing.control_flow import Carry, anywhere, by_parts, run_if
 from jaxpgd._tracing.dependence import widest_own
 from jaxpgd._tracing.lanes import in_lanes
 from jaxpgd._tracing.platforms import by_platform
+from jaxpgd._tracing.sealing import deferred
 from jaxpgd._tracing.staging import call_staging_little, current_trace
-from jaxpgd._tracing.tracers import is_split
+from jaxpgd._tracing.tracers import in_a_mesh, is_placed, is_split
 
 # How many numbers the widest value of a chunk may hold, so that a chunk's work stays in cache.
 _CHUNK_ENTRIES = 2**16
@@ -69,18 +70,13 @@ def run_alone(condition: Array, update: Callable[[Carry], Carry], value: Carry) 
     return run_if(condition, lambda value: _run_alone(condition, closure, value), value)
 
 
-def in_a_mesh() -> bool:
-    """Whether work may be spread over several devices."""
-    return not jax.sharding.get_abstract_mesh().empty
-
-
 def _goes_alone(work: Closure, batched: Closure, least: int, computed: int = 0) -> bool:
     """Whether a problem has `least` numbers of its own in one array.
 
     Not if the batch shares a much larger one, whose products are faster taken together.
     """
     pairs = list(zip(work.data, batched.data, strict=True))
-    if not all(jax.typeof(leaf).sharding.mesh.empty for leaf in work.data):
+    if any(map(is_placed, work.data)):
         return False
     own = max([computed, *(math.prod(leaf.shape[1:]) for leaf, own in pairs if own)])
     return own >= least and all(jnp.size(leaf) <= 4 * own for leaf, mine in pairs if not mine)
@@ -138,31 +134,33 @@ _IN_CHUNKS = {gathers: _chunked(gathers) for gathers in (False, True)}
 
 def _all_in_chunks(size: int, batched: Closure, work: Closure, gathers: bool) -> Any:
     axes = jax.tree.map(lambda own: 0 if own else None, batched)
-    whole = lambda: jax.vmap(_call, (axes,), axis_size=size)(work)
-    placed = any(not jax.typeof(leaf).sharding.mesh.empty for leaf in work.data)
+    whole = jax.vmap(_call, (axes,), axis_size=size)
     divisible = isinstance(size, int) and size > 1 and any(batched.data)
     if not divisible or any(map(is_split, work.data)):
-        return whole()
+        return whole(work)
     large = functools.partial(_goes_alone, work, batched, _VERY_LARGE)
-    # A short batch is not worth a second trace, for the other platform.
     if size <= _SMALLEST_CHUNK and not large(work.program.widest()):
-        return whole()
+        return whole(work)
+    widest = widest_own(work, batched.data)
+    on_host = any("callback" in equation.primitive.name for equation in work.program.equations())
+    tiny = widest <= _TINY and size >= _LANES and not (on_host or any(map(is_placed, work.data)))
+    chunk = max(_SOLVE_ENTRIES // widest, _SMALLEST_CHUNK if on_host else _FEWEST_SOLVES)
+    alone = large(0 if gathers else widest)
+    if not (tiny or alone) and (gathers or size <= chunk):
+        return whole(work)
+
     each, own = _after_shared_work(work, batched)
-    widest = widest_own(each, len(own))
-    on_host = any("callback" in equation.primitive.name for equation in each.program.equations())
-    if widest <= _TINY and size >= _LANES and not (placed or on_host):
+    spread = lambda one: jax.ShapeDtypeStruct((size, *one.shape), one.dtype)
+    elsewhere = lambda: deferred(whole, jax.tree.map(spread, work.program.shapes), work)
+    if tiny:
         chunk = even_part(size, min(max(_SOLVE_ENTRIES // widest, _LANES), _MOST_LANES))
         chunk = min(-(-chunk // _LANES), size // _LANES) * _LANES
         some: Any = jax.jit(functools.partial(in_lanes, each))
-    elif large(0 if gathers else widest):
-        return by_platform(lambda: lax.map(lambda row: _call(each, *row), own), whole)
+    elif alone:
+        return by_platform(lambda: lax.map(lambda row: _call(each, *row), own), elsewhere)
     else:
-        chunk = max(_SOLVE_ENTRIES // widest, _SMALLEST_CHUNK if on_host else _FEWEST_SOLVES)
-        some = jax.vmap(functools.partial(_call, each))
-        if gathers or size <= chunk:
-            return whole()
-        chunk = even_part(size, chunk)
-    return by_platform(lambda: by_parts(some, own, [True] * len(own), chunk), whole)
+        some, chunk = jax.vmap(functools.partial(_call, each)), even_part(size, chunk)
+    return by_platform(lambda: by_parts(some, own, [True] * len(own), chunk), elsewhere)
 
 
 def even_part(size: int, most: int) -> int:
@@ -184,7 +182,7 @@ def _after_shared_work(work: Closure, batched: Closure) -> tuple[Closure, list[A
 
 
 def _chunk_size(work: Closure, batched: Closure) -> int:
-    widest = max(work.program.widest(), 1)
+    widest = widest_own(work, batched.data)
     alone = _goes_alone(work, batched, _LARGE, widest)
     return 1 if alone else max(_SMALLEST_CHUNK, _CHUNK_ENTRIES // widest)
 
@@ -195,12 +193,12 @@ def _in_chunks(size: int, batched: Any, condition: Array, update: Closure, value
     axes = jax.tree.map(lambda own: 0 if own else None, batched[1])
     everywhere = jax.tree.map(lambda _: True, value)
     chunk = _chunk_size(update, batched[1])
-    whole = lambda: jax.vmap(_whole, (0, axes, 0))(condition, update, value)
+    whole, args = jax.vmap(_whole, (0, axes, 0)), (condition, update, value)
     few = size <= chunk if isinstance(size, int) else True
-    if few or not jax.typeof(condition).sharding.mesh.empty:
-        return whole(), everywhere
+    if few or is_placed(condition):
+        return whole(*args), everywhere
     gathered = lambda: _gathered(condition, update, value, batched[1], chunk)
-    return by_platform(gathered, whole), everywhere
+    return by_platform(gathered, lambda: deferred(whole, value, *args)), everywhere
 
 
 def _gathered(condition: Array, update: Closure, value: Any, batched: Closure, chunk: int) -> Any:

@@ -1,7 +1,7 @@
 """Control flow that stays cheap under `vmap` and well typed under `shard_map`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +45,19 @@ def run_if(condition: Array, update: Callable[[Carry], Carry], value: Carry) -> 
     return lax.cond(anywhere(jnp.asarray(condition)), body, lambda value: value, value)
 
 
+class Shortcut(NamedTuple):
+    """A quick way to a result, and whether it is safe."""
+
+    safe: Array
+    result: Callable[[], Array]
+
+    def or_else(self, carefully: Callable[[], Array]) -> Array:
+        """The result by one way or the other, with derivatives. A batch takes one way for all."""
+        # Without the checkpoints, each side would fill the other's residuals with zeros.
+        ways = map(jax.checkpoint, (carefully, self.result))
+        return lax.cond(anywhere(~self.safe), *ways)
+
+
 @jax.custom_batching.custom_vmap
 def anywhere(condition: Array) -> Array:
     """Whether `condition` holds for any problem of a batch. A `lax.cond` on it really branches."""
@@ -63,7 +76,8 @@ def linear_solve(product: Callable[[Any], Any], b: PyTree, *solvers: Any, **opti
     that read them, which then no longer fit their arguments. This takes those casts out.
     """
     seal = lambda solver: lambda product, b: sealed(lambda b: solver(product, b), b)
-    solve = lambda: lax.custom_linear_solve(product, b, *map(seal, solvers), **options)
+    matrix = lambda v: sealed(product, v)
+    solve = lambda: lax.custom_linear_solve(matrix, b, *map(seal, solvers), **options)
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return solve()
     traced, like = jax.make_jaxpr(solve, return_shape=True)()

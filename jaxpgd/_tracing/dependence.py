@@ -39,7 +39,8 @@ def _own_rule(equation: Any) -> str | None:
 def depends(closed: Any, inputs: Sequence[bool], sizes: list[int] | None = None) -> list[bool]:
     """Which results depend on the marked last `inputs`. The `sizes` of such values are appended."""
     jaxpr = opened(closed)[0]
-    marked = {var for var, own in zip(jaxpr.invars[::-1], inputs[::-1], strict=False) if own}
+    given = [*jaxpr.constvars, *jaxpr.invars]
+    marked = {var for var, own in zip(given[::-1], inputs[::-1], strict=False) if own}
     is_marked = lambda var: not isinstance(var, core.Literal) and var in marked
     for equation in jaxpr.eqns:
         flags = list(map(is_marked, equation.invars))
@@ -59,8 +60,9 @@ def depends(closed: Any, inputs: Sequence[bool], sizes: list[int] | None = None)
     return list(map(is_marked, jaxpr.outvars))
 
 
-def widest_own(function: Closure, count: int) -> int:
-    """The size of the largest value that depends on the function's `count` arguments."""
-    sizes = [1]
-    depends(function.program.jaxpr, [True] * count, sizes)
+def widest_own(function: Closure, batched: Sequence[bool]) -> int:
+    """The size of the largest value that depends on the arguments, or on `batched` last data."""
+    jaxpr, sizes = function.program.jaxpr, [1]
+    arguments = len(jaxpr.constvars) + len(jaxpr.invars) - len(function.data)
+    depends(jaxpr, [*batched, *[True] * arguments], sizes)
     return max(sizes)

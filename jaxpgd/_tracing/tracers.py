@@ -20,6 +20,16 @@ def is_float(leaf: Any) -> bool:
     return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)
 
 
+def in_a_mesh() -> bool:
+    """Whether work may be spread over several devices."""
+    return not jax.sharding.get_abstract_mesh().empty
+
+
+def is_placed(leaf: Array) -> bool:
+    """Whether this array may be spread over them."""
+    return in_a_mesh() or not jax.typeof(leaf).sharding.mesh.empty
+
+
 def varying_axes(tree: PyTree) -> frozenset[str]:
     """The axes of an enclosing `shard_map` along which any array, or type of one, differs."""
     if not jax.sharding.get_abstract_mesh().manual_axes:

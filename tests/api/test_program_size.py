@@ -35,14 +35,14 @@ def gradient(solve):
 
 
 CASES = {
-    "the gradient on a simplex": (gradient(on_a_simplex), [np.ones(3)], 4600),
-    "a batch of box QPs": (jax.vmap(in_a_box), workloads.box_qps(32, 64, 10), 4800),
+    "the gradient on a simplex": (gradient(on_a_simplex), [np.ones(3)], 3800),
+    "a batch of box QPs": (jax.vmap(in_a_box), workloads.box_qps(32, 64, 10), 4100),
     "the gradient of a QP layer": (
         gradient(jax.vmap(layer)),
         workloads.layer_qps(8, 20, 20, 4),
-        6700,
+        5900,
     ),
-    "a loop over 100 points": (looped, [np.ones(100)], 4600),
+    "a loop over 100 points": (looped, [np.ones(100)], 3900),
 }
 
 
@@ -56,4 +56,4 @@ def test_the_lowered_program_is_within_its_budget(case):
 def test_the_backward_program_prints_briefly():
     """Outside `jit`, `jax.jacobian` prints it on every call."""
     text = jax.make_jaxpr(lambda c, v: jax.vjp(on_a_simplex, c)[1](v))(np.ones(3), np.ones(3))
-    assert "while" not in str(text.eqns[-1])
+    assert "while" not in str(text.eqns[-1]) and len(str(text.eqns[-1])) < 4500

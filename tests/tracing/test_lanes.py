@@ -72,8 +72,8 @@ def test_each_problem_gets_its_own_result(function):
 
 def test_shared_values_do_not_count_towards_the_size_of_a_problem():
     gram = jax.jit(lambda A, v: (A.T @ A) @ v)
-    assert widest_own(hoist(lambda v: gram(TALL, v), np.ones(4)), 1) == 4
-    assert widest_own(hoist(lambda v: jnp.sum(TALL * v), np.ones(4)), 1) == TALL.size
+    assert widest_own(hoist(lambda v: gram(TALL, v), np.ones(4)), ()) == 4
+    assert widest_own(hoist(lambda v: jnp.sum(TALL * v), np.ones(4)), ()) == TALL.size
 
 
 @pytest.mark.parametrize("count", [5, 33, 700])

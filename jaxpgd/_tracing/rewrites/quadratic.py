@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpgd._tracing.closures import Closure, hoist
+from jaxpgd._tracing.closures import Closure, stage
 from jaxpgd._tracing.derivative_rules import custom_jvp
 from jaxpgd._tracing.rewrites.graph import Graph, Node, is_plain
 from jaxpgd._tracing.rewrites.products import MatrixProduct
@@ -60,7 +60,7 @@ def _rewritten(objective: Closure, graph: Graph, instead: dict[Node, Node]) -> C
     if not instead:
         return objective
     x = jax.ShapeDtypeStruct(graph.x.shape, graph.x.aval.dtype)
-    return hoist(lambda x: (graph.evaluate(graph.output, {graph.x: x}, instead), None), x)
+    return stage(lambda x: (graph.evaluate(graph.output, {graph.x: x}, instead), None), x)
 
 
 def _forms(graph: Graph) -> Iterator[_Form]:

@@ -7,6 +7,7 @@ leaves of a pytree. Every hook has a default, and `Penalty` lists them in four g
 |---|---|---|
 | Formulas | `_prox` or `_project`, `_value`, `_requirements` | Anyone; these are public |
 | | `_contains`, `_magnitude`, `_entropic`, `_linear`, `_fit_steps` | The library |
+| | `_shortcut`, `_among` | The library |
 | Facts | `_convex`, `_separable` | Anyone; these are public |
 | | `_scalable`, `_iterative`, `_restricts`, `_geometry`, `_traits` | The library |
 | Stages | `_bind`, `_prepare`, `_start`, `_prox_from` | The library |
@@ -35,10 +36,12 @@ from jaxpgd._base import parameters
 from jaxpgd._base.layout import Layout, real
 from jaxpgd._base.module import Module, PyTree, fields
 from jaxpgd._contracts.traits import LinearForm, Trait
+from jaxpgd._linalg.scaling import LONG
 from jaxpgd._linalg.vectors import largest
 from jaxpgd._tracing.closures import varying_inputs
+from jaxpgd._tracing.control_flow import Shortcut
 from jaxpgd._tracing.modes import own_code
-from jaxpgd._tracing.tracers import is_concrete, mesh_of, varying_axes
+from jaxpgd._tracing.tracers import is_concrete, is_placed, mesh_of, varying_axes
 
 Requirements: TypeAlias = Iterable[tuple[Any, str]]
 
@@ -135,6 +138,14 @@ class Penalty(Module):
 
     def _linear(self, layout: Layout) -> LinearForm:
         """The rows and bounds of a bound set that has the trait `LINEAR`."""
+        raise NotImplementedError
+
+    def _shortcut(self, x: Array) -> Shortcut | None:
+        """A projection in the fewest passes over a long x. Where it is safe, the set is valid."""
+        raise NotImplementedError
+
+    def _among(self, x: Array, chosen: Array) -> "Penalty":
+        """A prepared set with the trait `ONE_ROW`, for some entries of a flat x in it."""
         raise NotImplementedError
 
     def _fit_steps(self, steps: Array) -> Array:
@@ -329,9 +340,15 @@ def _rounding(operator: Penalty, layout: Layout, x: Array) -> Array:
 @own_code()
 def _prox(bound: Penalty, layout: Layout, x: PyTree, step: ArrayLike) -> PyTree:
     x, step = layout.pack(x), jnp.asarray(step, layout.dtype)
-    operator = bound._prepare(x)
-    result = cold_prox(operator, x, step)
-    return layout.unpack(jnp.where(operator._valid() & (step >= 0), result, jnp.nan))
+
+    def checked() -> Array:
+        operator = bound._prepare(x)
+        return jnp.where(operator._valid() & (step >= 0), cold_prox(operator, x, step), jnp.nan)
+
+    hurries = Trait.SHORTCUT in bound._traits and x.size >= LONG and not is_placed(x)
+    if hurries and (quick := bound._shortcut(x)):
+        return layout.unpack(quick._replace(safe=quick.safe & (step >= 0)).or_else(checked))
+    return layout.unpack(checked())
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -25,8 +25,10 @@ class Trait(enum.Flag):
 
     BOX = enum.auto()  # is a set of bounds on the entries
     LINEAR = enum.auto()  # is a polyhedron, which `_linear` describes
+    ONE_ROW = enum.auto()  # is one of bounds and a single equation, and has `_among`
     FIXED_SUM = enum.auto()  # is a set whose entries are not negative and have one sum
     FOLDED = enum.auto()  # in each entry, a local minimiser of the prox is 0, x or x shrunk
+    SHORTCUT = enum.auto()  # has `_shortcut`
     OPAQUE = enum.auto()  # is a user's plain function, of which nothing is known
     VALUELESS = enum.auto()  # not even its value
 

@@ -10,11 +10,12 @@ from jaxpgd._tracing.control_flow import run_if
 from jaxpgd._tracing.derivative_rules import custom_jvp
 
 LONG = 256  # entries, from which a pass over them costs more than the branch that spares it
+MODERATE = 2.0**-40  # A few numbers between this and its inverse multiply safely in float32.
 
 
 def is_moderate(square: Array) -> Array:
     """Whether a sum of squares is so far from both ends of the range that it needs no scaling."""
-    return (square >= 2.0**-40) & (square <= 2.0**40)
+    return (square >= MODERATE) & (square <= 1 / MODERATE)
 
 
 def headroom(x: ArrayLike) -> Array:

@@ -3,9 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,84 +18,102 @@ from jaxpgd._contracts.traits import LinearForm, RowBlock, Trait
 from jaxpgd._linalg.factors import pseudo_inverse
 from jaxpgd._linalg.scaling import LONG, headroom, is_moderate, rescaled
 from jaxpgd._linalg.vectors import divide, dot, largest, matmul
-from jaxpgd._tracing.control_flow import anywhere, run_if
-from jaxpgd._tracing.derivative_rules import custom_jvp, with_value
-from jaxpgd._tracing.tracers import is_concrete
+from jaxpgd._tracing.control_flow import Shortcut
+from jaxpgd._tracing.derivative_rules import with_value
 from jaxpgd.sets.box import bound_requirements
 
+_SAMPLE = 32  # entries, whose squares XLA sums in one kernel
 
-class Hyperplane(Set):
+
+class _Between(Set):
+    """A set {x : lower <= <normal, x> <= upper}."""
+
+    normal: PyTree = entrywise()
+
+    def _ends(self) -> tuple[ArrayLike, ArrayLike]:
+        raise NotImplementedError
+
+    def _project(self, x: Array) -> Array:
+        carefully = lambda: _carefully(x, self.normal, *self._ends())
+        if x.size < LONG or self.normal.shape != x.shape:
+            return carefully()
+        return _textbook(x, self.normal, *self._ends(), x).or_else(carefully)
+
+    def _shortcut(self, x: Array) -> Shortcut | None:
+        if self.normal.shape != x.shape:
+            return None
+        return _textbook(x, self.normal, *self._ends(), x.ravel()[:_SAMPLE])
+
+
+class Hyperplane(_Between):
     """The set {x : <normal, x> = offset}.
 
     >>> Hyperplane([0.0, 2.0], 1.0).project(jnp.array([3.0, 4.0]))
     Array([3. , 0.5], dtype=float32)
     """
 
-    normal: PyTree = entrywise()
     offset: PyTree = scalar()
 
-    _traits = Trait.SYMMETRIC | Trait.LINEAR
+    _traits = Trait.SYMMETRIC | Trait.LINEAR | Trait.SHORTCUT
 
     def _requirements(self) -> Requirements:
-        finite, nonzero = _finite_and_nonzero(self.normal)
-        yield finite, "normal must be finite"
+        nonzero = jnp.any(self.normal != 0)
+        yield abs(self.normal) < math.inf, "normal must be finite"
         yield abs(self.offset) < math.inf, "offset must be finite"
         yield nonzero | (self.offset == 0), "a zero normal makes the set empty"
 
-    def _project(self, x: Array) -> Array:
-        return _project_between(x, self.normal, self.offset, self.offset)
+    def _ends(self) -> tuple[ArrayLike, ArrayLike]:
+        return self.offset, self.offset
 
     def _linear(self, layout: Layout) -> LinearForm:
         return LinearForm([RowBlock.one(self.normal, self.offset, True, layout)])
 
 
-class Halfspace(Set):
+class Halfspace(_Between):
     """The set {x : <normal, x> <= offset}.
 
     >>> Halfspace([0.0, 2.0], 1.0).project(jnp.array([3.0, 4.0]))
     Array([3. , 0.5], dtype=float32)
     """
 
-    normal: PyTree = entrywise()
     offset: PyTree = scalar()
 
-    _traits = Trait.SYMMETRIC | Trait.LINEAR
+    _traits = Trait.SYMMETRIC | Trait.LINEAR | Trait.SHORTCUT
 
     def _requirements(self) -> Requirements:
-        finite, nonzero = _finite_and_nonzero(self.normal)
-        yield finite, "normal must be finite"
+        nonzero = jnp.any(self.normal != 0)
+        yield abs(self.normal) < math.inf, "normal must be finite"
         yield self.offset > -math.inf, "offset must be above -inf"
         yield nonzero | (self.offset >= 0), "a zero normal makes the set empty"
 
-    def _project(self, x: Array) -> Array:
-        return _project_between(x, self.normal, -math.inf, self.offset)
+    def _ends(self) -> tuple[ArrayLike, ArrayLike]:
+        return -math.inf, self.offset
 
     def _linear(self, layout: Layout) -> LinearForm:
         return LinearForm([RowBlock.one(self.normal, self.offset, False, layout)])
 
 
-class Slab(Set):
+class Slab(_Between):
     """The set {x : lower <= <normal, x> <= upper}. Either bound may be infinite.
 
     >>> Slab([0.0, 2.0], -1.0, 1.0).project(jnp.array([3.0, -4.0]))
     Array([ 3. , -0.5], dtype=float32)
     """
 
-    normal: PyTree = entrywise()
     lower: PyTree = scalar()
     upper: PyTree = scalar()
 
-    _traits = Trait.SYMMETRIC | Trait.LINEAR
+    _traits = Trait.SYMMETRIC | Trait.LINEAR | Trait.SHORTCUT
 
     def _requirements(self) -> Requirements:
-        finite, nonzero = _finite_and_nonzero(self.normal)
-        yield finite, "normal must be finite"
+        nonzero = jnp.any(self.normal != 0)
+        yield abs(self.normal) < math.inf, "normal must be finite"
         yield from bound_requirements(self.lower, self.upper)
         holds_zero = (self.lower <= 0) & (self.upper >= 0)
         yield nonzero | holds_zero, "a zero normal makes the set empty"
 
-    def _project(self, x: Array) -> Array:
-        return _project_between(x, self.normal, self.lower, self.upper)
+    def _ends(self) -> tuple[ArrayLike, ArrayLike]:
+        return self.lower, self.upper
 
     def _linear(self, layout: Layout) -> LinearForm:
         return LinearForm(
@@ -181,37 +197,19 @@ def check_rows(owner: str, names: str, matrix: Array, vector: Array, layout: Lay
         )
 
 
-def _finite_and_nonzero(normal: Any) -> tuple[Array, Array]:
-    """Whether all entries are finite, and whether any is not zero."""
-    by_entries = lambda _=None: (jnp.all(abs(normal) < math.inf), jnp.any(normal != 0))
-    if is_concrete(normal) or normal.size < LONG:
-        return by_entries()
-    plain = is_moderate(dot(*lax.stop_gradient((normal, normal))))
-    return run_if(~plain, by_entries, (plain, plain))
+def _textbook(x: Array, normal: Array, lower: ArrayLike, upper: ArrayLike, some: Array) -> Shortcut:
+    """The plain formula, which is safe unless a square is out of range or most of x cancels.
 
-
-def _project_between(x: Array, normal: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
-    """The projection on {x : lower <= <normal, x> <= upper}."""
-    if x.size < LONG or normal.shape != x.shape:
-        return _carefully(x, normal, lower, upper)
-    return _plainly_if_safe(x, normal, *(jnp.asarray(end, x.dtype) for end in (lower, upper)))
-
-
-@custom_jvp
-def _plainly_if_safe(x: Array, normal: Array, lower: Array, upper: Array) -> Array:
-    """The textbook formula, unless a square is out of range or most of x cancels."""
-    height, square, size = dot(normal, x), dot(normal, normal), dot(x, x)
-    share = (height - jnp.clip(height, lower, upper)) / square
-    safe = is_moderate(square) & is_moderate(size) & jnp.isfinite(share * 2.0**20)
-    safe &= (share == 0) | (height * (height / square) <= 0.75 * size)
-    plain = lambda: x - share * normal
-    mixed = lambda: jnp.where(safe, plain(), _carefully(x, normal, lower, upper))
-    return lax.cond(anywhere(~safe), mixed, plain)
-
-
-@_plainly_if_safe.defjvp
-def _between_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    return _plainly_if_safe(*primals), jax.jvp(_carefully, primals, tangents)[1]
+    `some` entries of x bound its length from below. A few cost no pass, and usually suffice.
+    """
+    height, square, size = dot(normal, x), dot(normal, normal), dot(some, some)
+    # An equation has no kink, and at that of an inequality x counts as inside.
+    outside = (height < lower) | (height > upper) | (lower == upper)
+    level = jnp.where(outside, jnp.where(height < lower, lower, upper), height)
+    safe = is_moderate(square) & is_moderate(size) & jnp.less_equal(lower, upper)
+    safe &= jnp.isfinite((height - level) / square * 2.0**20)
+    safe &= ~outside | (height * (height / square) <= 0.75 * size)
+    return Shortcut(safe, lambda: x - (height - level) / square * normal)
 
 
 def _carefully(x: Array, normal: Array, lower: ArrayLike, upper: ArrayLike) -> Array:

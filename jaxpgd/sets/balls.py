@@ -10,8 +10,9 @@ from jaxpgd._base.module import PyTree
 from jaxpgd._base.parameters import entrywise, scalar
 from jaxpgd._contracts.operator import Requirements, Set, cold_prox
 from jaxpgd._contracts.traits import Trait
-from jaxpgd._linalg.scaling import rescaled
-from jaxpgd._linalg.vectors import clip, divide, largest, signs
+from jaxpgd._linalg.scaling import MODERATE, is_moderate, rescaled
+from jaxpgd._linalg.vectors import clip, divide, dot, largest, signs
+from jaxpgd._tracing.control_flow import Shortcut
 from jaxpgd.sets.simplex import project_simplex
 
 
@@ -55,13 +56,23 @@ class L2Ball(_Ball):
     Array([0., 5.], dtype=float32)
     """
 
-    _traits = Trait.ABSOLUTE | Trait.SYMMETRIC | Trait.RADIAL
+    _traits = Trait.ABSOLUTE | Trait.SYMMETRIC | Trait.RADIAL | Trait.SHORTCUT
 
     def _project(self, x: Array) -> Array:
         offset, length, scale = rescaled(x, self.center)
         inside = (length <= self.radius / scale) & (self.radius > 0)
         edge = offset * divide(1, length) * jnp.where(inside, 0, self.radius)
         return jnp.where(inside, x, self.center + edge)
+
+    def _shortcut(self, x: Array) -> Shortcut:
+        square = dot(x - self.center, x - self.center)
+
+        def result() -> Array:
+            inside = jnp.sqrt(square) <= self.radius
+            share = jnp.where(inside, 0, self.radius) / jnp.sqrt(square)
+            return jnp.where(inside, x, self.center + share * (x - self.center))
+
+        return Shortcut(is_moderate(square) & (self.radius > MODERATE), result)
 
 
 class LinfBall(_Ball):

@@ -1,4 +1,7 @@
+import functools
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -22,6 +25,26 @@ def test_the_origin_radius_0_and_an_infinite_radius(ball):
         close(jacobian, inside * np.eye(2))
         assert np.isfinite(in_radius).all()
     close(run(x, 0.0)[2], run(x, 1e-9)[0] / 1e-9, atol=1e-6)
+
+
+def test_a_long_vector_has_the_projection_and_derivatives_of_a_short_one():
+    """Zeros make it long, and so send it by the quick formula wherever that is safe."""
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def run(zeros, x, radius, center):
+        def project(x, radius, center):
+            x, center = jnp.pad(x, (0, zeros)), jnp.pad(center, (0, zeros))
+            return sets.L2Ball(radius, center).project(x)[:2]
+
+        return project(x, radius, center), jax.jacrev(project, (0, 1, 2))(x, radius, center)
+
+    for scale in 0, 1e-30, 1, 1e30, np.nan:
+        for radius in np.float32([0, 1e-35, 2, 9, np.inf, -1, np.nan]):
+            given = f32(4 * scale, 4 * scale), radius, f32(scale, 0)
+            short, long = (jax.tree.leaves(run(zeros, *given)) for zeros in (0, 300))
+            for a, b in zip(short, long, strict=True):
+                np.testing.assert_allclose(b, a, rtol=1e-5, atol=1e-7 * np.abs(a).max())
+    close(run(300, f32(4, 4), np.float32(2), f32(1, 0))[0], [2.2, 1.6], atol=1e-6)
 
 
 @pytest.mark.parametrize("scale", [1e20, 8e37])

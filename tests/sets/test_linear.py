@@ -60,6 +60,20 @@ def test_long_vectors_are_exact_whether_or_not_the_textbook_formula_is_safe():
     close(jax.jacobian(sets.Hyperplane(a, 1.0).project)(z), np.eye(300) - np.outer(a, a) / (a @ a))
 
 
+def test_a_long_vector_is_spared_neither_the_checks_nor_a_subclass():
+    class Halved(sets.Hyperplane):
+        def _project(self, x):
+            return super()._project(x) / 2
+
+    a, x = np.random.default_rng(0).normal(size=(2, 300))
+    close(Halved(a, 0.0).project(x), (x - a @ x / (a @ a) * a) / 2)
+    slab = jax.jit(lambda lower, upper, step: sets.Slab(a, lower, upper).prox(x, step))
+    close(slab(-inf, inf, 1.0), x)
+    for bad in (2.0, 1.0, 1.0), (np.nan, 1.0, 1.0), (inf, inf, 1.0), (0.0, 1.0, -1.0):
+        assert np.isnan(slab(*bad)).all()
+    close(jax.jacobian(slab, (0, 1))(1e3, inf, 1.0), [a / (a @ a), 0 * a])
+
+
 def test_affine_takes_no_rows_or_repeated_rows_and_refuses_contradictions():
     x = np.array([3.0, 4.0])
     close(sets.Affine(np.zeros((0, 2)), np.zeros(0)).project(x), x)

@@ -168,6 +168,10 @@ class Turn(Module):
         """Whether a step is of use here. If not, the next turn begins."""
         return True
 
+    def target(self, problem: Problem, iterate: Iterate, start: Iterate) -> Array:
+        """The estimate at which a turn that began at `start` is through."""
+        return iterate._target
+
     def lasts(self, iterate: Iterate, start: Iterate, state: Any) -> Array:
         """Whether a turn that began at `start` goes on. By default, until the steps double."""
         return iterate.steps - start.steps < jnp.maximum(start.steps, 40)

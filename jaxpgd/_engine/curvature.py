@@ -1,5 +1,6 @@
 """The Hessian at a point, and a step near 1/L that goes with it."""
 
+import dataclasses
 import functools
 
 import jax
@@ -11,12 +12,13 @@ from jaxpgd._contracts.method import Iterate
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.factors import is_definite
-from jaxpgd._linalg.probes import probes, spectral_radius
-from jaxpgd._linalg.reductions import peaks
+from jaxpgd._linalg.probes import probe_row, spectral_radius
+from jaxpgd._linalg.reductions import peaks, total
 from jaxpgd._linalg.small import cholesky, cholesky_solve
 from jaxpgd._linalg.vectors import divide, largest, matmul
 from jaxpgd._tracing.closures import stage
-from jaxpgd._tracing.control_flow import while_loop
+from jaxpgd._tracing.control_flow import run_if, while_loop
+from jaxpgd._tracing.rewrites.blocks import block_of
 from jaxpgd._tracing.rewrites.graph import is_plain
 from jaxpgd._tracing.rewrites.products import as_matrix
 
@@ -70,6 +72,22 @@ def rough_curvature(
     # To soften it can only lengthen the Newton step.
     soft = lax.rsqrt(jnp.maximum(16 * problem._eps**0.5 * step * bound, 1))
     return Curvature(lambda v: soft * _finite(hessian)(soft * v), None, step)
+
+
+def among(problem: Problem, curvature: Curvature, hessian: Product, free: Array) -> Curvature:
+    """The curvature among the `free` entries. If they are few, its products are much cheaper."""
+    size = problem._block
+    if not (size and (problem._quadratic or problem._scaled)):  # Any other is softened.
+        return curvature
+    chosen = lax.top_k(free.astype(jnp.float32), size)[1]
+    like = jnp.zeros(free.shape, curvature.step.dtype)
+    block, many = block_of(hessian, like, chosen), total(free.astype(like.dtype)) > size
+
+    def product(v: Array) -> Array:
+        image = like.at[chosen].set(held_still(block)(v[chosen]), unique_indices=True)
+        return run_if(many, lambda _: curvature.product(v), image)
+
+    return dataclasses.replace(curvature, product=product)
 
 
 def short_step(last: Array, step: Array) -> Array:
@@ -133,11 +151,12 @@ def _equilibrate(product: Product, x: Array) -> tuple[Array, Array]:
     Rows within a factor of 16 of the largest are left alone: that much is the probes' own noise.
     The second result is a diagonal of about the size of H.
     """
-    directions = probes(4, x.size, x.dtype) + jnp.zeros_like(x)
 
     def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         weights, _, _, k = carry
-        rows = jnp.sum(jnp.abs(jax.vmap(product)(directions / weights)), axis=0) / weights
+        image = lambda k: jnp.abs(product(probe_row(k, x.size, x.dtype) / weights)) / weights
+        add = lambda carry: (carry[0] + 1, carry[1] + image(carry[0]))
+        rows = while_loop(lambda carry: carry[0] < 4, add, (jnp.int32(0), jnp.zeros_like(x)))[1]
         (top,) = peaks(rows)
         share = jnp.where(rows > 0, jnp.minimum(divide(16 * rows, top), 1), 1)
         return weights * jnp.sqrt(share), top / 4, jnp.any(share < 0.1), k + 1

@@ -178,7 +178,7 @@ class Run:
             settings.observer.note(problem, old.going & accepted, iterate.steps, iterate.x)
         going = turn.lasts(iterate, begun, state) & turn.applies(problem, iterate)
         going &= (iterate.steps < settings.max_steps) & (iterate._rejections < MAX_REJECTIONS)
-        going &= ~accepted | (iterate._estimate > iterate._target)
+        going &= ~accepted | (iterate._estimate > turn.target(problem, iterate, begun))
         return Trials(iterate, state, history, going)
 
     def _start(self, iterate: Iterate) -> PyTree:

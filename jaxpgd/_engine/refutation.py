@@ -6,6 +6,7 @@ estimates the error. Where rounding could matter, it is measured: f and its grad
 at points that differ from x in their last digits alone.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jax.typing import ArrayLike
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.method import Iterate
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._engine.curvature import DENSE_SIZE, rough_curvature
+from jaxpgd._engine.curvature import DENSE_SIZE, among, rough_curvature
 from jaxpgd._engine.linearization import Linearization
 from jaxpgd._engine.stationarity import CANCELLATION, ROUNDING, Stationarity
 from jaxpgd._linalg.probes import probe_row, probes
@@ -122,9 +123,8 @@ def refute(
     lenient, scatter = (jnp.maximum(v - found.scales.blur, 0) for v in (error, scatter))
     error, lenient, scatter = map(near.length, (error, lenient, scatter))
     error, lenient = (jnp.where(slides, jnp.inf, v) for v in (error, lenient))
-    return Evidence(
-        error, lenient, scatter, noise, best.x, best.warm, moved, excess > 2 * noise, murky, dim
-    )
+    lower = excess > 2 * noise
+    return Evidence(error, lenient, scatter, noise, best.x, best.warm, moved, lower, murky, dim)
 
 
 class _Neighbourhood:
@@ -134,8 +134,8 @@ class _Neighbourhood:
         self.problem, self.iterate, self.found, self.x = problem, iterate, found, iterate.x
         self.limits, self.eps = Thresholds.of(problem, tol), problem._eps
         # At x itself, the method may have cancelled the gradient with its rounding errors.
-        _, self.gradient, hessian = problem._second_order(self._jittered(jnp.int32(_SAMPLES)))
-        self.curvature = rough_curvature(problem, iterate, self.gradient, hessian, found.step)
+        _, self.gradient, self.hessian = problem._second_order(self._jittered(jnp.int32(_SAMPLES)))
+        self.curvature = rough_curvature(problem, iterate, self.gradient, self.hessian, found.step)
         self.step, self.penalty = self.curvature.step, problem.penalty(self.x)
         h = jnp.where(jnp.isnan(self.penalty), 0, self.penalty)
         self.rounding = ROUNDING * self.eps * (jnp.abs(found.value) + jnp.abs(h))
@@ -164,12 +164,14 @@ class _Neighbourhood:
             landing, jacobian = jax.linearize(prox, forward)
             # A free entry keeps the digits of a step that is far smaller than itself.
             residual = jnp.where(landing == forward, -pull, (landing - x) - old.move)
-            system = Linearization(jacobian, self.curvature, x, problem._operator)
-            image = system.jacobian(probe)
+            system = functools.partial(Linearization, jacobian, like=x, operator=problem._operator)
+            image = system(self.curvature).jacobian(probe)
             changed = (k == 0) | (peaks(image - face)[0] > _SAME_FACE)
 
             def onwards(old: _Step) -> _Step:
-                found, energy = system.explore(residual, self._depth(), jnp.where(changed, most, 0))
+                moving = (image != 0) | (residual != 0)
+                linear = system(among(problem, self.curvature, self.hessian, moving))
+                found, energy = linear.explore(residual, self._depth(), jnp.where(changed, most, 0))
                 move, error = old.move + found.furthest, old.error + found.settled
                 onward, force = jnp.where(found.flat, found.direction, move), residual / self.step
                 slope, mass = totals(onward * force, residual * force)

@@ -24,6 +24,7 @@ _FAITHFUL = 0.1  # the most by which a model may miss the change in the gradient
 class _State(NamedTuple):
     damping: Array  # relative to the largest curvature
     mismatch: Array  # between the last model and f, relative
+    faithful: Array  # whether that was slight, but for the damping
     settled: Array  # whether that model's minimum was found
     spread: Array  # the ratio of its longest step to its shortest
 
@@ -51,9 +52,9 @@ class Newton(Method):
     def init(self, problem: Problem, iterate: Iterate) -> _State:
         zero, yes = jnp.zeros((), iterate.x.dtype), jnp.array(True)
         if is_dense(iterate.x, self.dense):
-            return _State(zero, zero, yes, zero)
+            return _State(zero, zero, yes, yes, zero)
         # Conjugate gradients would run to their limit on a singular Hessian.
-        return _State(jnp.minimum(iterate._estimate, 0.01), zero, yes, zero)
+        return _State(jnp.minimum(iterate._estimate, 0.01), zero, yes, yes, zero)
 
     def update(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Iterate, _State]:
         x = iterate.x
@@ -69,7 +70,7 @@ class Newton(Method):
         surprise = new_gradient - gradient - bent
 
         missed = root * surprise - state.damping * move / root
-        slope, bound, bend, trapezoid, length, noise, size, missed, foreseen = totals(
+        slope, bound, bend, trapezoid, length, noise, size, missed, unforeseen, foreseen = totals(
             gradient * move,
             (gradient + found.subgradient) * move,
             bent * move / 2,
@@ -78,6 +79,7 @@ class Newton(Method):
             noise_terms(problem, Sample(x, value, gradient), step),
             jnp.abs(new_gradient),
             jnp.abs(missed),
+            jnp.abs(root * surprise),
             jnp.abs(root * bent),
         )
 
@@ -133,7 +135,8 @@ class Newton(Method):
                 _condition=run_if(last, lambda _: condition_number(curvature), unknown)
             )
         settled = found.converged | found.indefinite
-        return iterate, _State(damping, mismatch, settled, longest * stiffest)
+        faithful = problem._quadratic | (unforeseen <= _FAITHFUL * foreseen)
+        return iterate, _State(damping, mismatch, faithful, settled, longest * stiffest)
 
 
 def _is_leap(x: Array, move: Array) -> Array:

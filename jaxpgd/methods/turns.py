@@ -14,6 +14,7 @@ from jaxpgd.methods.newton import Newton
 from jaxpgd.methods.pivoting import Pivoting, WhilePivoting
 from jaxpgd.methods.working_set import WhileSparse, WorkingSet
 
+_GRACE = 60  # steps that FISTA gets on a large problem, whatever they gain
 # For this many steps, a model whose minimum conjugate gradients miss ends Newton's turn, and FISTA
 # then gets three times the work done so far. After them, FISTA has had its chance.
 _SETTLING = 2000
@@ -41,7 +42,7 @@ class WhileFast(Turn):
 
     def lasts(self, iterate: Iterate, start: Iterate, state: Any) -> Array:
         dense = iterate.x.size <= DENSE_SIZE
-        grace, per_digit = (8, 6) if dense else (60, 30)
+        grace, per_digit = (8, 6) if dense else (_GRACE, 30)
         estimate = iterate._estimate + jnp.finfo(iterate.x.dtype).eps
         fast = grace - per_digit * jnp.minimum(jnp.log10(estimate), 0)
         # Later turns grow with the solve, for problems on which Newton steps are of no use.
@@ -52,6 +53,12 @@ class WhileFast(Turn):
             later = jnp.maximum(later, jnp.where(unfinished, chance, 0))
         return iterate.steps - start.steps < jnp.where(start.steps < grace, fast, later)
 
+    def target(self, problem: Problem, iterate: Iterate, start: Iterate) -> Array:
+        """Short steps can meet a loose target where Newton's have just shown that x is far off."""
+        far_off = (start.steps >= _GRACE) & (start._estimate > start._target)
+        target = iterate._target
+        return jnp.where(far_off, jnp.minimum(target, problem._default_tol), target)
+
 
 class OnceSettled(Turn):
     """Newton steps, unless the active set still changes too much for conjugate gradients."""
@@ -60,7 +67,10 @@ class OnceSettled(Turn):
         persists = super().lasts(iterate, start, state)
         if iterate.x.size <= DENSE_SIZE:
             return persists
-        return persists & (state.settled | (state.spread > _UNEVEN) | (iterate.steps >= _SETTLING))
+        # Steps that outrun their model are in a curved valley, which FISTA may follow at less cost.
+        affordable = iterate.evaluations < 2 * start.evaluations
+        useful = state.settled & (affordable | state.faithful)
+        return persists & (useful | (state.spread > _UNEVEN) | (iterate.steps >= _SETTLING))
 
 
 def euclidean(problem: Problem) -> Method:
@@ -71,6 +81,6 @@ def euclidean(problem: Problem) -> Method:
     first: tuple[Turn, ...] = ()
     if Pivoting.suits(problem):
         first = (WhilePivoting(Pivoting()),)
-    elif WorkingSet.suits(problem):
-        first = (WhileSparse(WorkingSet()),)
+    elif size := WorkingSet.size_for(problem):
+        first = (WhileSparse(WorkingSet(size)),)
     return Turns((*first, WhileFast(FISTA()), OnceSettled(Newton())))

@@ -34,7 +34,7 @@ class Simplex(Set):
     radius: PyTree = scalar(default=1.0)
 
     _geometry = "simplex"
-    _traits = Trait.SYMMETRIC | Trait.LINEAR | Trait.FIXED_SUM
+    _traits = Trait.SYMMETRIC | Trait.LINEAR | Trait.ONE_ROW | Trait.FIXED_SUM
 
     def _requirements(self) -> Requirements:
         return radius_requirements(self.radius)
@@ -59,6 +59,9 @@ class Simplex(Set):
 
     def _linear(self, layout: Layout) -> LinearForm:
         return LinearForm([RowBlock.one(1, self.radius, True, layout)], lower=0.0)
+
+    def _among(self, x: Array, chosen: Array) -> Penalty:
+        return self._replace(radius=jnp.sum(x[chosen]))
 
 
 class _NoEntries(Set):

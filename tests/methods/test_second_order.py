@@ -116,3 +116,12 @@ def test_panoc_needs_far_fewer_gradients_than_fista():
 def test_panoc_refuses_an_empty_memory():
     with pytest.raises(ValueError, match="memory"):
         methods.PANOC(0)
+
+
+def test_a_long_valley_costs_the_default_at_most_twice_what_it_costs_fista():
+    fun = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+    budget = 2 * jaxpgd.minimize(fun, np.zeros(200), method=methods.FISTA()).evaluations
+    for tol in 0.1, 1e-9:
+        found = jaxpgd.minimize(fun, np.zeros(200), tol=tol)
+        assert found.success and found.evaluations < budget
+        assert_allclose(found.x, 1, atol=tol**0.5)

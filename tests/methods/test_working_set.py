@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+import scipy.spatial
 import scipy.special
 from numpy.testing import assert_allclose
 
@@ -126,3 +127,69 @@ def test_no_success_far_out_where_only_the_penalty_pulls(dtype, distance):
 
     found = jax.jit(solve)(start.astype(dtype))
     assert found.value > 100 * (b @ b) and not found.success
+
+
+def test_a_step_that_overshoots_an_exponential_is_shortened():
+    counts = np.random.default_rng(0).poisson(np.exp(3 + np.clip(B, -8, 8) / 2))
+    loss = lambda x: jnp.sum(jnp.exp(A @ x) - counts * (A @ x))
+    weight = 0.3 * np.abs(A.T @ (1 - counts)).max()
+    found = jaxpgd.minimize(loss, ZERO, penalty=penalties.L1(weight), history=True)
+    assert found.success and np.any(found.x)
+    assert_lasso_optimal(found.x, A.T @ (np.exp(A @ found.x) - counts), weight)
+    assert found.history.value[0] < loss(ZERO)
+
+
+def assert_on_one_row(x, gradient, lower, upper, normal, offset, atol):
+    """The optimality conditions, with the row's multiplier fitted to the free entries."""
+    x = np.asarray(x, float)
+    assert np.all((lower <= x) & (x <= upper)) and abs(normal @ x - offset) < atol
+    free = (lower < x) & (x < upper)
+    if not free.any():
+        assert np.all(gradient[x > lower].max() <= gradient[x < upper] + atol)
+        return
+    reduced = gradient - normal * (normal[free] @ gradient[free]) / (normal[free] @ normal[free])
+    slack = atol * np.abs(gradient).max()
+    assert np.all(reduced[x < upper] >= -slack) and np.all(reduced[x > lower] <= slack)
+
+
+def test_a_support_vector_machine_whose_classes_come_one_after_the_other():
+    rng = np.random.default_rng(0)
+    y = np.repeat([1.0, -1.0], [400, 200])
+    points = rng.normal(size=(600, 4)) + 1.2 * y[:, None]
+    K = np.exp(-scipy.spatial.distance.cdist(points, points, "sqeuclidean") / 8)
+    fun, region = lambda a: (a * y) @ K @ (a * y) / 2 - jnp.sum(a), sets.BoxSection(0, 1, y, 0)
+    found = jaxpgd.minimize(fun, 0 * y, constraint=region)
+    assert found.success and found.steps < 20
+    assert_on_one_row(found.x, y * (K @ (y * found.x)) - 1, 0, 1, y, 0, 1e-7)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_portfolios_from_one_holding_to_all_with_a_bad_one_among_them(dtype):
+    rng = np.random.default_rng(1)
+    factors, mean = rng.normal(size=(200, 3)), rng.normal(size=200)
+    cov = 1e-4 * (factors @ factors.T + np.diag(rng.uniform(0.5, 2, 200)))
+    cov += np.triu(cov, 1) / 2 - np.tril(cov, -1) / 2  # The form is the same.
+    q = -np.array([1, 1e-4, np.nan, 1e-5, 0])[:, None] * mean
+
+    def solve(cov, q):
+        return jaxpgd.minimize(lambda w: w @ cov @ w / 2 + q @ w, 0 * q, constraint=sets.Simplex())
+
+    found = jax.vmap(solve, (None, 0))(cov.astype(dtype), q.astype(dtype))
+    assert list(np.flatnonzero(~found.success)) == [2]
+    assert np.count_nonzero(found.x[0]) == 1 and np.count_nonzero(found.x[4]) > 150
+    assert found.steps[1] < 10
+    for x, q_ in zip(np.delete(found.x, 2, 0), np.delete(q, 2, 0), strict=True):
+        atol = 1e-7 if dtype is np.float64 else 1e-3
+        assert_on_one_row(x, (cov + cov.T) @ x / 2 + q_, 0, np.inf, np.ones(200), 1, atol)
+
+
+def test_a_dense_portfolio_in_raw_units_does_not_wait_for_fista():
+    rng = np.random.default_rng(0)
+    root, units = rng.normal(size=(240, 240)), 10 ** rng.uniform(-2, 2, 240)
+    Q = units[:, None] * (root @ root.T / 240 + 0.1 * np.eye(240)) * units
+    found = jaxpgd.minimize(lambda x: x @ Q @ x / 2, ZERO[:240], constraint=sets.Simplex())
+    assert found.success and found.steps < 500
+    exact = scipy.optimize.nnls(
+        np.vstack([np.linalg.cholesky(Q).T, np.ones(240)]), np.eye(241)[-1], maxiter=10**5
+    )[0]
+    assert_allclose(found.value, exact @ Q @ exact / 2 / exact.sum() ** 2, rtol=1e-6)

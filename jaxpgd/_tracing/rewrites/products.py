@@ -62,6 +62,9 @@ def _offset(node: Node, offsets: dict[Node, int]) -> int | None:
         return None
     if node.name == "slice" and len(node.shape) == 1 and node.params["strides"] in (None, (1,)):
         return start + node.params["start_indices"][0]
+    if node.name == "pad" and len(node.shape) == 1:  # as which a slice comes back from a gradient
+        ((before, after, between),) = node.params["padding_config"]
+        return start - before if max(before, after, between) <= 0 else None
     if node.name == "reshape" and node.params["dimensions"] is None:
         return start
     return start if node.name in ENTRYWISE and all(a.size == node.size for a in sources) else None

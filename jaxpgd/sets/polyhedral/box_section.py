@@ -35,7 +35,7 @@ class BoxSection(Set):
     normal: PyTree = entrywise()
     offset: PyTree = scalar()
 
-    _traits = Trait.SYMMETRIC | Trait.LINEAR
+    _traits = Trait.SYMMETRIC | Trait.LINEAR | Trait.ONE_ROW
 
     def _requirements(self) -> Requirements:
         yield from bound_requirements(self.lower, self.upper)
@@ -71,6 +71,14 @@ class _Section(Set):
 
     def _requirements(self) -> Requirements:
         yield self.possible, "the hyperplane misses the box"
+
+    def _linear(self, layout: Layout) -> LinearForm:
+        row = RowBlock(self.normal[None], self.offset[None], True)
+        return LinearForm([row], self.lower, self.upper)
+
+    def _among(self, x: Array, chosen: Array) -> Penalty:
+        lower, upper, normal = (v[chosen] for v in (self.lower, self.upper, self.normal))
+        return _Section(lower, upper, normal, dot(normal, x[chosen]), self.possible)
 
     def reaches(self) -> Array:
         """Whether the hyperplane meets the box, to within rounding error."""

@@ -61,7 +61,7 @@ class Evidence(NamedTuple):
     error: Array  # of x, relative
     lenient: Array  # the same, allowing for cancellation inside f
     scatter: Array  # the error that the gradient's rounding alone would leave, likewise
-    noise: Array  # in f
+    noise: Array  # in f, counting a slope that may be noise
     x: Array  # the best point found
     warm: PyTree
     moved: Array  # whether that is another point, and no higher
@@ -123,7 +123,7 @@ def refute(
     lenient, scatter = (jnp.maximum(v - found.scales.blur, 0) for v in (error, scatter))
     error, lenient, scatter = map(near.length, (error, lenient, scatter))
     error, lenient = (jnp.where(slides, jnp.inf, v) for v in (error, lenient))
-    lower = excess > 2 * noise
+    lower, noise = excess > 2 * noise, jnp.maximum(noise, near.level_fall(step))
     return Evidence(error, lenient, scatter, noise, best.x, best.warm, moved, lower, murky, dim)
 
 
@@ -268,6 +268,10 @@ class _Neighbourhood:
             step.doubt + unseen, step.slope
         )
         return noise, jnp.sqrt(of_error), level & (doubt < 1)
+
+    def level_fall(self, step: _Step) -> Array:
+        """What a level direction would gain over the size of x."""
+        return jnp.where(self._is_level(step), divide(step.slope, self.length(step.onward)), 0)
 
     def _is_level(self, step: _Step) -> Array:
         """Whether f has a slope that matters, along a direction with next to no curvature."""

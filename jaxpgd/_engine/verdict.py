@@ -167,7 +167,9 @@ class Hearing:
         """Nothing is lower, and the error is small, or tolerable and as small as it will get."""
         final = self.first | self.spent | (record.futile > 1) | _is_noise(evidence)
         error = jnp.where(final, evidence.lenient, evidence.error)
-        limit = jnp.where(final | ~movable, self.limits.tolerable, self.limits.small)
+        # A step on a quadratic that is not noise and yet comes back has missed a dim direction.
+        misses = evidence.dim & (record.futile > 0) & ~_is_noise(evidence) & self.problem._quadratic
+        limit = jnp.where((final | ~movable) & ~misses, self.limits.tolerable, self.limits.small)
         # One sample of noise can be lucky, so the last refutation must not have found much.
         sure = ~evidence.murky & (self.old.scatter <= self.limits.tolerable)
         return (error <= limit) & sure & ~(evidence.lower & movable)

@@ -76,9 +76,9 @@ def test_a_cubic_in_calendar_years():
 def test_a_step_that_is_all_noise_does_not_clear_a_dim_quadratic():
     """float32 cannot hold this cubic's coefficients, whatever the rounding of the solve."""
     years, rng = np.arange(2000.0, 2025), np.random.default_rng(1)
-    for _ in range(20):
+    for _ in range(2000):
         y = 1e-3 * (years - 2010) ** 3 + 0.1 * rng.normal(size=25)
-        assert fit(np.vander(years, 4), y, dtype=np.float32)[0] == Status.STALLED
+        assert fit(np.vander(years, 4), y, dtype=np.float32)[0] != Status.CONVERGED
 
 
 @both_dtypes
@@ -166,3 +166,21 @@ def test_a_loose_tolerance_does_not_cost_more_than_the_default():
     loose, tight = (jaxpgd.minimize(fun, 0 * y, constraint=region, tol=tol) for tol in (0.1, 1e-9))
     assert loose.success and tight.success and loose.steps <= tight.steps
     assert_allclose(loose.value, tight.value, rtol=1e-2)
+
+
+def test_no_distance_along_a_falling_ray_is_a_success():
+    """Near by, the slope is seen. Far out, f drowns in rounding. Nothing may lie in between."""
+
+    class Jump(methods.Method):
+        to: jax.Array
+
+        def update(self, problem, iterate, state):
+            return iterate.advance(self.to), state
+
+    rng = np.random.default_rng(0)
+    root, ray = rng.normal(size=(240, 10)), rng.normal(size=240)
+    root -= np.outer(ray, ray @ root) / (ray @ ray)
+    fun = lambda x: x @ (root @ root.T) @ x / 2 - ray @ x
+    options = {"constraint": sets.L2Ball(np.inf), "max_steps": 1}
+    solve = lambda t: jaxpgd.minimize(fun, np.zeros(240), method=Jump(t * ray), **options)
+    assert not jax.lax.map(solve, np.geomspace(1e11, 1e16, 600)).success.any()

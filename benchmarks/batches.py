@@ -18,7 +18,8 @@ def box_qp(Q, q, method=None):
 
 def few_hard_problems(count=2048, hard=4):
     """Box QPs in 64 variables with a condition number of 10, but for a few with 10,000."""
-    Q, q = box_qps(count, 64, 10)
+    easy = box_qps(count, 64, 10)
+    Q, q = map(np.copy, easy)
     where = np.linspace(0, count, hard, endpoint=False, dtype=int) + count // hard // 2
     Q[where], q[where] = box_qps(hard, 64, 1e4, seed=1)
     for name, method in {"the default method": None, "FISTA": methods.FISTA()}.items():
@@ -26,6 +27,7 @@ def few_hard_problems(count=2048, hard=4):
         mappers = {"jaxpgd.batched": jaxpgd.batched, "jax.vmap": jax.vmap}
         timings = {label: timing.measure(mapper(solve), Q, q) for label, mapper in mappers.items()}
         (x, success), (other, _) = (t.result for t in timings.values())
+        timings["batched, none hard"] = timing.measure(jaxpgd.batched(solve), *easy)
         timing.report(f"{count} box QPs of which {hard} are hard, by {name}", timings)
         print(f"  {success.sum()} solved; the answers differ by {np.abs(x - other).max():.0e}")
 

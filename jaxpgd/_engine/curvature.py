@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpgd._contracts.everywhere import Everywhere
 from jaxpgd._contracts.fixed_point import Curvature
 from jaxpgd._contracts.method import Iterate
 from jaxpgd._contracts.problem import Problem
+from jaxpgd._contracts.traits import Trait
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.factors import is_definite
 from jaxpgd._linalg.probes import probe_row, spectral_radius
@@ -74,10 +76,17 @@ def rough_curvature(
     return Curvature(lambda v: soft * _finite(hessian)(soft * v), None, step)
 
 
+def may_hold_most(problem: Problem) -> bool:
+    """Whether x is long, and its operator one that can leave few entries free."""
+    operator = problem._operator
+    entrywise = problem._entrywise and not (operator._iterative or isinstance(operator, Everywhere))
+    return problem._layout.size > DENSE_SIZE and (entrywise or Trait.ONE_ROW in operator._traits)
+
+
 def among(problem: Problem, curvature: Curvature, hessian: Product, free: Array) -> Curvature:
     """The curvature among the `free` entries. If they are few, its products are much cheaper."""
-    size = problem._block
-    if not (size and (problem._quadratic or problem._scaled)):  # Any other is softened.
+    size, softened = problem._block, not (problem._quadratic or problem._scaled)
+    if not size or softened or not may_hold_most(problem):
         return curvature
     chosen = lax.top_k(free.astype(jnp.float32), size)[1]
     like = jnp.zeros(free.shape, curvature.step.dtype)

@@ -98,9 +98,9 @@ def hoist(fun: Callable[..., PyTree], *args: PyTree) -> Closure:
 
 
 def stage(work: Callable[..., PyTree], *args: PyTree) -> Closure:
-    """A far quicker `hoist`, for work inside a compiled solve that is not differentiated.
+    """A far quicker `hoist`, for the library's own work inside a compiled solve.
 
-    The user's functions in it have been hoisted, so no array hides there.
+    The user's functions in it have been hoisted, so no array hides there or in a rule.
     """
     return _as_it_is(*_trace(work, args))
 

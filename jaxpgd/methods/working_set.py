@@ -9,11 +9,9 @@ from jax.typing import ArrayLike
 
 from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import PyTree, static
-from jaxpgd._contracts.everywhere import Everywhere
 from jaxpgd._contracts.method import Iterate, Method, Nature, Turn
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._contracts.traits import Trait
-from jaxpgd._engine.curvature import DENSE_SIZE
+from jaxpgd._engine.curvature import may_hold_most
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.reductions import total
 from jaxpgd._linalg.vectors import divide, largest
@@ -53,12 +51,12 @@ class WorkingSet(Method):
     @staticmethod
     def size_for(problem: Problem) -> int:
         """That of the set, or 0 unless h can hold entries still and f is then much cheaper."""
-        operator, objective = problem._operator, problem._objective
-        if problem._layout.size <= DENSE_SIZE or isinstance(operator, Everywhere):
+        if not may_hold_most(problem):
             return 0
-        if Trait.ONE_ROW in operator._traits and is_quadratic(objective):
-            return block_size(objective, _LARGE_ON_ONE_ROW)
-        return block_size(objective) if problem._entrywise and not operator._iterative else 0
+        if problem._entrywise:
+            return block_size(problem._objective)
+        size = block_size(problem._objective, _LARGE_ON_ONE_ROW)
+        return size if size and is_quadratic(problem._objective) else 0
 
     def has_room(self, problem: Problem, at: Iterate) -> Array:
         """Whether the free entries leave places for others."""

@@ -66,6 +66,8 @@ class _Section(Set):
     offset: Array
     possible: Array | bool
 
+    _traits = Trait.ONE_ROW
+
     def __post_init__(self) -> None:
         """The public set has converted and checked its parameters."""
 

@@ -76,9 +76,10 @@ def test_a_cubic_in_calendar_years():
 def test_a_step_that_is_all_noise_does_not_clear_a_dim_quadratic():
     """float32 cannot hold this cubic's coefficients, whatever the rounding of the solve."""
     years, rng = np.arange(2000.0, 2025), np.random.default_rng(1)
-    for _ in range(2000):
-        y = 1e-3 * (years - 2010) ** 3 + 0.1 * rng.normal(size=25)
-        assert fit(np.vander(years, 4), y, dtype=np.float32)[0] != Status.CONVERGED
+    series = 1e-3 * (years - 2010) ** 3 + 0.1 * rng.normal(size=(2000, 25))
+    statuses = np.array([fit(np.vander(years, 4), y, dtype=np.float32)[0] for y in series])
+    assert np.all(statuses[:20] == Status.STALLED)
+    assert np.all(statuses != Status.CONVERGED)  # A rare one runs out of steps.
 
 
 @both_dtypes

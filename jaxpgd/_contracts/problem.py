@@ -65,6 +65,10 @@ class Problem(Module):
         result, warm = _prox_from(self._operator, self._shaped(x), self._step(step, x), warm)
         return result.ravel(), warm
 
+    def _plus_penalty(self, x: Array, value: Array) -> Array:
+        """The objective, given the `value` of f. A penalty that has none counts as zero."""
+        return value + jnp.nan_to_num(self.penalty(x), posinf=jnp.inf)
+
     def _flat(self, x: PyTree) -> Array:
         """A variable as the flat vector that f was traced for."""
         return self._varying(self._layout.pack(x).ravel())

@@ -17,7 +17,7 @@ from jaxpgd._linalg.factors import is_definite
 from jaxpgd._linalg.probes import probe_row, spectral_radius
 from jaxpgd._linalg.reductions import peaks, total
 from jaxpgd._linalg.small import cholesky, cholesky_solve
-from jaxpgd._linalg.vectors import divide, largest, matmul
+from jaxpgd._linalg.vectors import divide, largest, matmul, top_places
 from jaxpgd._tracing.closures import stage
 from jaxpgd._tracing.control_flow import run_if, while_loop
 from jaxpgd._tracing.rewrites.blocks import block_of
@@ -88,7 +88,7 @@ def among(problem: Problem, curvature: Curvature, hessian: Product, free: Array)
     size, softened = problem._block, not (problem._quadratic or problem._scaled)
     if not size or softened or not may_hold_most(problem):
         return curvature
-    chosen = lax.top_k(free.astype(jnp.float32), size)[1]
+    chosen = top_places(free, size)
     like = jnp.zeros(free.shape, curvature.step.dtype)
     block, many = block_of(hessian, like, chosen), total(free.astype(like.dtype)) > size
 

@@ -25,7 +25,7 @@ _AT_REST = 100  # a method's estimate below this many eps is rounding error
 _SAFETY = 10  # the factor on a rounding error that was measured, and on one that may drown a gain
 _NOISE = 3  # standard deviations
 _NEAR_FLOOR = 30  # times the noise: where adaptive steps, which take it for curvature, collapse
-_STAGE = 0.03
+_STAGE = 0.03  # the factor by which a loose target falls after a move
 _GROWN = 4  # the factor by which x outgrows its start on a run along a flat direction
 
 
@@ -79,7 +79,7 @@ class Hearing:
         self.settings, self.tol, self.eps = settings, settings.tol, problem._eps
         self.limits = Thresholds.of(problem, self.tol)
         self.first, self.spent = old.steps < 0, iterate.steps >= settings.max_steps
-        self.objective = found.value + jnp.nan_to_num(problem.penalty(iterate.x), posinf=jnp.inf)
+        self.objective = problem._plus_penalty(iterate.x, found.value)
         self.fell = self.objective < old.lowest - ROUNDING * self.eps * jnp.abs(self.objective)
         self.record = old._replace(
             start=Reference(old.start.size, jnp.where(self.first, found.slope, old.start.slope)),

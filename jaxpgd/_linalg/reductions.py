@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpgd._linalg.vectors import stack
+from jaxpgd._tracing.tracers import in_a_mesh
 
 _LONGEST_JOINT = 512
 
@@ -62,7 +63,7 @@ def _each(
     terms: tuple[Array, ...], alone: Callable[..., Array], joint: Callable[..., Sequence[Array]]
 ) -> tuple[Array, ...]:
     terms = lax.stop_gradient(terms)
-    if terms[0].size > _LONGEST_JOINT or not jax.sharding.get_abstract_mesh().empty:
+    if terms[0].size > _LONGEST_JOINT or in_a_mesh():
         return tuple(map(alone, terms))
     # A lone reduction gets a twin, which has to be used, or XLA would split it after all.
     return tuple(joint(terms)) if len(terms) > 1 else (lax.max(*joint(terms * 2)),)

@@ -29,6 +29,11 @@ def largest(x: ArrayLike) -> Array:
     return jnp.max(jnp.abs(x), initial=0)
 
 
+def top_places(scores: Array, count: int) -> Array:
+    """Those of the highest scores, compared in float32, for which alone XLA has a quick way."""
+    return lax.top_k(scores.astype(jnp.float32), count)[1]
+
+
 def all_finite(x: ArrayLike) -> Array:
     """Whether no entry is infinite or NaN."""
     return jnp.all(jnp.isfinite(x))

@@ -31,10 +31,8 @@ def sealed(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     traced, like = jax.make_jaxpr(function, return_shape=True)(*args)
     jaxpr, count = without_data(traced), len(traced.consts)
     evaluate = lambda *given: jax.core.eval_jaxpr(jaxpr, given[:count], *given[count:])
-    program, operands = (
-        _Sealed(evaluate, traced.out_avals),
-        (*traced.consts, *jax.tree.leaves(args)),
-    )
+    program = _Sealed(evaluate, traced.out_avals)
+    operands = *traced.consts, *jax.tree.leaves(args)
     results = program(*operands) if traced.effects else _call.bind(*operands, program=program)
     return jax.tree.unflatten(jax.tree.structure(like), results)
 

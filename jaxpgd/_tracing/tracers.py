@@ -61,6 +61,6 @@ def mesh_of(tree: PyTree) -> contextlib.AbstractContextManager[Any]:
     """The context of the explicit mesh that traced arrays are on, unless the user has set one."""
     tracers = [leaf for leaf in jax.tree.leaves(tree) if not is_concrete(leaf)]
     meshes = [m for leaf in tracers if (m := jax.typeof(leaf).sharding.mesh).explicit_axes]
-    if meshes and jax.sharding.get_abstract_mesh().empty:
+    if meshes and not in_a_mesh():
         return jax.sharding.use_abstract_mesh(meshes[0])
     return contextlib.nullcontext()

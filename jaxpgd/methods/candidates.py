@@ -1,11 +1,11 @@
 """The entries of x that are free, or about to be."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxpgd._contracts.method import Iterate
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._linalg.vectors import divide, largest
+from jaxpgd._linalg.vectors import divide, largest, top_places
 
 
 def free_entries(problem: Problem, at: Iterate) -> Array:
@@ -25,7 +25,7 @@ def choose(problem: Problem, at: Iterate, gradient: Array, residual: Array, coun
         scores = _by_moves(problem, at, gradient, residual)
     else:
         scores = _by_trades(problem, at.x, gradient, count)
-    return jnp.sort(_highest(jnp.where(free_entries(problem, at), jnp.inf, scores), count))
+    return jnp.sort(top_places(jnp.where(free_entries(problem, at), jnp.inf, scores), count))
 
 
 def _by_moves(problem: Problem, at: Iterate, gradient: Array, residual: Array) -> Array:
@@ -47,7 +47,7 @@ def _by_trades(problem: Problem, x: Array, gradient: Array, count: int) -> Array
     taking = jnp.where(can_move(-normal), prices, -jnp.inf)
     adding = jnp.where(can_move(normal), -prices, -jnp.inf)
     adding = jnp.where((normal == 0) & can_move(-gradient), 1 + _relative(gradient), adding)
-    takers = _highest(taking, count // 2)
+    takers = top_places(taking, count // 2)
     return adding.at[takers].max(
         jnp.where(taking[takers] > -jnp.inf, 3, -jnp.inf), unique_indices=True
     )
@@ -61,8 +61,3 @@ def _bounds_and_row(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
 
 def _relative(v: Array) -> Array:
     return divide(jnp.abs(v), largest(v))
-
-
-def _highest(scores: Array, count: int) -> Array:
-    """XLA has a quick way for float32 alone."""
-    return lax.top_k(scores.astype(jnp.float32), count)[1]

@@ -66,13 +66,13 @@ class WorkingSet(Method):
         return _State(iterate.x, jnp.zeros((), iterate.x.dtype), jnp.array(True), jnp.array(False))
 
     def _refreshed(self, problem: Problem, iterate: Iterate, state: Any) -> _State:
-        return state._replace(objective=_plus_penalty(problem, iterate.x, problem.value(iterate.x)))
+        return state._replace(objective=problem._plus_penalty(iterate.x, problem.value(iterate.x)))
 
     def update(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Iterate, _State]:
         x, step = state.trial, iterate.step_size
         value, gradient, hessian = problem._second_order(x)
         residual = problem.prox_from(x - step * gradient, step, iterate.warm)[0] - x
-        objective = _plus_penalty(problem, x, value)
+        objective = problem._plus_penalty(x, value)
         noise = value_noise(problem, Sample(x, value, gradient), step)
         accept = state.judged & (objective <= state.objective + noise)
         at_trial, kept = (iterate.advance(x, change=residual, accept=a) for a in (True, accept))
@@ -162,11 +162,6 @@ def _descend(model: _Model, whole: Iterate) -> Iterate:
     end, _, trials, _ = while_loop(lambda carry: carry[-1], trial, carry)
     work = 1 + (trials - 1) // (whole.x.size // end.x.size)
     return end._replace(x=whole.x.at[model.chosen].set(end.x), evaluations=whole.evaluations + work)
-
-
-def _plus_penalty(problem: Problem, x: Array, value: Array) -> Array:
-    """A penalty that has no value counts as zero."""
-    return value + jnp.nan_to_num(problem.penalty(x))
 
 
 def _vertex(problem: Problem, x: Array, gradient: Array) -> Array:

@@ -7,11 +7,11 @@ import operator
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 from jax.extend import core
 
 from jaxpgd._tracing.closures import Closure
+from jaxpgd._tracing.tracers import in_a_mesh
 
 # Each entry of the result depends on the same entry of the operands alone.
 ENTRYWISE = frozenset({"add", "add_any", "sub", "mul", "div", "neg", "convert_element_type"})
@@ -125,7 +125,7 @@ def is_plain(function: Closure) -> bool:
     jaxpr = function.program.jaxpr
     shardings = (getattr(var.aval, "sharding", None) for var in (*jaxpr.constvars, *jaxpr.invars))
     whole = all(sharding is not None and sharding.mesh.empty for sharding in shardings)
-    return whole and not jaxpr.effects and jax.sharding.get_abstract_mesh().empty
+    return whole and not jaxpr.effects and not in_a_mesh()
 
 
 def _bind(equation: Any, *inputs: Any) -> Any:

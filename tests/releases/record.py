@@ -11,6 +11,7 @@ import pickle
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -21,6 +22,8 @@ from jaxpgd import calculus, derivatives, methods, penalties, sets
 FOLDER = pathlib.Path(__file__).parent
 HOOKS = {"_project", "_prox", "_value", "_requirements"}
 TARGET = np.array([0.6, 0.3, -1.0])
+# The stored solves end at ANSWER, where SLOPE is the gradient: level on the support, higher off it.
+ANSWER, SLOPE = np.array([0.5, 0.3, 0.2, 0.0]), np.array([1.0, 1.0, 1.0, 1.5])
 
 
 def parameters(function):
@@ -76,6 +79,43 @@ def distance(x):
     return (np.arange(1.0, 4.0) * (x - TARGET) ** 2).sum()
 
 
+def bowl(x, center, slope, shape=jnp.cosh):
+    """A strictly convex function of a pytree, whose gradient at `center` is `slope`."""
+    x = jnp.concatenate(jax.tree.leaves(x))
+    return jnp.array([1, 3, 10, 30], x.dtype) @ shape(x - center) + slope @ x
+
+
+def quadratic_bowl(x, center, slope):
+    return bowl(x, center, slope, jnp.square)
+
+
+def solvers():
+    """The solves of which a state is stored, each as its Solver, x0 and args. Only ever add one."""
+
+    def solve(constraint, x0=None, fun=bowl, dtype=np.float64, **options):
+        x0 = np.full(4, 0.25, dtype) if x0 is None else x0
+        args = ANSWER.astype(dtype), SLOPE.astype(dtype)
+        return jaxpgd.Solver(fun, constraint=constraint, **options), x0, args
+
+    simplex = sets.Simplex()
+    return {
+        "prox": solve(simplex),
+        "prox-quadratic": solve(simplex, fun=quadratic_bowl),
+        "prox-fista": solve(simplex, method=methods.FISTA()),
+        "prox-pytree": solve(simplex, {"a": np.full(1, 0.25), "b": np.full(3, 0.25)}),
+        "prox-float32": solve(simplex, dtype=np.float32),
+        "rows": solve(sets.Polyhedron(A=np.ones((1, 4)), b=1.0, lower=0.0)),
+        "terms": solve([sets.Equality(lambda x: jnp.sum(x) - 1), sets.NonNegative()]),
+    }
+
+
+def paused(solver, x0, args):
+    """The state after two steps, in the middle of the solve."""
+    state = solver.step(solver.step(solver.init(x0, *args), *args), *args)
+    assert state.steps > 0 and not state.done
+    return state
+
+
 def operators():
     """Each operator of the contract tests that can be pickled, with the shape that it takes."""
     from tests.operators.table import rows
@@ -98,6 +138,9 @@ def stored():
     triangle = sets.Polyhedron(G=[[1.0, 1.0]], h=[1.0], lower=0.0)
     objects = {
         "solution": solution,
+        "solution with multipliers": solve(
+            constraint=[sets.Equality(lambda x: jnp.sum(x) - 1), sets.NonNegative()]
+        ),
         "status": jaxpgd.Status.STALLED,
         "multipliers": triangle.multipliers(np.array([1.0, 0.0]), np.array([-2.0, 1.0])),
         "curvature": jaxpgd.curvature(distance, TARGET),
@@ -111,7 +154,19 @@ def stored():
             methods.Subgradient(0.1, average=False),
             methods.ProximalPoint(),
         ],
-        "derivatives": [derivatives.Implicit(), derivatives.OneStep(), derivatives.Unrolled()],
+        "derivatives": [
+            derivatives.Implicit(),
+            derivatives.OneStep(),
+            derivatives.Unrolled(),
+            derivatives.Smoothed(0.1),
+        ],
+        "methods with multipliers": [
+            methods.InteriorPoint(),
+            methods.AugmentedLagrangian(),
+            methods.AugmentedLagrangian(dense=False),
+            methods.PrimalDual(),
+        ],
+        "states": {name: paused(*case) for name, case in solvers().items()},
         "operators": {name: (op, x, op.prox(x, 0.7)) for name, op, x in operators()},
     }
     arrays = lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf

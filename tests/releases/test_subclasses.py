@@ -1,4 +1,4 @@
-"""Subclasses as the manual of 0.1.0 shows them. These classes are never edited."""
+"""Subclasses as the manuals of 0.1.0 and 0.2.0 show them. These classes are never edited."""
 
 import jax
 import jax.numpy as jnp
@@ -108,3 +108,14 @@ def test_a_mirror_map():
     weights = np.array([1.0, 3.0])
     assert_allclose(Weighted(weights).project(np.ones(2), sets.Simplex()), [0.25, 0.75])
     assert_allclose(solve(method=methods.MirrorDescent(mirror=Invertible(weights))), C, atol=1e-8)
+
+
+def test_a_method_keeps_its_state_when_a_solver_changes_the_problem():
+    fun = lambda x, c: jnp.sum((x - c) ** 2) / 2
+    solver = jaxpgd.Solver(fun, constraint=AtMost(1.5), method=HeavyBall(0.5, 0.2), tol=0)
+    x, move = np.ones(2), np.zeros(2)
+    state = solver.init(x, C)
+    for c in C, C, -C, -C, 2 * C:
+        state, new = solver.step(state, c), np.minimum(x - 0.5 * (x - c) + 0.2 * move, 1.5)
+        x, move = new, new - x
+        assert_allclose(state.x, x, atol=1e-12)

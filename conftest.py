@@ -19,7 +19,6 @@ import numpy as np
 import pytest
 
 import jaxpgd
-from jaxpgd._api.arguments import settle
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None
@@ -39,16 +38,6 @@ def precision(request):
 def strict():
     """JAX refuses implicit promotions of dtype and of rank."""
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        yield
-
-
-@pytest.fixture(scope="module")
-def unrefuted():
-    """`success` rests on the residual alone. That halves the compile time, for the modules whose
-    problems are well conditioned and whose answers are checked against a reference."""
-    with pytest.MonkeyPatch.context() as patch:
-        plain = lambda *args: settle(*args)._replace(refutes=False)
-        patch.setattr("jaxpgd._api.minimize.settle", plain)
         yield
 
 

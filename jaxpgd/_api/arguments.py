@@ -21,7 +21,7 @@ from jaxpgd._engine.solution import Solution
 from jaxpgd._tracing.tracers import is_concrete
 from jaxpgd.calculus.sums import combine
 from jaxpgd.derivatives.implicit import Implicit
-from jaxpgd.methods.automatic import automatic
+from jaxpgd.methods.default import default_method
 from jaxpgd.methods.fista import FISTA
 
 DEFAULT_MAX_STEPS = 10_000
@@ -67,9 +67,9 @@ def settle(problem: Problem, tol: Any, max_steps: Any, history: Any) -> Settings
     if history and not is_concrete(max_steps):
         raise TypeError("A history has max_steps rows, so max_steps cannot be traced.")
     rows = max_steps if history else None
-    refutes = not (is_concrete(tol) and float(tol) == 0)  # There is no success to refute.
+    verifies = not (is_concrete(tol) and float(tol) == 0)  # There is no success to verify.
     tol, max_steps = _number(tol, problem._layout.dtype), _number(max_steps, np.int32)
-    return Settings(tol, max_steps, rows, history == "iterates", refutes)
+    return Settings(tol, max_steps, rows, history == "iterates", verifies)
 
 
 def differentiation(derivative: Any) -> Derivative:
@@ -81,7 +81,7 @@ def differentiation(derivative: Any) -> Derivative:
 def choose_method(method: Any, derivative: Derivative, problem: Problem, x0: PyTree) -> Method:
     """The `method` argument or its default, checked and bound."""
     if method is None:
-        method = FISTA() if derivative._replays else automatic(problem)
+        method = FISTA() if derivative._replays else default_method(problem)
     examples = "jaxpgd.methods.FISTA() or methods.Optax(optimizer), or left out for the default"
     bound = instance(method, Method, "method", examples)._bind(problem, x0)
     if derivative._replays and not bound._nature.unrolls:

@@ -72,7 +72,7 @@ def route(
     terms = given.linear(problem)
     implicit = isinstance(derivative, Implicit)
     # With tol=0, the steps themselves are asked for.
-    if method is None and implicit and settings.refutes and terms and _suits(problem, terms):
+    if method is None and implicit and settings.verifies and terms and _suits(problem, terms):
         possible = not terms.is_sparse or (host and not given.obstacle(problem))
         method = PivotsFirst() if possible else None
     elif isinstance(method, RowMethod) and terms and terms.is_sparse:
@@ -113,7 +113,7 @@ def _splits(problem: Problem, settings: Settings) -> bool:
     # That loop leaves the sets on its way, and a steep f may not be defined out there.
     leaves = any(term._restricts for term in operator.others)
     steep = leaves and may_be_steep(problem._objective)
-    return settings.refutes and (problem._has_fun or not _only_sets(operator)) and not steep
+    return settings.verifies and (problem._has_fun or not _only_sets(operator)) and not steep
 
 
 def _only_sets(operator: Several) -> bool:

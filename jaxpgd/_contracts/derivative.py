@@ -17,6 +17,7 @@ class Solved(NamedTuple):
     warm: PyTree
     step_size: Array
     usable: Array  # false if the status calls for NaN
+    metric: Array | None = None  # the step of the last test, if the loop has one
 
 
 class Path(NamedTuple):

@@ -60,9 +60,9 @@ class FixedPoint(Module):
         raise NotImplementedError
 
     def linearize(
-        self, problem: Problem, x: Array, warm: PyTree, last: Array, dense: bool | None
+        self, problem: Problem, x: Array, warm: PyTree, metric: Array, dense: bool | None
     ) -> Linear:
-        """The derivative of the map at x, for a step that it chooses."""
+        """The derivative of the map at x, for the loop's `metric` or a step that it chooses."""
         raise NotImplementedError
 
     def solve(self, once: Solve, product: Product, b: Array, tol: Array) -> tuple[Array, Array]:

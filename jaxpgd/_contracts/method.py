@@ -1,10 +1,10 @@
 """What the engine asks of a method.
 
 A user's method writes `update`, and perhaps `init`. The library's own may also override five hooks:
-`_bind`, `_begin`, `_refreshed`, `_turns` and `_nature`.
+`_bind`, `_begin`, `_refreshed`, `_lasts` and `_nature`.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -35,7 +35,6 @@ class Iterate(Module):
     _target: Array  # the estimate at which the loop runs the stationarity test
     _floor: Array  # a size below which x counts as zero
     _limit: Array  # a size above which it has run to infinity, and the estimate is NaN
-    _condition: Array  # of the scaled Hessian at x, if the method knows it to be finite
 
     def advance(
         self,
@@ -95,7 +94,9 @@ class Nature(NamedTuple):
 
     unrolls: bool = True  # `update` has a reverse-mode derivative
     estimates_error: bool = False  # `change` is the distance left, so success should wait for it
-    bulky: bool = False  # a step needs so much memory that a batch should take it in chunks
+    newton: bool = False  # the loop takes its Newton step in every round, and not only to test x
+    has_steps: bool = True  # `update` supplies steps between those rounds
+    dense: bool | None = None  # whether to factorise the Hessian, if not by the size of x
     fixed_step: bool = False  # the user gave the step size as a number
     smooth: bool = True  # f has no kinks, or the method would not be used on it
     movable: bool = True  # the steps can go on from any feasible point that the loop finds
@@ -143,35 +144,14 @@ class Method(Module):
         """The state for a new f, between the steps of a `Solver`, with no old value left in it."""
         return state
 
-    def _turns(self) -> tuple["Turn", ...]:
-        """The turns of a round. If there are several, each starts from its method's `init`."""
-        return (Turn(self),)
+    def _lasts(self, iterate: Iterate, begun: Array, wasted: Array) -> Array:
+        """Whether a turn of steps goes on before the next test. By default, until they double.
+
+        It began after `begun` steps, and after a Newton step that `wasted` so many products.
+        """
+        return iterate.steps - begun < jnp.maximum(begun, 40)
 
     @property
     def _nature(self) -> Nature:
         """What the loop and the derivatives may assume of the steps."""
         return Nature()
-
-
-class Turn(Module):
-    """A run of one method's steps, between two stopping tests."""
-
-    method: Method
-
-    retries: ClassVar[bool] = False
-    """Whether a failed test, after progress, is no reason to go on to the later turns."""
-    opens: ClassVar[bool] = False
-    """Whether it belongs to the first round alone. Its state is then not kept from harm once it
-    has ended, which spares a batch a copy of it in each trial."""
-
-    def applies(self, problem: Problem, iterate: Iterate) -> ArrayLike:
-        """Whether a step is of use here. If not, the next turn begins."""
-        return True
-
-    def target(self, problem: Problem, iterate: Iterate, start: Iterate) -> Array:
-        """The estimate at which a turn that began at `start` is through."""
-        return iterate._target
-
-    def lasts(self, iterate: Iterate, start: Iterate, state: Any) -> Array:
-        """Whether a turn that began at `start` goes on. By default, until the steps double."""
-        return iterate.steps - start.steps < jnp.maximum(start.steps, 40)

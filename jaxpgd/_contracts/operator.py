@@ -149,7 +149,7 @@ class Penalty(Module):
         raise NotImplementedError
 
     def _fit_steps(self, steps: Array) -> Array:
-        """Steps that the prox accepts, one per entry and near these, if it is `_scalable`."""
+        """Steps that the prox accepts, one per entry and at most these, if it is `_scalable`."""
         return steps
 
     # The facts.

@@ -35,7 +35,7 @@ class Problem(Module):
     _has_fun: bool = static()  # false for f = 0
     _has_set: bool = static()  # whether a start has to be projected
     _quadratic: bool = static(default=False, kw_only=True)  # whether f is known to be
-    _block: int = static(default=0, kw_only=True)  # the size of a Hessian's block that is cheap
+    _block: int = static(default=0, kw_only=True)  # the size of the working set, if any
     # (x, gradient) -> the multipliers, where the loop does not carry them
     _prices: Callable[[Array, Array], PyTree] | None = dataclasses.field(default=None, kw_only=True)
 
@@ -64,10 +64,6 @@ class Problem(Module):
         """`prox` and the next warm state, which speeds up operators that iterate."""
         result, warm = _prox_from(self._operator, self._shaped(x), self._step(step, x), warm)
         return result.ravel(), warm
-
-    def _plus_penalty(self, x: Array, value: Array) -> Array:
-        """The objective, given the `value` of f. A penalty that has none counts as zero."""
-        return value + jnp.nan_to_num(self.penalty(x), posinf=jnp.inf)
 
     def _flat(self, x: PyTree) -> Array:
         """A variable as the flat vector that f was traced for."""
@@ -108,11 +104,11 @@ class Problem(Module):
 
     @property
     def _scaled(self) -> bool:
-        """Whether steps differ by entry. If h couples them, that pays only near a steep edge."""
-        return self._entrywise or (self._operator._scalable and not self._quadratic)
+        """Whether steps differ by entry."""
+        return self._entrywise or self._operator._scalable
 
     def _fit_steps(self, steps: Array) -> Array:
-        """Steps near these that the prox accepts, if the problem is `_scaled`."""
+        """Steps no longer than these that the prox accepts, if the problem is `_scaled`."""
         return self._operator._fit_steps(self._shaped(steps)).ravel()
 
     def _second_order(self, x: Array) -> tuple[Array, Array, Product]:

@@ -1,4 +1,4 @@
-"""The Hessian at a point, and a step near 1/L that goes with it."""
+"""The Hessian at a point, as products or as a matrix."""
 
 import dataclasses
 import functools
@@ -7,20 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpgd._contracts.everywhere import Everywhere
 from jaxpgd._contracts.fixed_point import Curvature
-from jaxpgd._contracts.method import Iterate
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._contracts.traits import Trait
 from jaxpgd._linalg.conjugate_gradients import Product
-from jaxpgd._linalg.factors import is_definite
-from jaxpgd._linalg.probes import probe_row, spectral_radius
-from jaxpgd._linalg.reductions import peaks, total
-from jaxpgd._linalg.small import cholesky, cholesky_solve
-from jaxpgd._linalg.vectors import divide, largest, matmul, top_places
+from jaxpgd._linalg.reductions import peaks
+from jaxpgd._linalg.vectors import matmul
 from jaxpgd._tracing.closures import stage
-from jaxpgd._tracing.control_flow import run_if, while_loop
-from jaxpgd._tracing.rewrites.blocks import block_of
 from jaxpgd._tracing.rewrites.graph import is_plain
 from jaxpgd._tracing.rewrites.products import as_matrix
 
@@ -36,72 +28,14 @@ def is_dense(x: Array, dense: bool | None) -> bool:
     return x.size <= DENSE_SIZE if dense is None else dense
 
 
-def measure_curvature(
-    problem: Problem, x: Array, gradient: Array, hessian: Product, dense: bool | None
+def formed(
+    problem: Problem, curvature: Curvature, hessian: Product, x: Array, dense: bool | None
 ) -> Curvature:
-    """The curvature of f at x."""
-
-    product = held_still(hessian)
-    if is_dense(x, dense):
-        matrix = hessian_matrix(problem, hessian, x)
-        bound = row_bounds(matrix) if problem._scaled else _row_sum(matrix)
-        step = _step(problem, bound, x, gradient)
-        return Curvature(lambda v: matmul(v, matrix), matrix, step)
-    finite = _finite(hessian)
-    weights = _equilibrate(finite, x)[0] if problem._scaled else jnp.ones((), x.dtype)
-    bound = spectral_radius(lambda v: finite(v / weights) / weights, x) * weights**2
-    step = _step(problem, 1.2 * bound, x, gradient)
-    if dense is not None or x.size > FORMED_SIZE or problem._operator._iterative:
-        return Curvature(product, None, step)
-    form = functools.partial(hessian_matrix, problem, hessian, x)
-    return Curvature(product, None, step, form, _form_cost(problem, x.size))
-
-
-def rough_curvature(
-    problem: Problem, iterate: Iterate, gradient: Array, hessian: Product, step: Array
-) -> Curvature:
-    """The curvature as products, for few of them. `step` is near 1/L, which is all that S is."""
-    x, product = iterate.x, held_still(hessian)
-    if not problem._operator._convex:
-        return Curvature(product, None, short_step(iterate.step_size, step))
-    if problem._quadratic and not problem._scaled:
-        return Curvature(product, None, step)
-    bound = _equilibrate(_finite(hessian), x)[1]
-    if problem._scaled:
-        step = jnp.where(jnp.any(bound > 0), _step(problem, bound, x, gradient), step)
-        return Curvature(product, None, step)
-    # A tiny entry at a steep edge bends so sharply that its rounding would swamp all the others.
-    # To soften it can only lengthen the Newton step.
-    soft = lax.rsqrt(jnp.maximum(16 * problem._eps**0.5 * step * bound, 1))
-    return Curvature(lambda v: soft * _finite(hessian)(soft * v), None, step)
-
-
-def may_hold_most(problem: Problem) -> bool:
-    """Whether x is long, and its operator one that can leave few entries free."""
-    operator = problem._operator
-    entrywise = problem._entrywise and not (operator._iterative or isinstance(operator, Everywhere))
-    return problem._layout.size > DENSE_SIZE and (entrywise or Trait.ONE_ROW in operator._traits)
-
-
-def among(problem: Problem, curvature: Curvature, hessian: Product, free: Array) -> Curvature:
-    """The curvature among the `free` entries. If they are few, its products are much cheaper."""
-    size, softened = problem._block, not (problem._quadratic or problem._scaled)
-    if not size or softened or not may_hold_most(problem):
+    """The curvature, with a way to its matrix if it has none and one is affordable."""
+    if dense is not None or not DENSE_SIZE < x.size <= FORMED_SIZE or problem._operator._iterative:
         return curvature
-    chosen = top_places(free, size)
-    like = jnp.zeros(free.shape, curvature.step.dtype)
-    block, many = block_of(hessian, like, chosen), total(free.astype(like.dtype)) > size
-
-    def product(v: Array) -> Array:
-        image = like.at[chosen].set(held_still(block)(v[chosen]), unique_indices=True)
-        return run_if(many, lambda _: curvature.product(v), image)
-
-    return dataclasses.replace(curvature, product=product)
-
-
-def short_step(last: Array, step: Array) -> Array:
-    """The method's `last` step, within reason: a non-convex prox may move at a longer one."""
-    return jnp.clip(last, step / 64, step) / 2
+    form = functools.partial(hessian_matrix, problem, hessian, x)
+    return dataclasses.replace(curvature, form=form, form_cost=_form_cost(problem, x.size))
 
 
 def held_still(hessian: Product) -> Product:
@@ -112,10 +46,6 @@ def held_still(hessian: Product) -> Product:
         return jnp.where((v == 0) & ~jnp.isfinite(image), 0, image)
 
     return product
-
-
-def _finite(hessian: Product) -> Product:
-    return lambda v: jnp.where(jnp.isfinite(image := hessian(v)), image, 0)
 
 
 def hessian_matrix(problem: Problem, hessian: Product, x: Array) -> Array:
@@ -142,61 +72,9 @@ def _form_cost(problem: Problem, size: int) -> int:
     return min(max(size**3 // (_FACTOR_SPEED * product), DENSE_SIZE), 2 * size)
 
 
-def _row_sum(matrix: Array) -> Array:
-    return largest(jnp.sum(jnp.abs(matrix), axis=1))
-
-
 def row_bounds(matrix: Array) -> Array:
     """A diagonal that dominates `matrix` whatever the units of each variable (Gershgorin)."""
     size = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
     (top,) = peaks(size)
     size = jnp.where(size > 0, size, jnp.where(top > 0, top, 1))
     return size * matmul(1 / size, jnp.abs(matrix))
-
-
-def _equilibrate(product: Product, x: Array) -> tuple[Array, Array]:
-    """Weights w that make the rows of H / (w w') alike in size, by Ruiz's iteration on probes.
-
-    Rows within a factor of 16 of the largest are left alone: that much is the probes' own noise.
-    The second result is a diagonal of about the size of H.
-    """
-
-    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        weights, _, _, k = carry
-        image = lambda k: jnp.abs(product(probe_row(k, x.size, x.dtype) / weights)) / weights
-        add = lambda carry: (carry[0] + 1, carry[1] + image(carry[0]))
-        rows = while_loop(lambda carry: carry[0] < 4, add, (jnp.int32(0), jnp.zeros_like(x)))[1]
-        (top,) = peaks(rows)
-        share = jnp.where(rows > 0, jnp.minimum(divide(16 * rows, top), 1), 1)
-        return weights * jnp.sqrt(share), top / 4, jnp.any(share < 0.1), k + 1
-
-    start: tuple[Array, ...] = (
-        jnp.ones_like(x),
-        jnp.zeros((), x.dtype),
-        jnp.array(True),
-        jnp.int32(0),
-    )
-    weights, top, _, _ = while_loop(lambda carry: carry[2] & (carry[3] < 6), sweep, start)
-    return weights, top * weights * weights
-
-
-def _step(problem: Problem, bound: Array, x: Array, gradient: Array) -> Array:
-    """1 / bound, but not so long that x is lost in the rounding of x - step * gradient."""
-    size, steepest, stiffest = peaks(x, gradient, jnp.broadcast_to(bound, x.shape))
-    slope = jnp.abs(gradient) if problem._scaled else steepest
-    bound = jnp.maximum(bound, 4 * problem._eps**0.25 * slope * divide(1.0, size))
-    flat = jnp.where(stiffest > 0, stiffest, steepest * divide(1.0, size, 1.0))
-    step = divide(jnp.ones_like(bound), jnp.where(bound > 0, bound, flat), 1.0)
-    if problem._entrywise or not problem._scaled:
-        return step
-    fitted = problem._fit_steps(step)
-    return fitted / peaks(fitted / step)[0]
-
-
-def condition_number(curvature: Curvature) -> Array:
-    """An estimate of 1 / the least eigenvalue of S H, which is infinite unless that is positive."""
-    assert curvature.matrix is not None
-    root = jnp.broadcast_to(jnp.sqrt(curvature.step), len(curvature.matrix))
-    factor = cholesky(root[:, None] * curvature.matrix * root)
-    estimate = spectral_radius(functools.partial(cholesky_solve, factor), root, steps=2)
-    return jnp.where(is_definite(factor), estimate, jnp.inf)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._engine.stationarity import Stationarity
 from jaxpgd._linalg.probes import probe_row
 from jaxpgd._linalg.reductions import peaks
 
@@ -34,12 +33,12 @@ class Refuge(NamedTuple):
         even = 1 + noise / (4 * max(x.size, 1))
         return jnp.where(k % 2 == 0, 0, x) + spread * jnp.where(k == 0, even, noise)
 
-    def retreat(self, x: Array, found: Stationarity) -> Array:
-        """The point to try after x, at which f is not finite."""
+    def retreat(self, x: Array, landing: Array) -> Array:
+        """The point to try after x, at which f is not finite. `scattered` has this `landing`."""
         share = jnp.where(self.known, 0.5, 1 / (self.retreats + 2).astype(x.dtype))
-        return x + share * (jnp.where(self.known, self.x, found.landing) - x)
+        return x + share * (jnp.where(self.known, self.x, landing) - x)
 
-    def after(self, x: Array, found: Stationarity) -> "Refuge":
+    def after(self, x: Array, finite: Array) -> "Refuge":
         """The refuge after a test at x."""
-        retreats = self.retreats + (~found.finite).astype(jnp.int32)
-        return Refuge(jnp.where(found.finite, x, self.x), self.known | found.finite, retreats)
+        retreats = self.retreats + (~finite).astype(jnp.int32)
+        return Refuge(jnp.where(finite, x, self.x), self.known | finite, retreats)

@@ -3,11 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._contracts.method import Iterate
-from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import History
-from jaxpgd._engine.stationarity import Reference, measure
 
 
 def blank_history(x: Array, settings: Settings) -> History | None:
@@ -18,15 +15,6 @@ def blank_history(x: Array, settings: Settings) -> History | None:
     if not settings.iterates:
         return History(column, column, column, None, None)
     return History(column, column, column, jnp.full((settings.rows, x.size), jnp.nan, x.dtype), x)
-
-
-def noted(
-    problem: Problem, iterate: Iterate, history: History, start: Reference, settings: Settings
-) -> History:
-    """The history with the last accepted step written into it."""
-    found = measure(problem, iterate, start, settings.tol)
-    value = found.value + problem.penalty(iterate.x)
-    return with_row(history, iterate.steps, value, found.residual, iterate.step_size, iterate.x)
 
 
 def with_row(

@@ -1,9 +1,45 @@
-"""When to stop, and what to record."""
+"""When to stop and what to record, and the constants of the convergence tests."""
 
+from typing import NamedTuple
+
+import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._base.module import Module, static
+from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.observer import Observer
+
+# Rounding, in units of eps.
+ROUNDING = 16  # of one computed quantity
+CANCELLATION = 32  # of a sum whose terms may cancel
+JITTER = 4  # a change in x that renews the rounding errors of f, and is itself no more than one
+SLOPE_ROUNDING = 2  # of a gradient along one direction, where the entries' errors partly cancel
+FAINT = 64  # a curvature, beside the largest, that the rounding of x can cause or cancel
+AT_REST = 100  # a method's step that is this short is all rounding
+
+# The residual.
+LENIENCY = 4  # how far an estimate of |H| |x| may be off, which is forgiven once progress stops
+ESTIMATE_MARGIN = 8  # by which a method's own estimate should beat `tol` before x is tested
+
+# The Newton step of the test. Without a factor, a part of the gradient that is smaller than
+# `DEPTH` stays unseen, and each further digit costs as many products again.
+DEPTH = 3e-5  # the reduction of the linear residual, at the default `tol`
+SOFT = 0.03  # a curvature, beside the largest, below which that goal shrinks in proportion
+LEAST_PRODUCTS, MOST_PRODUCTS = 128, 1000  # between them, it gets as many as the solve took
+
+# An objective that rounding hides.
+SAFETY = 10  # the factor on an error that was measured by one sample
+HIDDEN_SHARE = 0.01  # of a quadratic's fall, which a flat direction may hide and still pass
+GROWN = 4  # the factor by which x outgrows its start on a run along a flat direction
+
+# Progress.
+PROGRESS = 0.9  # the factor by which a residual or an error must beat its record
+FAR = 100  # Newton steps: a slope that lasts so long is no noise, even if no value shows it
+PATIENCE = 3  # tests in a row without progress, after steps that have come to rest
+NEWTON_PATIENCE = 6  # the same after Newton steps, which damping may still rescue
+MAX_REJECTIONS = 100  # trials in a row, by which any adaptive step has underflowed
+NOISE = 3  # standard deviations of a noisy f, within which a fall is no progress
+NEAR_NOISE = 30  # times the gradient's noise: where steps that take it for curvature collapse
 
 
 class Settings(Module):
@@ -13,7 +49,7 @@ class Settings(Module):
     max_steps: Array
     rows: int | None = static()  # of the history
     iterates: bool = static()
-    refutes: bool = static(default=True)  # whether success must survive a refutation
+    verifies: bool = static(default=True)  # whether success needs more than a small residual
     moves: bool = static(default=True)  # whether the loop may move x by other than a method's steps
     observer: Observer | None = None
 
@@ -22,3 +58,25 @@ class Settings(Module):
         return (
             self if self.observer is None else self._replace(observer=self.observer.only_if(live))
         )
+
+
+class Thresholds(NamedTuple):
+    """Errors, relative to x, that mean something at a given `tol`."""
+
+    negligible: Array  # a move that `tol` explains, whatever it gains
+    small: Array  # one that is worth taking only if it gains
+    tolerable: Array  # the most that a success may be off
+
+    @classmethod
+    def of(cls, problem: Problem, tol: Array) -> "Thresholds":
+        """The thresholds for this tolerance. None is below what the dtype can attain."""
+        negligible = jnp.maximum(tol ** (4 / 3), 2 * JITTER * problem._eps)
+        tol = jnp.maximum(tol, problem._default_tol)
+        return cls(negligible, tol**0.75, tol**0.5)
+
+
+def infinity_from(start: Array) -> Array:
+    """The size beyond which a quantity that began at `start` has run to infinity."""
+    info = jnp.finfo(start.dtype)
+    most = float(info.max)
+    return jnp.clip(1e6 * jnp.minimum(start, most / 1e6), min(most * float(info.eps), 1e60), most)

@@ -60,7 +60,7 @@ class Solution(Module):
 
     @property
     def success(self) -> Array:
-        """Whether x is stationary, and survived an attempt to find a better point."""
+        """Whether x is stationary, and the Newton step from it is short and finds nothing lower."""
         return self.status == Status.CONVERGED.value
 
     def __getitem__(self, index: Any) -> NoReturn:
@@ -94,6 +94,7 @@ class End(NamedTuple):
     noise: Array  # the residual that a noisy gradient left, or 0
     history: History | None
     culprit: Any = np.int32(-1)  # the place in `constraint` of a function that is to blame
+    metric: Array | None = None  # the step of the last test, if the loop has one
 
     def run_out(self, tol: Array, max_steps: Array) -> "End":
         """With tol=0 the steps that are left would all stay where they are, and count as taken."""

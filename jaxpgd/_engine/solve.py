@@ -14,8 +14,8 @@ from jaxpgd._contracts.derivative import Derivative, Path, Solved
 from jaxpgd._contracts.method import Iterate, Method, Start
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Described
-from jaxpgd._engine import loop
 from jaxpgd._engine.posing import analysed, cheapened
+from jaxpgd._engine.proximal.loop import Loop, LoopState
 from jaxpgd._engine.rows.loop import Run
 from jaxpgd._engine.rows.point import RowMethod
 from jaxpgd._engine.settings import Settings
@@ -24,11 +24,13 @@ from jaxpgd._engine.status import Ending, Status
 from jaxpgd._engine.terms import loop as terms_loop
 from jaxpgd._engine.terms.model import terms_of
 from jaxpgd._engine.terms.step import TermMethod
-from jaxpgd._tracing.compaction import run_in_chunks
+from jaxpgd._tracing.compaction import Chunking, run_in_chunks
 from jaxpgd._tracing.modes import own_code
 
 # A `jax.checkpoint` whose policy saves this name does not run the loop again on the way back.
 SOLUTION = "jaxpgd"
+# Problems differ widely in their faces and steps, so one with a matrix of its own goes alone.
+_CHUNKING = Chunking(entries=2**16, fewest=16, alone=2**11)
 
 
 @functools.partial(jax.jit, static_argnums=5)
@@ -73,7 +75,8 @@ def concluded(
 ) -> Solution:
     """The solution, with its derivatives, for the end of a loop."""
     usable, history = end.status <= Status.STALLED.value, end.history
-    solved, path = Solved(end.x, end.warm, end.step_size, usable), Path(start, end.steps, first)
+    solved = Solved(end.x, end.warm, end.step_size, usable, end.metric)
+    path = Path(start, end.steps, first)
     x, value, (aux, multipliers) = derivative._attach(problem, method, solved, path)
 
     unpack = problem._layout.unpack
@@ -89,12 +92,12 @@ def _by_projections(
     """The end, and a way to compute the iterate before the first step."""
     problem = problem._prepared(x0)
 
-    def run(method: Method, settings: Settings) -> loop.Outcome:
-        return loop.Run(cheapened(problem), method, settings)(x0)
+    def run(method: Method, settings: Settings) -> LoopState:
+        return Loop(cheapened(problem), method, settings, x0)(x0)
 
-    end = run_in_chunks(lambda: run(method, settings), gathers=True).end()
+    end = run_in_chunks(lambda: run(method, settings).end(), _CHUNKING)
     no_steps = Settings(settings.tol, jnp.int32(0), None, False, False, settings.moves)
-    return end, lambda: run(_Standstill(method), no_steps).iterate
+    return end, lambda: run(_Standstill(method), no_steps).turn.iterate
 
 
 def _on_rows(

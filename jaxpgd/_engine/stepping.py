@@ -6,22 +6,21 @@ comes first.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._base.module import PyTree
-from jaxpgd._contracts.method import Iterate, Method
+from jaxpgd._contracts.method import Method
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Described
-from jaxpgd._engine import loop
 from jaxpgd._engine.posing import cheapened
+from jaxpgd._engine.proximal.convergence import RUNNING, Record
+from jaxpgd._engine.proximal.loop import Loop, LoopState
 from jaxpgd._engine.rows import loop as rows_loop
 from jaxpgd._engine.rows.pivots import GOING
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import End
 from jaxpgd._engine.terms import loop as terms_loop
-from jaxpgd._engine.verdict import STEPPING, Record
 from jaxpgd._linalg.vectors import select
 from jaxpgd._tracing.control_flow import run_if, while_loop
 
@@ -31,6 +30,10 @@ class Stepper:
 
     def begin(self, x0: Array, multipliers: PyTree) -> Any:
         """The carry before the first step."""
+        raise NotImplementedError
+
+    def counted(self, carry: Any, steps: Array) -> Any:
+        """A carry that has just begun, as if it had taken so many steps."""
         raise NotImplementedError
 
     def standing(self, carry: Any) -> tuple[Array, Array, Array]:
@@ -65,97 +68,59 @@ def stepper(problem: Problem, method: Any, settings: Settings, like: Array) -> S
     if method._nature.takes == "rows":
         return _ByRows(problem, method, settings)
     cheaper = cheapened(problem)._prepared(like)
-    return (_ByTerms if method._nature.takes == "terms" else _ByProx)(cheaper, method, settings)
+    if method._nature.takes == "terms":
+        return _ByTerms(cheaper, method, settings)
+    return _ByProx(cheaper, method, settings, like)
 
 
-class _Place(NamedTuple):
-    """How far a round has got."""
-
-    at: loop.Outcome
-    possible: Array
-    round: loop.Round
-    turn: Array  # the number of turns, if the test is due
-    midway: Array
-    begun: Iterate  # where that turn did
-    states: tuple[PyTree, ...]  # of the turns' methods, if there are several
+class _Paused(NamedTuple):
+    at: LoopState
+    valid: Array
 
 
 class _ByProx(Stepper):
-    def __init__(self, problem: Problem, method: Method, settings: Settings) -> None:
-        self.run, self.problem = loop.Run(problem, method, settings), problem
-        self.turns = self.run.turns
+    def __init__(self, problem: Problem, method: Method, settings: Settings, like: Array) -> None:
+        self.loop = Loop(problem, method, settings, like)
 
-    def begin(self, x0: Array, multipliers: PyTree) -> _Place:
-        (at, possible), no = self.run.begin(x0), jnp.array(False)
-        blank = lambda turn: jax.tree.map(
-            jnp.zeros_like, turn.method.init(self.problem, at.iterate)
-        )
-        states = tuple(map(blank, self.turns)) if len(self.turns) > 1 else ()
-        due = jnp.int32(len(self.turns))
-        return _Place(at, possible, loop.Round(no, no, no), due, no, at.iterate, states)
+    def begin(self, x0: Array, multipliers: PyTree) -> _Paused:
+        return _Paused(*self.loop.begin(x0))
 
-    def standing(self, place: _Place) -> tuple[Array, Array, Array]:
-        return place.at.iterate.x, place.at.iterate.steps, place.at.status > STEPPING
+    def counted(self, paused: _Paused, steps: Array) -> _Paused:
+        turn = paused.at.turn
+        turn = turn._replace(iterate=turn.iterate._replace(steps=steps))
+        return paused._replace(at=paused.at._replace(turn=turn))
 
-    def trip(self, place: _Place, goal: Array) -> _Place:
-        def opened(place: _Place) -> _Place:
-            at, round_ = self.run.opened(place.at, place.possible)
-            return place._replace(at=at, round=round_, turn=jnp.int32(0))
+    def standing(self, paused: _Paused) -> tuple[Array, Array, Array]:
+        iterate = paused.at.turn.iterate
+        return iterate.x, iterate.steps, paused.at.status != RUNNING
 
-        place = run_if(place.turn == len(self.turns), opened, place)
-        for k in range(len(self.turns)):
-            here = (place.turn == k) & (place.at.iterate.steps < goal)
-            place = run_if(here, lambda place, k=k: self._in_turn(k, place, goal), place)  # type: ignore[misc]
-        return place
+    def trip(self, paused: _Paused, goal: Array) -> _Paused:
+        at = run_if(~paused.at.turn.going, lambda at: self.loop.test(at, paused.valid), paused.at)
+        return paused._replace(at=self.loop.take_turn(at, goal))
 
-    def _in_turn(self, k: int, place: _Place, goal: Array) -> _Place:
-        run, turn, at = self.run, self.turns[k], place.at
-        anew = run.entered(turn, run.is_needed(turn, at, place.round), at.iterate, at.state, None)
-        paused = loop.Trials(at.iterate, self._states(place)[k], None, place.midway)
-        begun, trials = select(place.midway, (place.begun, paused), (at.iterate, anew))
-        trial = lambda trials: run.trial(turn, begun, at.record.start, trials)
-        trials = while_loop(lambda t: t.going & (t.iterate.steps < goal), trial, trials)
-        states = [*self._states(place)]
-        states[k], at = trials.state, at._replace(iterate=trials.iterate)
-        return self._with_states(place._replace(at=at), states)._replace(
-            round=select(trials.going, place.round, run.closed(turn, at, place.round)),
-            turn=place.turn + ~trials.going,
-            midway=trials.going,
-            begun=begun,
-        )
-
-    def adapt(self, place: _Place, other_operator: Array) -> _Place:
-        at, iterate = place.at, place.at.iterate
+    def adapt(self, paused: _Paused, other_operator: Array) -> _Paused:
+        loop, at, iterate = self.loop, paused.at, paused.at.turn.iterate
         unknown = jnp.full_like(iterate._estimate, jnp.inf)
-        iterate = iterate._replace(_estimate=unknown, _condition=unknown, _target=self.run.target)
-        pairs = zip(self.turns, self._states(place), strict=True)
-        states = [turn.method._refreshed(self.problem, iterate, state) for turn, state in pairs]
+        iterate = iterate._replace(_estimate=unknown, _target=loop.target)
+        state = loop.method._refreshed(loop.problem, iterate, at.turn.state)
         record = Record.blank(at.record.start.size)._replace(
             start=at.record.start,
             first=at.record.first,
             steps=jnp.minimum(at.record.steps, iterate.steps - 1),
         )
-        at = at._replace(iterate=iterate, record=record, status=jnp.int32(STEPPING))
-        turn = jnp.where(place.at.status > STEPPING, len(self.turns), place.turn)
+        turn = at.turn._replace(iterate=iterate, state=state)
+        at = at._replace(turn=turn, record=record, status=jnp.int32(RUNNING))
 
-        def restarted(place: _Place) -> _Place:
+        def restarted(_: _Paused) -> _Paused:
             new = self.begin(iterate.x, None)
-            counted = new.at.iterate._replace(steps=iterate.steps, evaluations=iterate.evaluations)
-            return new._replace(at=new.at._replace(iterate=counted))
+            counts = {"steps": iterate.steps, "evaluations": iterate.evaluations}
+            turn = new.at.turn._replace(iterate=new.at.turn.iterate._replace(**counts))
+            return new._replace(at=new.at._replace(turn=turn))
 
-        place = self._with_states(place._replace(at=at, turn=turn), states)
-        return run_if(other_operator, restarted, place)
+        return run_if(other_operator, restarted, paused._replace(at=at))
 
-    def end(self, place: _Place) -> End:
-        return self.run.finish(place.at, place.possible).end()
-
-    def _states(self, place: _Place) -> tuple[PyTree, ...]:
-        return place.states or (place.at.state,)
-
-    def _with_states(self, place: _Place, states: list[PyTree]) -> _Place:
-        if place.states:
-            return place._replace(states=tuple(states))
-        return place._replace(at=place.at._replace(state=states[0]))
+    def end(self, paused: _Paused) -> End:
+        return self.loop.finish(*paused).end()
 
 
 class _OnALeg(NamedTuple):
@@ -179,6 +144,9 @@ class _ByRows(Stepper):
     def _begun(self, x0: Array, guess: tuple[Array, Array] | None) -> _OnALeg:
         leg, reference = self.run.begin(x0, guess, self.operator._valid())
         return _OnALeg(leg, jnp.int32(-1), reference, self.run.opening(leg, guess is None))
+
+    def counted(self, on: _OnALeg, steps: Array) -> _OnALeg:
+        return on._replace(leg=on.leg._replace(tally=on.leg.tally._replace(steps=steps)))
 
     def standing(self, on: _OnALeg) -> tuple[Array, Array, Array]:
         x = self.run.model.point(on.leg.walk.point.x)
@@ -226,6 +194,9 @@ class _ByTerms(Stepper):
     def begin(self, x0: Array, multipliers: PyTree) -> terms_loop.Trip:
         terms = self.run.model.terms
         return self.run.begin(x0, None if multipliers is None else terms._gathered(multipliers))
+
+    def counted(self, trip: terms_loop.Trip, steps: Array) -> terms_loop.Trip:
+        return trip._replace(end=trip.end._replace(steps=steps))
 
     def standing(self, trip: terms_loop.Trip) -> tuple[Array, Array, Array]:
         return trip.x, trip.end.steps, trip.mode == terms_loop.DONE

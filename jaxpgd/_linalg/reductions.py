@@ -15,7 +15,8 @@ from jax import Array, lax
 from jaxpgd._linalg.vectors import stack
 from jaxpgd._tracing.tracers import in_a_mesh
 
-_LONGEST_JOINT = 512
+_LONGEST_WHOLE = 32  # that XLA does not split
+_LONGEST_JOINT = 2048
 
 
 @jax.jit
@@ -65,6 +66,8 @@ def _each(
     terms = lax.stop_gradient(terms)
     if terms[0].size > _LONGEST_JOINT or in_a_mesh():
         return tuple(map(alone, terms))
+    if len(terms) == 1 and terms[0].size <= _LONGEST_WHOLE:
+        return tuple(joint(terms))
     # A lone reduction gets a twin, which has to be used, or XLA would split it after all.
     return tuple(joint(terms)) if len(terms) > 1 else (lax.max(*joint(terms * 2)),)
 

@@ -47,7 +47,12 @@ def unit(x: ArrayLike) -> Array:
     """
     size = largest(lax.stop_gradient(x))
     info = jnp.finfo(size.dtype)
-    size = jnp.clip(jnp.where(size > 0, size, 1), info.tiny, 0.5 / info.tiny)
+    return power_of_two(jnp.clip(jnp.where(size > 0, size, 1), info.tiny, 0.5 / info.tiny))
+
+
+def power_of_two(size: Array) -> Array:
+    """The largest that does not exceed a positive number."""
+    info = jnp.finfo(size.dtype)
     bits = lax.bitcast_convert_type(size, np.dtype(f"int{info.bits}"))
     return lax.bitcast_convert_type((bits >> info.nmant) << info.nmant, size.dtype)
 

@@ -40,7 +40,8 @@ def run_if(condition: Array, update: Callable[[Carry], Carry], value: Carry) -> 
     Under `vmap` a `lax.cond` always runs both sides; this runs only if some problem needs it.
     A loop of one trip would not do, because XLA hoists its invariant work out of it.
     """
-    choose = lambda new, old: jnp.where(condition, new, old)
+    # Outside a batch XLA sees that this comparison holds, and leaves the choice out.
+    choose = lambda new, old: jnp.where(condition == anywhere(jnp.asarray(condition)), new, old)
     body, value = settled(lambda value: jax.tree.map(choose, update(value), value), value)
     return lax.cond(anywhere(jnp.asarray(condition)), body, lambda value: value, value)
 

@@ -17,9 +17,7 @@ _BODIES = {
 
 
 def body_of(equation: Any) -> Any:
-    """The jaxpr that the equation amounts to, if derivatives and gathering are left aside."""
-    if _own_rule(equation) == "_run_where":
-        return equation.params["call"]
+    """The jaxpr that the equation amounts to, if derivatives are left aside."""
     return equation.params.get(_BODIES.get(equation.primitive.name))
 
 
@@ -55,8 +53,10 @@ def depends(closed: Any, inputs: Sequence[bool], sizes: list[int] | None = None)
             sizes.extend(getattr(var.aval, "size", 1) for var in equation.outvars)
             if equation.primitive.name in ("while", "scan"):
                 flags[len(flags) - len(equation.outvars) :] = [True] * len(equation.outvars)
-            for inner in core.jaxprs_in_params(equation.params):
-                depends(inner, flags, sizes)
+            # Work with a rule of its own for `vmap` bounds its own memory.
+            if equation.primitive.name != "custom_vmap_call":
+                for inner in core.jaxprs_in_params(equation.params):
+                    depends(inner, flags, sizes)
     return list(map(is_marked, jaxpr.outvars))
 
 

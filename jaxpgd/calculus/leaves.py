@@ -72,6 +72,10 @@ class CartesianProduct(Penalty):
         return all(op._separable for op in self._parts())
 
     @property
+    def _scalable(self) -> bool:
+        return all(op._scalable or (op._separable and op._convex) for op in self._parts())
+
+    @property
     def _restricts(self) -> bool:
         return any(part._restricts for part in self._parts())
 
@@ -108,6 +112,9 @@ class _Blocks(CartesianProduct):
         steps = self._split(step, shared=True)
         results = [op._prox_from(*own) for op, *own in self._pairs(x, steps, warm)]
         return _join([block for block, _ in results], x), [state for _, state in results]
+
+    def _fit_steps(self, steps: Array) -> Array:
+        return _join([op._fit_steps(block) for op, block in self._pairs(steps)], steps)
 
     def _entropic(self, log_x: Array) -> Array:
         return _join([op._entropic(block) for op, block in self._pairs(log_x)], log_x)

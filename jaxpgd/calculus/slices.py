@@ -126,6 +126,10 @@ class _Sliced(CartesianProduct):
     def _split(self, value: Array) -> Array:
         return self.slices.split(value) if jnp.ndim(value) else value
 
+    def _fit_steps(self, steps: Array) -> Array:
+        fit = lambda op, steps: op._fit_steps(steps)
+        return self.slices.join(self._each(fit, self.slices.split(steps)))
+
     def _prepare(self, x: Array) -> Penalty:
         one = jnp.zeros(self.slices.inner, x.dtype)
         if self.op_axis is None:

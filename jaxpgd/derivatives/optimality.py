@@ -17,7 +17,7 @@ from jaxpgd._engine.curvature import held_still
 from jaxpgd._engine.rows.face import Face
 from jaxpgd._engine.rows.model import Local, Model
 from jaxpgd._engine.rows.start import first_point
-from jaxpgd._engine.stationarity import ROUNDING
+from jaxpgd._engine.settings import ROUNDING
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.small import applied
 from jaxpgd._linalg.vectors import dot, largest, norm

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -14,14 +13,15 @@ from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.derivative import Solved
 from jaxpgd._contracts.fixed_point import FixedPoint
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._engine.linearization import Linearization
+from jaxpgd._engine.proximal.system import Answer, Goal, NewtonSystem
+from jaxpgd._engine.settings import CANCELLATION
 from jaxpgd._linalg.conjugate_gradients import Product
-from jaxpgd._linalg.reductions import peaks
-from jaxpgd._tracing.control_flow import linear_solve, while_loop
+from jaxpgd._linalg.reductions import peak
+from jaxpgd._tracing.control_flow import linear_solve
 from jaxpgd._tracing.hessians import is_reverse_only
 from jaxpgd.derivatives.kinks import on_kink
 
-_OTHER_SCALE = 0.7  # for a second solve, with other rounding errors
+_STEPS_PER_VARIABLE = 30  # In exact arithmetic 1 is enough. Rounding delays convergence.
 
 
 class TangentSystem:
@@ -40,16 +40,15 @@ class TangentSystem:
         self.problem, self.solved, self.fixed_point = problem, solved, fixed_point
         x, default = solved.x, 1e-11 if problem._eps < 1e-10 else 1e-6
         self.tol = jnp.asarray(default if tol is None else tol, x.dtype)
-        self.max_steps = jnp.asarray(
-            np.iinfo(np.int32).max if max_steps is None else jnp.minimum(max_steps, 2**30),
-            jnp.int32,
-        )
-        self.linear = fixed_point.linearize(problem, x, solved.warm, solved.step_size, dense)
+        most = min(_STEPS_PER_VARIABLE * (x.size + 10), 2**30)
+        self.max_steps = jnp.int32(most if max_steps is None else jnp.minimum(max_steps, 2**30))
+        assert solved.metric is not None
+        self.linear = fixed_point.linearize(problem, x, solved.warm, solved.metric, dense)
         self.step, self.possible = self.linear.curvature.step, jnp.greater_equal(damping, 0)
         self.damping = jnp.asarray(damping, x.dtype) * jnp.square(self.linear.scale)
         jacobian, fixed_damping, x = lax.stop_gradient((self.linear.jacobian, self.damping, x))
         curvature = self.linear.curvature.damped(fixed_damping)
-        self.system = Linearization(jacobian, curvature, x, problem._operator)
+        self.system = NewtonSystem(jacobian, curvature, x, problem._operator)
 
     def solve(self, b: Array) -> Array:
         """dx, as a linear function of b that has derivatives in the problem too."""
@@ -75,7 +74,7 @@ class TangentSystem:
 
     def doubt(self, tangents: PyTree) -> Array:
         """Zeros that depend on all the `tangents`, or NaN if x may lie on a kink of f."""
-        problem, (x, warm, _, usable) = lax.stop_gradient((self.problem, self.solved))
+        problem, (x, warm, _, usable, _) = lax.stop_gradient((self.problem, self.solved))
         residual = self.fixed_point.apply(problem, x, self.step, warm) - x
         step = self._checked(self.system.solve, self._product, residual)
         kinked = usable & on_kink(problem, x, lax.stop_gradient(step))
@@ -100,27 +99,16 @@ class TangentSystem:
 
     def _checked(self, solve: Callable[..., Any], product: Product, b: Array) -> Array:
         """The solution, or NaN if it cannot be trusted. It is zero for a problem that failed."""
-        usable, once = self.solved.usable, functools.partial(self._confirmed, solve)
+        usable, once = self.solved.usable, functools.partial(self._once, solve)
         answer, accurate = self.fixed_point.solve(once, product, jnp.where(usable, b, 0), self.tol)
         answer = jnp.where(accurate & self.possible, answer, jnp.nan)
         return jnp.where(usable & jnp.any(b != 0), answer, 0)
 
-    def _confirmed(self, solve: Callable[..., Any], b: Array) -> tuple[Array, Array]:
-        """A solution, and whether its residual is small or else a second solve agrees with it.
-
-        Rounding leaves a residual in proportion to the condition number, though least squares
-        lose only half as many digits. The solutions of a singular system do not agree.
-        """
-
-        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            old, _, k = carry
-            scale = jnp.where(k == 0, 1, _OTHER_SCALE).astype(b.dtype)
-            result = solve(scale * b, self.tol, self.max_steps)
-            new = result.x / scale
-            gap, size = peaks(new - old, new)
-            agrees = result.converged & (gap <= self.problem._eps**0.3 * size)
-            good = jnp.where(k == 0, result.accurate, agrees)
-            return new, good, jnp.where(good | ~result.converged, 2, k + 1)
-
-        start = jnp.zeros_like(b), jnp.array(False), jnp.int32(0)
-        return while_loop(lambda carry: carry[2] < 2, attempt, start)[:2]
+    def _once(self, solve: Callable[..., Answer], b: Array) -> tuple[Array, Array]:
+        """A solution, and whether it can be trusted. A singular system needs a b in its range."""
+        size, root = jnp.abs(b), jnp.sqrt(self.step)
+        if not self.problem._entrywise:  # The prox spreads the rounding of each entry over all.
+            units = root if solve == self.system.solve else 1 / root
+            size = units * peak(b / units)
+        answer = solve(b, CANCELLATION * self.problem._eps * size, Goal(self.tol, self.max_steps))
+        return answer.x, answer.met | (answer.flat & answer.consistent)

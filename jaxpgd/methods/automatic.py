@@ -1,46 +1,60 @@
-"""The default method."""
+"""The default method: the loop's Newton steps, with first-order steps where those are cheaper."""
 
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._contracts.method import Iterate, Method, Turn
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.method import Iterate, Method, Nature
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.curvature import DENSE_SIZE
-from jaxpgd._engine.stationarity import ROUNDING
-from jaxpgd._tracing.rewrites.degree import may_be_steep
-from jaxpgd.methods.entropic_point import EntropicPoint
-from jaxpgd.methods.entropy import Entropy
-from jaxpgd.methods.mirror_descent import MirrorDescent
-from jaxpgd.methods.turns import OnceSettled, Turns, euclidean
+from jaxpgd._engine.proximal.working_set import working_set_size
+from jaxpgd._tracing.rewrites.degree import is_quadratic
+from jaxpgd.methods.fista import FISTA
+from jaxpgd.methods.newton import Newton
 
-_ENTROPIC = 2000  # steps in a turn, since Euclidean ones undo the tiny entries that it has found
-
-
-class NearAnEdge(Turn):
-    """Entropic steps, which reach entries of 1e-30 where Euclidean ones overshoot to zero."""
-
-    def lasts(self, iterate: Iterate, start: Iterate, state: Any) -> Array:
-        moving = iterate._estimate > ROUNDING * jnp.finfo(iterate.x.dtype).eps
-        moving |= iterate.steps == start.steps
-        return moving & (iterate.steps - start.steps < jnp.maximum(start.steps, _ENTROPIC))
+_TINY_SIZE = 32  # up to which a Newton step costs no more than a few first-order ones
+_CHANCE = 2000  # steps
 
 
-class LastResort(OnceSettled):
-    """Newton steps, which are dear for many variables and often futile near an edge."""
+class NewtonAfter(Method):
+    """Newton steps, each after a turn of the `steps` of a first-order method."""
 
-    def applies(self, problem: Problem, iterate: Iterate) -> Array:
-        return iterate.steps >= 2 * _ENTROPIC
+    steps: Method
+
+    @property
+    def _nature(self) -> Nature:
+        return Nature(unrolls=False, newton=True)
+
+    def init(self, problem: Problem, iterate: Iterate) -> PyTree:
+        return self.steps.init(problem, iterate)
+
+    def update(self, problem: Problem, iterate: Iterate, state: Any) -> tuple[Iterate, PyTree]:
+        return self.steps.update(problem, iterate, state)
+
+    def _refreshed(self, problem: Problem, iterate: Iterate, state: Any) -> PyTree:
+        return self.steps._refreshed(problem, iterate, state)
+
+    def _lasts(self, iterate: Iterate, begun: Array, wasted: Array) -> Array:
+        """The first turn goes on while it gains digits faster than Newton steps would.
+
+        A later one makes up for a Newton step that fell short, as on a face that still changes or
+        in a curved valley. Those turns grow with the solve, until the method has had its chance.
+        """
+        grace, per_digit = (8, 6) if iterate.x.size <= DENSE_SIZE else (60, 30)
+        digits = -jnp.minimum(jnp.log10(iterate._estimate + jnp.finfo(iterate.x.dtype).eps), 0)
+        chance = jnp.minimum(3 * jnp.maximum(begun, wasted), _CHANCE - begun) * (wasted > 0)
+        later = jnp.maximum(chance, wasted // 8)
+        return iterate.steps - begun < jnp.where(begun == 0, grace + per_digit * digits, later)
 
 
-def automatic(problem: Problem) -> Method:
-    """The method for `method=None`."""
-    method = euclidean(problem)
-    if problem._operator._geometry != "simplex" or not may_be_steep(problem._objective):
-        return method
-    *first, newton = method._turns()
-    entropic = NearAnEdge(MirrorDescent(mirror=Entropy()))
-    if problem._layout.size <= DENSE_SIZE:
-        return Turns((*first, newton, entropic), EntropicPoint())
-    return Turns((*first, entropic, LastResort(newton.method)), EntropicPoint())
+def euclidean(problem: Problem) -> Method:
+    """The default method, unless f may have a steep edge."""
+    operator, size = problem._operator, problem._layout.size
+    if operator._iterative and size > DENSE_SIZE:
+        # A product with the Jacobian costs as much as a prox, so Newton steps do not pay.
+        return FISTA()
+    # A working set has momentum steps of its own, on the model.
+    alone = size <= _TINY_SIZE or working_set_size(problem, is_quadratic(problem._objective))
+    return Newton() if alone and operator._convex else NewtonAfter(FISTA())

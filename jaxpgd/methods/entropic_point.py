@@ -5,6 +5,7 @@ max x / min x. In u = x / sqrt(x*) that Hessian is the identity, and the Jacobia
 an orthogonal projector, times exp(-t * multiplier) for each entry that is on its way to zero.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.fixed_point import Curvature, FixedPoint, Linear, Solve
 from jaxpgd._contracts.operator import LOG_ZERO
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._engine.curvature import measure_curvature
+from jaxpgd._engine.proximal.metric import curvature_bound, curvature_for, step_for
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.probes import probes
 from jaxpgd._linalg.vectors import divide, largest, stack, unit
@@ -37,14 +38,13 @@ class EntropicPoint(FixedPoint):
         return jnp.exp(log_projection(problem, at.target(step, at.gradient(problem))))
 
     def linearize(
-        self, problem: Problem, x: Array, warm: PyTree, last: Array, dense: bool | None
+        self, problem: Problem, x: Array, warm: PyTree, metric: Array, dense: bool | None
     ) -> Linear:
         at = _Point.of(x)
         gradient, hessian = at.gradient(problem), at.hessian(problem)
         # The gradient limits the step only so that rounding spares the entries that matter.
         slope = gradient * jnp.maximum(divide(x, largest(x)), 1e-3)
-        fixed = lax.stop_gradient((problem, jnp.ones_like(x), slope, hessian))
-        curvature = measure_curvature(*fixed, dense)
+        curvature = _curvature(*lax.stop_gradient((problem, hessian, slope)), dense)
 
         project = lambda y: log_projection(problem, y)
         landing, derivative = jax.linearize(project, at.target(curvature.step, gradient))
@@ -76,6 +76,15 @@ class EntropicPoint(FixedPoint):
         start = (jnp.zeros_like(b), b, jnp.array(True), jnp.int32(0))
         u, _, accurate, _ = while_loop(going, again, start)
         return size * u, accurate
+
+
+def _curvature(problem: Problem, hessian: Product, slope: Array, dense: bool | None) -> Curvature:
+    """The Hessian in u, with a step that the entropic projection accepts."""
+    ones = jnp.ones_like(slope)
+    found = curvature_for(problem, hessian, ones, ones, dense)
+    bound = curvature_bound(problem, found.product, found.matrix, ones)
+    step = step_for(problem, bound, slope, ones, jnp.zeros((), ones.dtype))
+    return dataclasses.replace(found, step=step if problem._entrywise else jnp.min(step))
 
 
 def log_projection(problem: Problem, y: Array) -> Array:

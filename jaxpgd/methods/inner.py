@@ -17,8 +17,8 @@ from jaxpgd._engine.solve import solve
 from jaxpgd._engine.status import Status
 from jaxpgd._tracing.derivative_rules import with_value
 from jaxpgd.derivatives.implicit import Implicit
+from jaxpgd.methods.automatic import euclidean
 from jaxpgd.methods.for_terms import for_terms
-from jaxpgd.methods.turns import euclidean
 
 MAX_STEPS = 500
 
@@ -35,7 +35,7 @@ def solve_inner(
         lambda z: fun(z.ravel()), (), penalty._bind, Layout.of(start), False, start
     )
     tol = jnp.asarray(1e-13 if problem._eps < 1e-10 else 1e-6, start.dtype)
-    settings = Settings(tol, jnp.int32(MAX_STEPS), None, False, refutes=False)
+    settings = Settings(tol, jnp.int32(MAX_STEPS), None, False, verifies=False)
     solution, _ = solve(inner, euclidean(inner), Implicit(), start, settings, None)
     return solution._replace(x=solution.x.ravel())
 

@@ -9,7 +9,7 @@ from jaxpgd._contracts.rows import Rows
 from jaxpgd._engine.rows.bend import Augmented
 from jaxpgd._engine.rows.model import Local, Model
 from jaxpgd._engine.rows.point import Aim, Point, RowMethod
-from jaxpgd._engine.stationarity import ROUNDING
+from jaxpgd._engine.settings import ROUNDING
 from jaxpgd._linalg.reductions import mean_among, peak, total
 from jaxpgd._linalg.vectors import all_finite, divide, dot, select
 from jaxpgd._tracing.control_flow import while_loop

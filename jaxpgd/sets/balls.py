@@ -1,6 +1,7 @@
 """Balls of the l1, l2 and l-infinity norms, and spheres of the first two."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,7 +14,7 @@ from jaxpgd._contracts.traits import Trait
 from jaxpgd._linalg.scaling import MODERATE, is_moderate, rescaled
 from jaxpgd._linalg.vectors import clip, divide, dot, largest, signs
 from jaxpgd._tracing.control_flow import Shortcut
-from jaxpgd.sets.simplex import project_simplex
+from jaxpgd.sets.simplex import project_simplex_by
 
 
 class _Ball(Set):
@@ -34,6 +35,7 @@ class L1Ball(_Ball):
     Array([ 0.75, -0.25], dtype=float32)
     """
 
+    _scalable = True
     _traits = Trait.ABSOLUTE | Trait.SYMMETRIC
 
     def _project(self, x: Array) -> Array:
@@ -45,7 +47,7 @@ class L1Ball(_Ball):
     def _prox_from(self, x: Array, step: Array, warm: PyTree) -> tuple[Array, PyTree]:
         offset = x - self.center
         inside = (jnp.sum(jnp.abs(offset)) <= self.radius) & (self.radius > 0)
-        edge, warm = _project_l1_sphere(offset, jnp.where(inside, 0, self.radius), warm)
+        edge, warm = _project_l1_sphere(offset, jnp.where(inside, 0, self.radius), warm, step)
         return jnp.where(inside, x, self.center + edge), warm
 
 
@@ -133,8 +135,10 @@ def ball_requirements(radius: Array, center: PyTree = 0.0) -> Requirements:
     yield abs(center) < math.inf, "center must be finite"
 
 
-def _project_l1_sphere(x: Array, radius: Array, warm: PyTree) -> tuple[Array, PyTree]:
+def _project_l1_sphere(
+    x: Array, radius: Array, warm: PyTree, step: Any = 1
+) -> tuple[Array, PyTree]:
     if x.size == 0:
         return x, warm
-    sizes, warm = project_simplex(signs(x) * x, radius, warm)
+    sizes, warm = project_simplex_by(step, signs(x) * x, radius, warm)
     return signs(x) * sizes, warm

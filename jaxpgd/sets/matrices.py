@@ -43,7 +43,8 @@ class _Congruent(Set):
 
     def _fit_steps(self, steps: Array) -> Array:
         roots = jnp.sqrt(jnp.diagonal(steps))
-        return jnp.outer(roots, roots)
+        fitted = jnp.outer(roots, roots)
+        return fitted / largest(fitted / steps)
 
     def _prox(self, x: Array, step: Array) -> Array:
         if jnp.ndim(step) == 0:

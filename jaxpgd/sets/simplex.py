@@ -14,12 +14,14 @@ from jaxpgd._base.module import PyTree
 from jaxpgd._base.parameters import scalar
 from jaxpgd._contracts.operator import Penalty, Requirements, Set
 from jaxpgd._contracts.traits import LinearForm, RowBlock, Trait
+from jaxpgd._linalg.reductions import highest, totals
 from jaxpgd._linalg.scaling import headroom
 from jaxpgd._tracing.control_flow import while_loop
-from jaxpgd._tracing.derivative_rules import custom_jvp
+from jaxpgd._tracing.derivative_rules import custom_jvp, with_value
 from jaxpgd._tracing.platforms import by_platform
 
 _SHORT = 16  # up to this size the threshold has a formula, whose length is quadratic
+_PAIRWISE = 48  # and likewise with a step for each entry
 _LONG = 512
 _WIDTHS = range(32, 65)  # of a block; one that divides the size saves a padded copy
 
@@ -34,6 +36,7 @@ class Simplex(Set):
     radius: PyTree = scalar(default=1.0)
 
     _geometry = "simplex"
+    _scalable = True
     _traits = Trait.SYMMETRIC | Trait.LINEAR | Trait.ONE_ROW | Trait.FIXED_SUM
 
     def _requirements(self) -> Requirements:
@@ -52,7 +55,7 @@ class Simplex(Set):
         return jnp.zeros((), x.dtype)
 
     def _prox_from(self, x: Array, step: Array, warm: PyTree) -> tuple[Array, PyTree]:
-        return project_simplex(x, self.radius, warm)
+        return project_simplex_by(step, x, self.radius, warm)
 
     def _entropic(self, log_x: Array) -> Array:
         return jax.nn.log_softmax(log_x, axis=None) + jnp.log(self.radius)
@@ -81,6 +84,44 @@ class _NoEntries(Set):
 def radius_requirements(radius: Array, name: str = "radius") -> Requirements:
     """What the sum of a simplex must satisfy."""
     yield (radius >= 0) & (radius < math.inf), f"{name} must be finite and at least 0"
+
+
+def project_simplex_by(step: Array, x: Array, radius: Array, peak: Array) -> tuple[Array, Array]:
+    """`project_simplex` in the metric of `step`, which may have a number for each entry.
+
+    It is then max(x - threshold * step, 0), and has no derivative in the step.
+    """
+    if not jnp.ndim(step):
+        return project_simplex(x, radius, peak)
+    step = lax.stop_gradient(jnp.where(step > 0, step, 1))
+    fixed, total = lax.stop_gradient((x, jnp.asarray(radius, x.dtype)))
+    ratios = fixed / step
+    level = _lowest_ratio(ratios.ravel(), step.ravel(), total)
+    # Measured from the lowest entry of the support, no term is larger than the radius.
+    support = ratios >= level
+    excess = jnp.where(support, with_value(x, step * (ratios - level)), 0 * fixed.clip(0))
+    weights = jnp.where(support, step, 0)
+    result = excess + weights * (1 / jnp.sum(weights)) * (radius - jnp.sum(excess))
+    return with_value(result, jnp.maximum(result, 0)), peak
+
+
+def _lowest_ratio(ratios: Array, step: Array, radius: Array) -> Array:
+    """The least of the ratios x / step that is above the threshold."""
+    if ratios.size <= _PAIRWISE:
+        above = jnp.sum(step[:, None] * jnp.maximum(ratios[:, None] - ratios, 0), axis=0)
+        return -highest(jnp.where((above < radius) | (above == 0), -ratios, -jnp.inf))
+
+    def michelot(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        level = carry[0]
+        inside = ratios >= level
+        terms = (jnp.where(inside, v, 0) for v in (step * (ratios - level), step))
+        excess, weight = totals(*terms)
+        threshold = jnp.minimum(level + (excess - radius) / weight, top)
+        new = -highest(jnp.where(inside & (ratios >= threshold), -ratios, -jnp.inf))
+        return new, (new > level) & (new < jnp.inf)
+
+    top, start = highest(ratios), highest(ratios - radius / step)
+    return while_loop(lambda carry: carry[1], michelot, (start, jnp.array(True)))[0]
 
 
 @custom_jvp

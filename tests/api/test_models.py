@@ -12,8 +12,6 @@ from numpy.testing import assert_allclose
 import jaxpgd
 from jaxpgd import methods, penalties, sets
 
-pytestmark = pytest.mark.usefixtures("unrefuted")
-
 rng = np.random.default_rng(0)
 INPUTS = rng.normal(size=(64, 2)).astype(np.float32)
 TRUTH = np.array([[1.0, -0.5], [0.5, 1.5]], np.float32)

@@ -14,8 +14,6 @@ from numpy.testing import assert_allclose
 import jaxpgd
 from jaxpgd import methods, sets
 
-pytestmark = pytest.mark.usefixtures("unrefuted")
-
 
 def root(t, x0=2.5):
     """The square root of t, clipped to [1, 10]."""

@@ -12,8 +12,6 @@ import jaxpgd
 from benchmarks.workloads import box_qps
 from jaxpgd import Status, derivatives, methods, penalties, sets
 
-pytestmark = pytest.mark.usefixtures("unrefuted")
-
 C = np.array([0.6, 0.3, -1.0])
 FISTA = methods.FISTA()
 both_solves = pytest.mark.parametrize("dense", [True, False], ids=["dense", "matrix-free"])

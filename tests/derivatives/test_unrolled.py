@@ -11,8 +11,6 @@ import jaxpgd
 from jaxpgd import Status, methods, penalties, sets
 from jaxpgd.derivatives import OneStep, Unrolled
 
-pytestmark = pytest.mark.usefixtures("unrefuted")
-
 rng = np.random.default_rng(0)
 A = rng.normal(size=(8, 4)) / 2
 b, START, WEIGHTS = rng.normal(size=8), rng.normal(size=4), rng.normal(size=4)

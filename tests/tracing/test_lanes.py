@@ -8,7 +8,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from jaxpgd._tracing.closures import hoist
-from jaxpgd._tracing.compaction import run_in_chunks, run_where
+from jaxpgd._tracing.compaction import run_in_chunks
 from jaxpgd._tracing.control_flow import anywhere, run_if
 from jaxpgd._tracing.dependence import widest_own
 from jaxpgd._tracing.lanes import in_lanes
@@ -57,7 +57,7 @@ def control(M, v):
     together = lax.while_loop(lambda c: anywhere(c[1].max() > 0.1), shrink, (0, v))[1]
     chosen = lax.switch(jnp.argmax(M[:, 0]), [jnp.sin, lambda v: v, lambda _: SMALL[0]], v)
     scanned = lax.scan(lambda a, row: (jnp.tanh(a + row), a), v, M)
-    return apart, together, chosen, scanned, run_where(v[0] > 0, jax.nn.softplus, v), jnp.pi
+    return apart, together, chosen, scanned, run_if(v[0] > 0, jax.nn.softplus, v), jnp.pi
 
 
 @pytest.mark.parametrize("function", [shapes, reductions, products, places, control])

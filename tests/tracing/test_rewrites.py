@@ -12,8 +12,6 @@ from jaxpgd._tracing.closures import hoist
 from jaxpgd._tracing.rewrites.products import as_matrix
 from jaxpgd._tracing.rewrites.quadratic import with_symmetric_forms
 
-pytestmark = pytest.mark.usefixtures("unrefuted")
-
 M, X, C = np.split(np.random.default_rng(0).normal(size=(8, 6)), [6, 7])
 X, C = X[0], C[0]
 

@@ -7,8 +7,7 @@ from jaxpgd._contracts.rows import Rows
 from jaxpgd._engine.rows.finish import Candidate, allowance, far
 from jaxpgd._engine.rows.model import Model
 from jaxpgd._engine.rows.point import Point
-from jaxpgd._engine.stationarity import ROUNDING
-from jaxpgd._engine.verdict import infinity_from
+from jaxpgd._engine.settings import ROUNDING, infinity_from
 from jaxpgd._linalg.equilibration import Metric
 from jaxpgd._linalg.reductions import total
 from jaxpgd._linalg.vectors import divide, dot, norm

@@ -11,10 +11,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpgd._contracts.rows import Rows
-from jaxpgd._engine.refutation import Thresholds
 from jaxpgd._engine.rows.face import Face
 from jaxpgd._engine.rows.model import Local, Model
-from jaxpgd._engine.stationarity import CANCELLATION, ROUNDING
+from jaxpgd._engine.settings import CANCELLATION, ROUNDING, Thresholds
 from jaxpgd._linalg.equilibration import Metric
 from jaxpgd._linalg.reductions import peak, total, totals
 from jaxpgd._linalg.small import applied, times

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._engine.stationarity import CANCELLATION, ROUNDING
+from jaxpgd._engine.settings import CANCELLATION, ROUNDING
 from jaxpgd._engine.terms.model import Local, Model
 from jaxpgd._engine.terms.scales import Scales
 from jaxpgd._linalg.reductions import peak

@@ -16,9 +16,8 @@ from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.edges import MOST_RETREATS, Refuge
 from jaxpgd._engine.history import blank_history, with_row
-from jaxpgd._engine.refutation import Thresholds
 from jaxpgd._engine.rows.finish import far
-from jaxpgd._engine.settings import Settings
+from jaxpgd._engine.settings import Settings, Thresholds, infinity_from
 from jaxpgd._engine.solution import End
 from jaxpgd._engine.status import Status
 from jaxpgd._engine.terms.conditions import measure
@@ -32,7 +31,6 @@ from jaxpgd._engine.terms.scales import (
     following,
 )
 from jaxpgd._engine.terms.step import Move, Standing, TermMethod
-from jaxpgd._engine.verdict import infinity_from
 from jaxpgd._linalg.probes import probe_row
 from jaxpgd._linalg.reductions import first_of, peak
 from jaxpgd._linalg.vectors import all_finite, divide, select, stack

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpgd._engine.stationarity import ROUNDING
+from jaxpgd._engine.settings import ROUNDING
 from jaxpgd._engine.terms.search import SWAMPED, Arc
 from jaxpgd._engine.terms.step import Aim, Move, Standing
 from jaxpgd._engine.terms.system import System, has_kinks

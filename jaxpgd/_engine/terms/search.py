@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._engine.stationarity import ROUNDING
+from jaxpgd._engine.settings import ROUNDING
 from jaxpgd._engine.terms.step import Aim, Standing
 from jaxpgd._engine.terms.system import System
 from jaxpgd._linalg.reductions import peak

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxpgd._contracts.operator import Penalty, Set
 from jaxpgd._engine.curvature import row_bounds
-from jaxpgd._engine.stationarity import ROUNDING
+from jaxpgd._engine.settings import ROUNDING
 from jaxpgd._engine.terms.model import Local, Model
 from jaxpgd._engine.terms.scales import Scales
 from jaxpgd._linalg.conjugate_gradients import Krylov, Product, conjugate_gradient

@@ -13,7 +13,7 @@ from jaxpgd._base.parameters import entrywise, scalar
 from jaxpgd._contracts.operator import Penalty, Requirements, Set
 from jaxpgd._contracts.traits import LinearForm, RowBlock, Trait
 from jaxpgd._linalg.reductions import jointly
-from jaxpgd._linalg.vectors import divide, dot, stack, unit
+from jaxpgd._linalg.vectors import divide, dot, largest, power_of_two, stack, unit
 from jaxpgd._tracing.control_flow import while_loop
 from jaxpgd._tracing.derivative_rules import with_value
 from jaxpgd.sets.box import bound_requirements
@@ -66,6 +66,7 @@ class _Section(Set):
     offset: Array
     possible: Array | bool
 
+    _scalable = True
     _traits = Trait.ONE_ROW
 
     def __post_init__(self) -> None:
@@ -81,6 +82,20 @@ class _Section(Set):
     def _among(self, x: Array, chosen: Array) -> Penalty:
         lower, upper, normal = (v[chosen] for v in (self.lower, self.upper, self.normal))
         return _Section(lower, upper, normal, dot(normal, x[chosen]), self.possible)
+
+    def _fit_steps(self, steps: Array) -> Array:
+        """Powers of four, so that the change of variables is exact and keeps x on its bounds."""
+        return jnp.square(power_of_two(jnp.sqrt(steps)))
+
+    def _prox(self, x: Array, step: Array) -> Array:
+        if not (jnp.ndim(step) and x.size):
+            return self._project(x)
+        # Any multiple of the steps gives the same point.
+        step = lax.stop_gradient(jnp.where(step > 0, step, 1)).ravel()
+        units = power_of_two(1.5 * jnp.sqrt(step / largest(step)))
+        lower, upper, normal = self.lower / units, self.upper / units, self.normal * units
+        scaled = _Section(lower, upper, normal, self.offset, self.possible)
+        return (units * scaled._project(x.ravel() / units)).reshape(x.shape)
 
     def reaches(self) -> Array:
         """Whether the hyperplane meets the box, to within rounding error."""

@@ -12,8 +12,6 @@ import jaxpgd
 from jaxpgd import Status, batched
 from tests.api.batches.problems import SIZE, data, exact, loss, solve
 
-pytestmark = pytest.mark.usefixtures("unrefuted")
-
 same = functools.partial(chex.assert_trees_all_close, rtol=1e-12, atol=1e-14)
 rng = np.random.default_rng(0)
 

@@ -1,0 +1,232 @@
+"""The loop that every method with a prox shares. It owns stopping, status and history.
+
+A round builds the quadratic model at x and tests it. The Newton step is the second half of that
+test, and where x fails, it is the next step. Then the method takes a turn of its own steps.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.method import Iterate, Method
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._engine.curvature import is_dense
+from jaxpgd._engine.edges import MOST_RETREATS, Refuge
+from jaxpgd._engine.history import blank_history, with_row
+from jaxpgd._engine.proximal.convergence import RUNNING, ConvergenceTest, Evidence, Record
+from jaxpgd._engine.proximal.model import Hessian, Model
+from jaxpgd._engine.proximal.noise import noise_floor
+from jaxpgd._engine.proximal.residual import Reference, measure
+from jaxpgd._engine.proximal.step import damping_after, first_damping, no_evidence, try_newton
+from jaxpgd._engine.settings import ESTIMATE_MARGIN, JITTER, MAX_REJECTIONS, Settings, infinity_from
+from jaxpgd._engine.solution import End, History
+from jaxpgd._engine.status import Status
+from jaxpgd._linalg.probes import probe_row
+from jaxpgd._linalg.reductions import peak
+from jaxpgd._linalg.vectors import all_finite, select
+from jaxpgd._tracing.control_flow import run_if, while_loop
+
+
+class Turn(NamedTuple):
+    """A run of the method's steps, between two tests."""
+
+    iterate: Iterate
+    state: PyTree
+    history: History | None
+    going: Array
+    begun: Array  # the steps before it
+    wasted: Array  # the products of a Newton step before it that fell short, or 0
+
+
+class LoopState(NamedTuple):
+    """Where the loop stands."""
+
+    turn: Turn
+    status: Array
+    residual: Array
+    noise: Array  # the residual that the gradient's noise leaves, if that ended the solve
+    metric: Array
+    damping: Array
+    tested: Array  # x at the last test
+    record: Record
+    refuge: Refuge | None
+
+    def end(self) -> End:
+        """What is reported."""
+        last, results = self.turn.iterate, (self.status, self.residual, self.noise)
+        step_size = _step_size(last, self.metric)
+        end = End(last.x, last.warm, step_size, last.steps, last.evaluations, *results, None)
+        return end._replace(history=self.turn.history, metric=self.metric)
+
+
+class Loop:
+    """One solve of a prepared problem, for an x `like` this. Nothing here has a derivative."""
+
+    def __init__(self, problem: Problem, method: Method, settings: Settings, like: Array) -> None:
+        self.problem, self.method, self.settings = problem, method, settings
+        self.nature = nature = method._nature
+        self.target = jnp.where(settings.tol > 0, settings.tol / ESTIMATE_MARGIN, -1)
+        self.uses_newton = (settings.verifies or nature.newton) and like.size > 0
+        self.hessian = None
+        if problem._quadratic:
+            self.hessian = Hessian.of_a_quadratic(problem, like, nature.dense)
+
+    def __call__(self, x0: Array) -> LoopState:
+        """Solve from x0."""
+        return self.finish(*self.begin(x0))
+
+    def begin(self, x0: Array) -> tuple[LoopState, Array]:
+        """Where the loop stands before the first test, and whether the parameters are possible."""
+        problem, settings = self.problem, self.settings
+        x, warm, possible = self.method._begin(problem, x0)
+        valid = problem._operator._valid() & possible & (settings.tol >= 0)
+        zero, none, no, size = jnp.zeros((), x.dtype), jnp.int32(0), jnp.array(False), peak(x)
+        limits = self.target, problem._default_tol * size, infinity_from(size)
+        iterate = Iterate(x, zero + jnp.inf, warm, none, none, none, zero + jnp.inf, *limits)
+        state = jax.tree.map(jnp.zeros_like, self.method.init(problem, iterate))
+        turn = Turn(iterate, state, blank_history(x, settings), no, none, none)
+        has_edges = problem._has_set and problem._operator._convex and not problem._quadratic
+        refuge = (
+            Refuge(x, no, none) if has_edges and settings.moves and self.nature.movable else None
+        )
+        metric = jnp.zeros_like(x) if problem._scaled else zero
+        numbers = zero, zero, metric, first_damping(x, self.nature.dense)
+        return LoopState(turn, jnp.int32(RUNNING), *numbers, x, Record.blank(size), refuge), valid
+
+    def finish(self, at: LoopState, valid: Array) -> LoopState:
+        """Rounds, until the solve is over."""
+        round_ = lambda at: self.take_turn(self.test(at, valid), self.settings.max_steps)
+        return while_loop(lambda at: at.status == RUNNING, round_, at)
+
+    def test(self, at: LoopState, valid: Array) -> LoopState:
+        """Test x, and take the Newton step if it is called for."""
+        problem, settings, nature = self.problem, self.settings, self.nature
+        iterate, old, refuge, live = at.turn.iterate, at.record, at.refuge, at.status == RUNNING
+        centre = _jittered(iterate.x, at.tested, problem._eps) if self.uses_newton else iterate.x
+        model = Model(problem, iterate._replace(x=centre), nature.dense, self.hessian)
+        found = measure(model, old.start, settings.tol, refuge and refuge.scattered())
+        test = ConvergenceTest(model, found, iterate, old, nature, settings)
+
+        evidence: Evidence | None = None
+        wanted = test.stationary & settings.verifies
+        if nature.newton:  # but not before the method's first turn, if it has turns
+            wanted |= found.finite & ~test.is_last & ~(test.is_first & nature.has_steps)
+        wanted &= live & valid
+        if self.uses_newton:
+            given = model, found, iterate, test.limits, at.damping, wanted
+            attempt = lambda _: try_newton(*given, test.stationary & settings.verifies)
+            none = no_evidence(iterate, at.damping)
+            evidence = run_if(wanted, attempt, none) if nature.has_steps else attempt(none)
+
+        noise, retreats = jnp.zeros_like(at.noise), jnp.array(False)
+        if settings.verifies and nature.smooth and not nature.newton:
+            noise = noise_floor(model, found, old, settings.tol)
+        if refuge is not None:
+            # A fixed step that leaves the domain of f is too long, and would leave it again.
+            retreats = (refuge.retreats < MOST_RETREATS) & ~(refuge.known & nature.fixed_step)
+            retreats &= ~found.finite & all_finite(iterate.x)
+        record = test.record(evidence)
+        verified = evidence if settings.verifies else None
+        status = test.status(verified, valid, retreats, noise > 0, record.idle)
+        if nature.newton:  # Its steps would else have got further.
+            noise = jnp.where((status == Status.STALLED) & ~test.stationary, test.residual, 0)
+
+        running, fresh = status == RUNNING, test.is_first
+        turn = at.turn._replace(iterate=self._for_a_turn(test, model), wasted=jnp.int32(0))
+        damping = at.damping
+        if evidence is not None and test.movable:
+            wanted &= running & ~test.is_last
+            # With tol=0 the steps are counted out, so one that finds nothing stays where it is.
+            moves = wanted & (evidence.trial.accepted | (settings.tol == 0))
+            turn = self._after_newton(turn, evidence, wanted, moves, record.start)
+            damping, fresh = (
+                jnp.where(wanted, damping_after(evidence, problem), damping),
+                fresh | moves,
+            )
+        if refuge is not None:
+            inside = refuge.retreat(iterate.x, found.landing)
+            size = jnp.where(refuge.known, old.start.size, peak(inside))
+            record = select(retreats, old._replace(start=old.start._replace(size=size)), record)
+            refuge, fresh = refuge.after(iterate.x, found.finite), fresh | retreats
+            moved = turn.iterate._replace(x=jnp.where(retreats, inside, turn.iterate.x))
+            turn = turn._replace(iterate=moved)
+        if nature.has_steps:
+            turn = self._opened(turn, fresh, running & ~retreats)
+        tested = jnp.where(retreats, turn.iterate.x, iterate.x)
+        results = test.residual, noise, model.step, damping, tested
+        return LoopState(turn, status, *results, record, refuge)
+
+    def take_turn(self, at: LoopState, goal: Array) -> LoopState:
+        """The method's steps, until a test is due or there have been `goal` of them."""
+        if not self.nature.has_steps:
+            return at
+        going = lambda turn: turn.going & (turn.iterate.steps < goal)
+        trial = functools.partial(self._trial, at.record.start)
+        return at._replace(turn=while_loop(going, trial, at.turn))
+
+    def _for_a_turn(self, test: ConvergenceTest, model: Model) -> Iterate:
+        iterate = test.iterate
+        if not self.nature.has_steps:
+            return iterate
+        step = jnp.where(test.is_first, model.first_step(test.found.move), iterate.step_size)
+        return iterate._replace(step_size=step, _target=test.target(), _rejections=jnp.int32(0))
+
+    def _after_newton(
+        self, turn: Turn, evidence: Evidence, tried: Array, moves: Array, start: Reference
+    ) -> Turn:
+        iterate, trial = turn.iterate, evidence.trial
+        work = jnp.where(tried, evidence.products + trial.evaluations, 0)
+        x, warm = select(moves & trial.accepted, (trial.x, trial.warm), (iterate.x, iterate.warm))
+        counts = {"steps": iterate.steps + moves, "evaluations": iterate.evaluations + work}
+        turn = turn._replace(iterate=iterate._replace(x=x, warm=warm, **counts))
+        if self.nature.has_steps:
+            enough = trial.accepted if is_dense(iterate.x, self.nature.dense) else trial.exact
+            turn = turn._replace(wasted=jnp.where(evidence.settled & enough, 0, work))
+        return self._reported(turn, moves, start)
+
+    def _opened(self, turn: Turn, fresh: Array, running: Array) -> Turn:
+        """A turn before its first trial. The method starts afresh if the loop has moved x."""
+        iterate = turn.iterate
+        state = select(fresh, self.method.init(self.problem, iterate), turn.state)
+        going = running & self.method._lasts(iterate, iterate.steps, turn.wasted)
+        return turn._replace(state=state, going=going, begun=iterate.steps)
+
+    def _trial(self, start: Reference, old: Turn) -> Turn:
+        iterate, state = self.method.update(self.problem, old.iterate, old.state)
+        accepted = iterate.steps > old.iterate.steps
+        going = self.method._lasts(iterate, old.begun, old.wasted)
+        going &= iterate._rejections < MAX_REJECTIONS
+        going &= ~accepted | (iterate._estimate > iterate._target)
+        turn = old._replace(iterate=iterate, state=state, going=going)
+        return self._reported(turn, old.going & accepted, start)
+
+    def _reported(self, turn: Turn, taken: Array, start: Reference) -> Turn:
+        """The turn once the history and the observer know of its last step, if that was `taken`."""
+        problem, settings, iterate = self.problem, self.settings, turn.iterate
+        if settings.observer is not None:
+            settings.observer.note(problem, taken, iterate.steps, iterate.x)
+        if turn.history is None:
+            return turn
+        model = Model(problem, iterate, self.nature.dense, self.hessian)
+        residual = measure(model, start, settings.tol).residual
+        row = model.value + model.penalty, residual, _step_size(iterate, model.step), iterate.x
+        return turn._replace(history=with_row(turn.history, iterate.steps * taken, *row))
+
+
+def _step_size(iterate: Iterate, metric: Array) -> Array:
+    """That of the method's own steps, or if it has taken none, the shortest of the metric."""
+    shortest = jnp.min(metric, initial=jnp.inf)
+    return jnp.where(iterate.step_size == jnp.inf, shortest, iterate.step_size)
+
+
+def _jittered(x: Array, earlier: Array, eps: float) -> Array:
+    """x with other last digits, since steps may have cancelled the gradient with its own rounding.
+
+    An entry may be at the edge of f, so it goes back the way that it came.
+    """
+    shares = jnp.abs(probe_row(jnp.int32(0), x.size, x.dtype))
+    return x + jnp.sign(earlier - x) * jnp.abs(x) * (JITTER * eps * shares)

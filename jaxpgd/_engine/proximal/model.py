@@ -1,0 +1,108 @@
+"""The quadratic model of f at a point, with h: what the test and the Newton step both read."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.fixed_point import Curvature
+from jaxpgd._contracts.method import Iterate
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._engine.curvature import formed, held_still, hessian_matrix, is_dense
+from jaxpgd._engine.proximal.metric import curvature_bound, step_for
+from jaxpgd._engine.proximal.working_set import WorkingSet
+from jaxpgd._linalg.probes import probes
+from jaxpgd._linalg.reductions import peak, peaks
+from jaxpgd._linalg.vectors import divide
+from jaxpgd._tracing.control_flow import run_if
+
+_PROBES = 2  # Hessian products that estimate |H| |x|
+
+
+class Hessian(NamedTuple):
+    """What is known of the Hessian besides its products. That of a quadratic is found once."""
+
+    matrix: Array | None
+    bound: Array  # a diagonal, or a number, that dominates it
+
+    @classmethod
+    def of_a_quadratic(cls, problem: Problem, like: Array, dense: bool | None) -> "Hessian":
+        """At the origin, so that a batch shares it if it can."""
+        origin = problem._varying(jnp.zeros(like.shape, like.dtype))
+        product = problem._second_order(origin)[2]
+        matrix = hessian_matrix(problem, product, origin) if is_dense(like, dense) else None
+        return cls(matrix, curvature_bound(problem, product, matrix, origin))
+
+
+class Model:
+    """<gradient, d> + <d, H d> / 2 + h(x + d), in the metric `step`.
+
+    With a working set that has room for the free entries, d is zero outside it.
+    """
+
+    def __init__(
+        self, problem: Problem, iterate: Iterate, dense: bool | None, known: Hessian | None
+    ) -> None:
+        self.problem, self.x, self.warm, self.dense = problem, iterate.x, iterate.warm, dense
+        x = self.x
+        self.value, self.gradient, self.hessian = problem._second_order(x)
+        self.penalty, self.working_set = problem.penalty(x), None
+        if problem._block and not is_dense(x, dense):
+            self.working_set = WorkingSet.choose(problem, iterate, self.gradient, self.hessian)
+        if known is None:
+            matrix = hessian_matrix(problem, self.hessian, x) if is_dense(x, dense) else None
+            known = Hessian(matrix, curvature_bound(problem, self.product, matrix, x))
+        self.matrix = known.matrix
+        self.step = step_for(problem, known.bound, self.gradient, x, self.penalty)
+        if not problem._operator._convex:
+            # A fixed point of its prox is one for shorter steps only, so the method's is kept.
+            self.step = 0.9 * jnp.clip(iterate.step_size, self.step / 8, self.step)
+        self.root = jnp.sqrt(self.step)
+
+    @property
+    def objective(self) -> Array:
+        """f + h. A penalty that has no value counts as zero."""
+        return self.value + jnp.nan_to_num(self.penalty, posinf=jnp.inf)
+
+    def first_step(self, move: Array) -> Array:
+        """One step for all entries: near 1/L, but such that `move` changes none by its own size."""
+        x, eps = jnp.abs(self.x), self.problem._eps
+        rates = jnp.where(x > eps * self.problem._default_tol * peak(x), move / self.step / x, 0)
+        stiffest, haste = peaks(jnp.broadcast_to(1 / self.step, x.shape), rates)
+        return divide(1.0, jnp.fmax(stiffest, haste * self.problem._entrywise), 1.0)
+
+    def product(self, v: Array) -> Array:
+        """H v."""
+        whole = self.hessian if self.problem._quadratic else held_still(self.hessian)
+        if (part := self.working_set) is None:
+            return whole(v)
+        image = part.placed(part.product(v[part.entries]), jnp.zeros_like(v))
+        return run_if(~part.has_room, lambda _: whole(v), image)
+
+    def prox(self, z: Array, share: ArrayLike, warm: PyTree) -> tuple[Array, PyTree]:
+        """The prox for a `share` of the step."""
+        step = share * self.step
+        if (part := self.working_set) is None:
+            return self.problem.prox_from(z, step, warm)
+        return part.prox_of_whole(z, step, warm)
+
+    def curvature(self, damping: Array) -> Curvature:
+        """That of the model with `damping` / step added to H, and a step to suit."""
+        plain = Curvature(self.product, self.matrix, self.step / (1 + damping))
+        return formed(self.problem, plain, self.hessian, self.x, self.dense).damped(
+            damping / self.step
+        )
+
+    @functools.cached_property
+    def response(self) -> Array:
+        """|H| |x|: how far the gradient moves when each entry of x changes by its own size."""
+        size = jnp.abs(self.x)
+        if self.matrix is not None:
+            return jnp.sum(jnp.abs(self.matrix) * size, axis=1)
+        images = jax.lax.map(self.product, probes(_PROBES, size.size, size.dtype) * size)
+        estimate = sum(map(jnp.abs, images)) / _PROBES
+        return jnp.maximum(jnp.where(jnp.isfinite(estimate), estimate, 0), size / self.step / 16)

@@ -1,0 +1,96 @@
+"""One Newton step from start to end: a guess at the face, the model's minimum, and the search."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpgd._contracts.method import Iterate
+from jaxpgd._contracts.problem import Problem
+from jaxpgd._engine.curvature import is_dense
+from jaxpgd._engine.proximal.convergence import Evidence
+from jaxpgd._engine.proximal.guesses import guess_face
+from jaxpgd._engine.proximal.model import Model
+from jaxpgd._engine.proximal.newton import Request, newton_step
+from jaxpgd._engine.proximal.residual import Stationarity
+from jaxpgd._engine.proximal.search import Trial, search
+from jaxpgd._engine.proximal.system import Goal
+from jaxpgd._engine.settings import DEPTH, LEAST_PRODUCTS, MOST_PRODUCTS, SOFT, Thresholds
+from jaxpgd._linalg.reductions import peak
+from jaxpgd._linalg.vectors import divide
+
+_FORCING = 0.02  # the factor by which a step that has no factor cuts the residual
+_LONGEST_SOLVE = 5000  # products
+
+
+def try_newton(
+    model: Model,
+    found: Stationarity,
+    iterate: Iterate,
+    limits: Thresholds,
+    damping: Array,
+    wanted: Array,
+    testing: Array,
+) -> Evidence:
+    """The Newton step, if it is `wanted`. One that is `testing` x starts with no damping."""
+    request = _request(model, iterate.evaluations, limits, damping, wanted, testing)
+    guess, guessed = guess_face(model, request)
+    step = newton_step(model, found, request, guess)
+    trial = search(model, found, step, limits, request)
+    error = step.length
+    lenient = divide(
+        peak(jnp.maximum(jnp.abs(step.move) - found.blur, 0) / model.root), found.scale
+    )
+    # What a step owes to a flat direction is rounding, and does not show in its energy.
+    energy = jnp.where(step.softest == 0, divide(jnp.sqrt(2 * step.promised), found.scale), jnp.inf)
+    error, lenient = jnp.minimum(error, energy), jnp.minimum(lenient, energy)
+    # Without a factor the budget may run out, and the test then rests on what was found.
+    spent = (model.matrix is None) & (step.products >= request.goal.max_steps)
+    solved = (step.solved | spent) & (step.damping == 0)
+    products = step.products + guessed + (0 if model.matrix is None else model.x.size)
+    if (part := model.working_set) is not None:  # Its products count by their share of x.
+        products = jnp.where(
+            part.has_room, 1 + products * len(part.entries) // model.x.size, products
+        )
+    return Evidence(
+        trial, error, lenient, solved, step.softest, step.solved, step.damping, products
+    )
+
+
+def no_evidence(iterate: Iterate, damping: Array) -> Evidence:
+    """In place of a step that was not tried."""
+    zero, no = jnp.zeros_like(damping), jnp.array(False)
+    return Evidence(
+        Trial.none(iterate.x, iterate.warm), zero, zero, no, zero + 1, no, zero, jnp.int32(0)
+    )
+
+
+def first_damping(x: Array, dense: bool | None) -> Array:
+    """Without a factor, conjugate gradients would run to their limit on a singular Hessian."""
+    return jnp.asarray(0 if is_dense(x, dense) else 1e-3, x.dtype)
+
+
+def damping_after(evidence: Evidence, problem: Problem) -> Array:
+    """Less after a step that did as it promised, and more after one that had to be shortened."""
+    trial, damping = evidence.trial, evidence.damping
+    damping = jnp.where(evidence.settled, damping, jnp.clip(4 * damping, problem._eps**0.5, 1e-2))
+    more = jnp.maximum(4 * damping, jnp.where(trial.accepted, 0, problem._eps**0.5))
+    less = damping * jnp.where(evidence.settled, 0.01 if problem._quadratic else 0.1, 1)
+    return jnp.where(
+        trial.faithful, less, jnp.where(trial.accepted & (trial.length >= 1), damping, more)
+    )
+
+
+def _request(
+    model: Model, work: Array, limits: Thresholds, damping: Array, wanted: Array, testing: Array
+) -> Request:
+    problem, size, eps = model.problem, model.x.size, model.problem._eps
+    damping = jnp.where(testing, 0, damping)
+    if model.matrix is not None:
+        goal = Goal(jnp.where(testing, eps**0.75, eps**0.5).astype(damping.dtype), 1000)
+        return Request(wanted, testing, damping, eps**0.5, goal)
+    # A step may not cost much more than all the work before it.
+    most = jnp.minimum(50 + work // 2, min(10 * size + 10, _LONGEST_SOLVE))
+    most = jnp.where(testing, jnp.clip(work, LEAST_PRODUCTS, MOST_PRODUCTS), most)
+    depth = DEPTH * limits.tolerable / problem._default_tol**0.5
+    soft = jnp.where(testing, SOFT, 0).astype(damping.dtype)
+    goal = Goal(jnp.where(testing, jnp.minimum(depth, _FORCING), _FORCING) / 2, most, soft)
+    return Request(wanted, testing, damping, _FORCING, goal)

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._base.module import Module, PyTree
@@ -23,19 +22,6 @@ class Curvature:
     step: Array
     form: Callable[[], Array] | None = None  # computes the matrix, if that is affordable
     form_cost: int = 0  # of that and its factor, in products
-
-    def damped(self, damping: Array) -> "Curvature":
-        """H + damping, for a scalar or one number per entry, with the same step."""
-        shifted = lambda matrix: (
-            matrix + damping[..., None] * jnp.eye(len(matrix), dtype=matrix.dtype)
-        )
-        form = self.form
-        return dataclasses.replace(
-            self,
-            product=lambda v: self.product(v) + damping * v,
-            matrix=None if self.matrix is None else shifted(self.matrix),
-            form=form and (lambda: shifted(form())),
-        )
 
 
 class Linear(NamedTuple):

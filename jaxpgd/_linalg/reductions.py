@@ -32,12 +32,18 @@ def peaks(*terms: Array) -> tuple[Array, ...]:
     return _each(tuple(map(jnp.abs, terms)), alone, lambda terms: jointly(maxima=terms, least=0))
 
 
+def column_totals(matrix: Array) -> Array:
+    """The sum of each column."""
+    return _each((matrix,), lambda a: jnp.sum(a, axis=0), lambda a: jointly(sums=a, axes=(0,)))[0]
+
+
 def jointly(
     *,
     least: float = -np.inf,
     sums: Sequence[Array] = (),
     maxima: Sequence[Array] = (),
     best: Sequence[Array] = (),
+    axes: tuple[int, ...] | None = None,
 ) -> Sequence[Array]:
     """The sums, the maxima and the best of some arrays of one shape, in that order.
 
@@ -57,7 +63,7 @@ def jointly(
     lowest = lambda t: least if jnp.issubdtype(t, jnp.floating) else np.iinfo(t).min
     starts = [np.zeros((), v.dtype) for v in sums]
     starts += [np.array(lowest(v.dtype), v.dtype) for v in (*maxima, *best)]
-    return lax.reduce(operands, starts, merge, tuple(range(operands[0].ndim)))
+    return lax.reduce(operands, starts, merge, axes or tuple(range(operands[0].ndim)))
 
 
 def _each(

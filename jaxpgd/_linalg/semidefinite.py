@@ -1,7 +1,7 @@
 """Conjugate gradients on M w = b, where M may be singular, indefinite, or nearly so.
 
-The iterates are averaged with the weights 1 / |residual|^2, which gives those of MINRES (minimal
-residual smoothing). So the result stays short where M is singular and b nearly fits. The iteration
+Where M is singular and b nearly fits, the iterates run away. The result is then their mean with
+the weights 1 / |residual|^2, which is MINRES's iterate (minimal residual smoothing). The iteration
 keeps the digits that the products have: for A'A, applied as two products, those reach eigenvalues
 near eps^2, where the formed matrix has none below eps.
 """
@@ -21,7 +21,7 @@ _FAINTEST = 1.65  # the power of eps below which not even A'A has a curvature, w
 _SUSPECT = 1e3  # a curvature below this many eps is measured again, with other rounding errors
 _REPEATS = 3  # times, since two measurements can agree by luck
 _RESOLVED = 16  # the factor by which it must exceed their differences
-_OTHER_SCALE = 0.87  # of the direction, which gives those other errors
+_OTHER_SCALE = 0.09  # by which the direction is shortened each time, to give those other errors
 _MET, _FLAT = -1, -2
 
 
@@ -34,20 +34,20 @@ class Krylov(NamedTuple):
     met: Array  # the goal
     flat: Array  # the iteration ended on a direction with no curvature that rounding would spare
     direction: Array  # that direction
-    residual: Array  # whose part along it no w can balance
+    slope: Array  # b @ direction: the part of b that no w can balance
 
 
 class _State(NamedTuple):
     x: Array
-    smoothed: Array
+    smoothed: Array  # as of the trip before
     residual: Array
     direction: Array
-    least: Array  # the square of the preconditioned residual of `smoothed`
-    first: Array  # and that of b
+    alignment: Array  # of the last residual with its preconditioned self
+    least: Array  # the same for `smoothed`
     radius: Array  # 1 / the curvature along the direction, as last measured
     largest_radius: Array
     repeats: Array  # of that measurement, or else `_MET` or `_FLAT`
-    trips: Array
+    products: Array
 
 
 def solve_semidefinite(
@@ -58,7 +58,7 @@ def solve_semidefinite(
     max_steps: ArrayLike,
     soft: ArrayLike | None = None,
 ) -> Krylov:
-    """Reduce the preconditioned residual by the factor `reduction`, for an M of norm near 1.
+    """Reduce the residual by the factor `reduction`, for an M of norm near 1.
 
     A residual bounds the error only in proportion to the least curvature. So after a curvature
     below `soft`, the goal shrinks in that proportion. There is no derivative.
@@ -66,45 +66,42 @@ def solve_semidefinite(
     scale, eps = total(jnp.abs(b)), float(jnp.finfo(b.dtype).eps)
 
     def step(s: _State) -> _State:
-        # The first trip has no direction, and only preconditions b.
-        image, starts = product(s.direction), s.trips == 0
-        energy, length, slope = totals(
-            s.direction * image, s.direction**2, s.direction * s.residual
-        )
-        inverse = divide(1.0, energy)
-        radius = length * inverse
-        scatters = (s.repeats > 0) & (_RESOLVED * jnp.abs(radius - s.radius) > radius)
+        z, again, starts = precondition(s.residual), s.repeats > 0, s.products == 0
+        alignment = total(s.residual * z)
+        weight = jnp.where(starts, 1, ~again * s.least / (s.least + alignment))
+        direction = jnp.where(again, s.direction, z + alignment / s.alignment * s.direction)
+        multiple = 1 - _OTHER_SCALE * s.repeats
+        image = product(multiple * direction)
+        energy, length = totals(direction * image, direction**2)
+        inverse = 1 / energy
+        radius = length * multiple * inverse
+        scatters = again & (_RESOLVED * jnp.abs(radius - s.radius) > radius)
         curved = (radius > 0) & (radius < eps**-_FAINTEST) & ~scatters
         moves = curved & ((radius < 1 / (_SUSPECT * eps)) | (s.repeats == _REPEATS))
 
-        share = jnp.where(moves, slope * inverse, 0)
-        x, residual = s.x + share * s.direction, s.residual - share * image
-        z = precondition(residual)
-        square, overlap = totals(residual * z, image * z)
-        weight = jnp.where(moves, s.least / (s.least + square), starts)
-        least, first = jnp.where(weight > 0, weight * square, s.least), s.first + starts * square
-        largest = jnp.fmax(s.largest_radius, radius)
+        share = jnp.where(moves, alignment * inverse, 0)
+        residual, largest = s.residual - share * image, jnp.fmax(s.largest_radius, radius)
         excess = 1 if soft is None else jnp.maximum(soft * largest, 1)
-        met = ~(least * excess * excess > jnp.square(reduction) * first)
-        goes_on = moves | starts
-        repeats = jnp.where(met, _MET, jnp.where(goes_on, 0, s.repeats + 1))
+        met = ~(total(jnp.abs(residual)) * excess > reduction)
+        repeats = jnp.where(moves, jnp.where(met, _MET, 0), s.repeats + 1)
         return _State(
-            x,
-            s.smoothed + weight * (x - s.smoothed),
+            s.x + share * multiple * direction,
+            s.smoothed + weight * (s.x - s.smoothed),
             residual,
-            jnp.where(goes_on, z - overlap * inverse * s.direction, _OTHER_SCALE * s.direction),
-            least,
-            first,
+            direction,
+            alignment,
+            jnp.where(again, s.least, weight * alignment),
             radius,
             largest,
-            jnp.where(curved | starts, repeats, _FLAT),
-            s.trips + 1,
+            jnp.where(curved, repeats, _FLAT),
+            s.products + 1,
         )
 
     zero, none = jnp.zeros_like(b), jnp.zeros((), b.dtype)  # The counts share the others' vector.
-    start = _State(zero, zero, divide(b, scale), zero, none, none, none, none + 1, none, none)
-    end = while_loop(lambda s: (s.repeats >= 0) & (s.trips <= max_steps), step, start)
-    ending = end.repeats == _MET, end.repeats == _FLAT, end.direction, scale * end.residual
-    return Krylov(
-        scale * end.smoothed, end.trips.astype(jnp.int32), 1 / end.largest_radius, *ending
-    )
+    numbers = none + 1, none, none, none + 1, jnp.where(scale > 0, none, _MET), none
+    start = _State(zero, zero, divide(b, scale), zero, *numbers)
+    end = while_loop(lambda s: (s.repeats >= 0) & (s.products < max_steps), step, start)
+    met, flat = end.repeats == _MET, end.repeats == _FLAT
+    x, products = scale * jnp.where(flat, end.smoothed, end.x), end.products.astype(jnp.int32)
+    softest, slope = 1 / end.largest_radius, scale * end.alignment
+    return Krylov(x, products, softest, met, flat, end.direction, slope)

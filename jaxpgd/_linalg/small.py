@@ -28,21 +28,23 @@ def applied(matrix: AnyMatrix, vector: Array) -> Array:
 def cholesky(matrix: Array) -> Array:
     """A factor for `cholesky_solve`. Its last entry is NaN unless the matrix is definite."""
     if not _is_small(matrix):
-        return factors.cholesky(matrix)
+        # The upper triangle, by rows: XLA would else transpose the factor into a loop and back.
+        upper = lax.optimization_barrier(factors.cholesky(matrix).T.ravel())
+        return upper.reshape(matrix.shape)
     return _inverse_factor(lax.stop_gradient(matrix))
 
 
 def cholesky_solve(factor: Array, b: Array) -> Array:
     """The x with matrix @ x = b."""
     if not _is_small(factor):
-        return factors.cholesky_solve(factor, b)
+        return factors.cholesky_solve(factor.T, b)
     return matmul(matmul(factor, b), factor)
 
 
 def half_solve(factor: Array, b: Array) -> Array:
     """The x with L @ x = b, where the matrix is L @ L'."""
     if not _is_small(factor):
-        return factors.solve_lower(factor, b)
+        return factors.solve_lower(factor.T, b)
     return matmul(factor, b)
 
 

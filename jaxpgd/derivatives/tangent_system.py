@@ -47,8 +47,8 @@ class TangentSystem:
         self.step, self.possible = self.linear.curvature.step, jnp.greater_equal(damping, 0)
         self.damping = jnp.asarray(damping, x.dtype) * jnp.square(self.linear.scale)
         jacobian, fixed_damping, x = lax.stop_gradient((self.linear.jacobian, self.damping, x))
-        curvature = self.linear.curvature.damped(fixed_damping)
-        self.system = NewtonSystem(jacobian, curvature, x, problem._operator)
+        curvature = self.linear.curvature
+        self.system = NewtonSystem(jacobian, curvature, fixed_damping, x, problem._operator)
 
     def solve(self, b: Array) -> Array:
         """dx, as a linear function of b that has derivatives in the problem too."""

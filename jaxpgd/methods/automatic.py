@@ -9,12 +9,12 @@ from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.method import Iterate, Method, Nature
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.curvature import DENSE_SIZE
+from jaxpgd._engine.proximal.guesses import TINY_SIZE
 from jaxpgd._engine.proximal.working_set import working_set_size
 from jaxpgd._tracing.rewrites.degree import is_quadratic
 from jaxpgd.methods.fista import FISTA
 from jaxpgd.methods.newton import Newton
 
-_TINY_SIZE = 32  # up to which a Newton step costs no more than a few first-order ones
 _CHANCE = 2000  # steps
 
 
@@ -55,6 +55,7 @@ def euclidean(problem: Problem) -> Method:
     if operator._iterative and size > DENSE_SIZE:
         # A product with the Jacobian costs as much as a prox, so Newton steps do not pay.
         return FISTA()
-    # A working set has momentum steps of its own, on the model.
-    alone = size <= _TINY_SIZE or working_set_size(problem, is_quadratic(problem._objective))
+    # A Newton step begins with momentum steps on its model, which for these is as good as f.
+    quadratic = is_quadratic(problem._objective) and not operator._iterative
+    alone = size <= TINY_SIZE or quadratic or working_set_size(problem, quadratic)
     return Newton() if alone and operator._convex else NewtonAfter(FISTA())

@@ -14,14 +14,14 @@ from jaxpgd._base.module import PyTree
 from jaxpgd._base.parameters import scalar
 from jaxpgd._contracts.operator import Penalty, Requirements, Set
 from jaxpgd._contracts.traits import LinearForm, RowBlock, Trait
-from jaxpgd._linalg.reductions import highest, totals
+from jaxpgd._linalg.reductions import column_totals, highest, jointly, totals
 from jaxpgd._linalg.scaling import headroom
 from jaxpgd._tracing.control_flow import while_loop
 from jaxpgd._tracing.derivative_rules import custom_jvp, with_value
 from jaxpgd._tracing.platforms import by_platform
 
 _SHORT = 16  # up to this size the threshold has a formula, whose length is quadratic
-_PAIRWISE = 48  # and likewise with a step for each entry
+_PAIRWISE = 24  # and likewise with a step for each entry
 _LONG = 512
 _WIDTHS = range(32, 65)  # of a block; one that divides the size saves a padded copy
 
@@ -96,32 +96,36 @@ def project_simplex_by(step: Array, x: Array, radius: Array, peak: Array) -> tup
     step = lax.stop_gradient(jnp.where(step > 0, step, 1))
     fixed, total = lax.stop_gradient((x, jnp.asarray(radius, x.dtype)))
     ratios = fixed / step
-    level = _lowest_ratio(ratios.ravel(), step.ravel(), total)
+    level = _lowest_ratio(ratios.ravel(), step.ravel(), total, lax.stop_gradient(peak))
     # Measured from the lowest entry of the support, no term is larger than the radius.
     support = ratios >= level
     excess = jnp.where(support, with_value(x, step * (ratios - level)), 0 * fixed.clip(0))
     weights = jnp.where(support, step, 0)
     result = excess + weights * (1 / jnp.sum(weights)) * (radius - jnp.sum(excess))
+    peak = peak if x.size <= _PAIRWISE else highest(result)
     return with_value(result, jnp.maximum(result, 0)), peak
 
 
-def _lowest_ratio(ratios: Array, step: Array, radius: Array) -> Array:
-    """The least of the ratios x / step that is above the threshold."""
+def _lowest_ratio(ratios: Array, step: Array, radius: Array, peak: Array) -> Array:
+    """The least of the ratios x / step that is above the threshold. `_newton` has the method."""
     if ratios.size <= _PAIRWISE:
-        above = jnp.sum(step[:, None] * jnp.maximum(ratios[:, None] - ratios, 0), axis=0)
+        above = column_totals(step[:, None] * jnp.maximum(ratios[:, None] - ratios, 0))
         return -highest(jnp.where((above < radius) | (above == 0), -ratios, -jnp.inf))
 
-    def michelot(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        level = carry[0]
-        inside = ratios >= level
-        terms = (jnp.where(inside, v, 0) for v in (step * (ratios - level), step))
-        excess, weight = totals(*terms)
-        threshold = jnp.minimum(level + (excess - radius) / weight, top)
-        new = -highest(jnp.where(inside & (ratios >= threshold), -ratios, -jnp.inf))
-        return new, (new > level) & (new < jnp.inf)
+    def michelot(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        threshold, previous, trips, _ = carry
+        weights = jnp.where(ratios >= threshold, step, 0)
+        excess, weight, count = totals(
+            step * jnp.maximum(ratios - threshold, 0), weights, jnp.sign(weights)
+        )
+        unsettled = (count < previous) | ((trips < 2) & (count > previous))
+        return jnp.minimum(threshold + (excess - radius) / weight, top), count, trips + 1, unsettled
 
-    top, start = highest(ratios), highest(ratios - radius / step)
-    return while_loop(lambda carry: carry[1], michelot, (start, jnp.array(True)))[0]
+    largest = jnp.where(peak > 0, jnp.minimum(peak, radius), radius)
+    top, start = jointly(maxima=[ratios, ratios - largest / step])
+    first: tuple[Array, ...] = start, jnp.full_like(start, jnp.inf), jnp.int32(0), jnp.array(True)
+    threshold = while_loop(lambda carry: carry[3], michelot, first)[0]
+    return -highest(jnp.where(ratios >= threshold, -ratios, -jnp.inf))
 
 
 @custom_jvp

@@ -13,47 +13,57 @@ from jaxpgd._contracts.everywhere import Everywhere
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.traits import Trait
 from jaxpgd._engine.proximal.model import Model
-from jaxpgd._engine.proximal.newton import Request
+from jaxpgd._engine.proximal.newton import Guess, Request
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.reductions import peak, total, totals
 from jaxpgd._linalg.sweeps import Elimination, best, labelled_row, sweep
-from jaxpgd._linalg.vectors import divide, stack
+from jaxpgd._linalg.vectors import divide, matmul, stack
 from jaxpgd._tracing import packing
 from jaxpgd._tracing.control_flow import anywhere, run_if, while_loop
 
+TINY_SIZE = 32  # up to which a Newton step costs no more than a few first-order ones
 # With fewer variables the Newton step is as quick alone. With more, so are LAPACK's factors.
-_PIVOT_SIZES = range(8, 33)
-_MOMENTUM_STEPS = 100
+_PIVOT_SIZES = range(8, TINY_SIZE + 1)
+_MOMENTUM_STEPS = 12, 100  # at most, where the Newton system has a factor and where not
+_GROWTH, _FIRST_GROWTH = 1.5, 4  # of their length, which begins at that for the worst direction
 
 
-def guess_face(model: Model, request: Request) -> tuple[Array | None, Array]:
-    """A move stacked with H times it, if the problem has a way to one, and its cost in products."""
+def guess_face(model: Model, request: Request) -> Guess | None:
+    """A guess, if the problem has a way to one. A step that is testing x starts from x itself."""
     wanted, part = request.wanted & ~request.testing, model.working_set
     if model.matrix is not None and _is_small_box(model.problem):
         move = _by_pivots(model, wanted)
-        return stack([move, model.product(move)]), jnp.int32(1)
-    if model.matrix is not None or isinstance(model.problem._operator, Everywhere):
-        return None, jnp.int32(0)
+        return Guess(stack([move, model.product(move)]), jnp.array(False), jnp.int32(1))
+    operator = model.problem._operator
+    if model.x.size <= TINY_SIZE or isinstance(operator, Everywhere) or operator._iterative:
+        return None
     whole = model.x, model.gradient, model.step
-    on_all = functools.partial(_by_momentum, model.product, model.prox, model.warm, request)
+    dense = model.matrix is not None
+    product = (lambda v: matmul(v, model.matrix)) if dense else model.product
+    most = _MOMENTUM_STEPS[not dense]
+    on_all = functools.partial(_by_momentum, product, model.prox, model.warm, request, most)
     if part is None or model.problem._entrywise:
         return on_all(*whole, wanted)
     # A projection on one row takes several passes, which pay to make on the set's entries alone.
     few, prox = [v[part.entries] for v in whole], lambda z, t, w: part.prox(z, t * few[2], w)
-    point, steps = _by_momentum(
-        part.product, prox, model.warm, request, *few, wanted & part.has_room
+    guess = _by_momentum(
+        part.product, prox, model.warm, request, most, *few, wanted & part.has_room
     )
-    placed = stack([part.placed(v, jnp.zeros_like(model.x)) for v in point])
+    guess = guess._replace(
+        point=stack([part.placed(v, jnp.zeros_like(model.x)) for v in guess.point])
+    )
     needed = wanted & ~part.has_room
-    return run_if(needed, lambda _: on_all(*whole, needed), (placed, steps))
+    return run_if(needed, lambda _: on_all(*whole, needed), guess)
 
 
 class _Momentum(NamedTuple):
     point: Array  # the move, stacked with H times it
     velocity: Array  # likewise
+    warm: PyTree
     t: Array
     share: Array  # of the step
     goal: Array
+    excess: Array  # of the last step over that
     steps: Array
     going: Array
 
@@ -63,17 +73,19 @@ def _by_momentum(
     prox: Callable[[Array, Array, PyTree], tuple[Array, PyTree]],
     warm: PyTree,
     request: Request,
+    most: int,
     x: Array,
     gradient: Array,
     step: Array,
     needed: Array,
-) -> tuple[Array, Array]:
+) -> Guess:
     """FISTA on the model, with restarts and a step that follows the curvature."""
 
     def trip(s: _Momentum) -> _Momentum:
         base = s.point + (s.t - 1) / (s.t + 2) * s.velocity
         slopes = gradient + base[1] + request.damping * base[0] / step
-        move = prox(x + (base[0] - s.share * step * slopes), s.share, warm)[0] - x
+        landing, warm = prox(x + (base[0] - s.share * step * slopes), s.share, s.warm)
+        move = landing - x
         new = stack([move, product(move)])
         change, bent = new - base
         length, bend, onward, size = totals(
@@ -88,17 +100,19 @@ def _by_momentum(
         return _Momentum(
             jnp.where(accept, new, s.point),
             jnp.where(accept, new - s.point, s.velocity),
+            warm,
             jnp.where(accept & (onward >= 0), s.t + 1, 1),
-            s.share * jnp.clip(1 / fit, 0.25, jnp.where(s.steps < 3, 2, 1.1)),
+            s.share * jnp.clip(1 / fit, 0.25, jnp.where(s.steps < 3, _FIRST_GROWTH, _GROWTH)),
             goal,
+            jnp.where(accept, size - goal, jnp.inf),
             s.steps + 1,
-            (~accept | (size > goal)) & (fit > 0) & (s.steps < _MOMENTUM_STEPS),
+            (~accept | (size > goal)) & (fit > 0) & (s.steps < most),
         )
 
     still, one = jnp.zeros((2, x.size), x.dtype), jnp.ones((), x.dtype)
-    start = _Momentum(still, still, one, one, one, jnp.int32(0), needed)
+    start = _Momentum(still, still, warm, one, one, one, one, jnp.int32(0), needed)
     end = packing.while_loop(lambda s: s.going, trip, start)
-    return end.point, end.steps
+    return Guess(end.point, needed & (end.excess <= 0), end.steps)
 
 
 def _is_small_box(problem: Problem) -> bool:

@@ -12,7 +12,7 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.curvature import formed, held_still, hessian_matrix, is_dense, row_bounds
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.probes import probe_row
-from jaxpgd._linalg.reductions import peak, peaks, total
+from jaxpgd._linalg.reductions import column_totals, peak, peaks, total
 from jaxpgd._linalg.vectors import divide
 from jaxpgd._tracing.control_flow import repeat, while_loop
 
@@ -34,7 +34,7 @@ def curvature_for(
 def curvature_bound(problem: Problem, product: Product, matrix: Array | None, x: Array) -> Array:
     """A diagonal, or a number, that dominates the Hessian: by its `matrix`, or else by probes."""
     if matrix is not None:
-        return row_bounds(matrix) if problem._scaled else peak(jnp.sum(jnp.abs(matrix), axis=1))
+        return row_bounds(matrix) if problem._scaled else peak(column_totals(jnp.abs(matrix)))
     finite = lambda v: jnp.where(jnp.isfinite(image := product(v)), image, 0)
     weights = _equilibrate(finite, x) if problem._scaled else jnp.ones((), x.dtype)
 

@@ -14,10 +14,12 @@ from jaxpgd._contracts.method import Iterate
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.curvature import formed, held_still, hessian_matrix, is_dense
 from jaxpgd._engine.proximal.metric import curvature_bound, step_for
+from jaxpgd._engine.proximal.system import NewtonSystem
 from jaxpgd._engine.proximal.working_set import WorkingSet
+from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.probes import probes
 from jaxpgd._linalg.reductions import peak, peaks
-from jaxpgd._linalg.vectors import divide
+from jaxpgd._linalg.vectors import divide, matmul
 from jaxpgd._tracing.control_flow import run_if
 
 _PROBES = 2  # Hessian products that estimate |H| |x|
@@ -27,15 +29,22 @@ class Hessian(NamedTuple):
     """What is known of the Hessian besides its products. That of a quadratic is found once."""
 
     matrix: Array | None
+    magnitudes: Array | None  # of its entries
     bound: Array  # a diagonal, or a number, that dominates it
+
+    @classmethod
+    def of(cls, problem: Problem, product: Product, x: Array, dense: bool | None) -> "Hessian":
+        """That of the problem's f at x."""
+        if not is_dense(x, dense):
+            return cls(None, None, curvature_bound(problem, product, None, x))
+        matrix = hessian_matrix(problem, product, x)
+        return cls(matrix, jnp.abs(matrix), curvature_bound(problem, product, matrix, x))
 
     @classmethod
     def of_a_quadratic(cls, problem: Problem, like: Array, dense: bool | None) -> "Hessian":
         """At the origin, so that a batch shares it if it can."""
         origin = problem._varying(jnp.zeros(like.shape, like.dtype))
-        product = problem._second_order(origin)[2]
-        matrix = hessian_matrix(problem, product, origin) if is_dense(like, dense) else None
-        return cls(matrix, curvature_bound(problem, product, matrix, origin))
+        return cls.of(problem, problem._second_order(origin)[2], origin, dense)
 
 
 class Model:
@@ -54,9 +63,10 @@ class Model:
         if problem._block and not is_dense(x, dense):
             self.working_set = WorkingSet.choose(problem, iterate, self.gradient, self.hessian)
         if known is None:
-            matrix = hessian_matrix(problem, self.hessian, x) if is_dense(x, dense) else None
-            known = Hessian(matrix, curvature_bound(problem, self.product, matrix, x))
-        self.matrix = known.matrix
+            known = Hessian.of(
+                problem, self.product if self.working_set else self.hessian, x, dense
+            )
+        self.matrix, self.magnitudes = known.matrix, known.magnitudes
         self.step = step_for(problem, known.bound, self.gradient, x, self.penalty)
         if not problem._operator._convex:
             # A fixed point of its prox is one for shorter steps only, so the method's is kept.
@@ -77,7 +87,9 @@ class Model:
 
     def product(self, v: Array) -> Array:
         """H v."""
-        whole = self.hessian if self.problem._quadratic else held_still(self.hessian)
+        whole = held_still(self.hessian)
+        if self.problem._quadratic:  # Forward mode reads a matrix as the gradient does, by rows.
+            whole = lambda v: jax.jvp(self.problem.grad, (self.x,), (v,))[1].astype(v.dtype)
         if (part := self.working_set) is None:
             return whole(v)
         image = part.placed(part.product(v[part.entries]), jnp.zeros_like(v))
@@ -90,19 +102,20 @@ class Model:
             return self.problem.prox_from(z, step, warm)
         return part.prox_of_whole(z, step, warm)
 
-    def curvature(self, damping: Array) -> Curvature:
-        """That of the model with `damping` / step added to H, and a step to suit."""
-        plain = Curvature(self.product, self.matrix, self.step / (1 + damping))
-        return formed(self.problem, plain, self.hessian, self.x, self.dense).damped(
-            damping / self.step
+    def system(self, jacobian: Product, share: Array, damping: Array) -> NewtonSystem:
+        """The Newton system on a face, for a `share` of the step and H + `damping` / step."""
+        plain = Curvature(self.product, self.matrix, share * self.step)
+        curvature = formed(self.problem, plain, self.hessian, self.x, self.dense)
+        return NewtonSystem(
+            jacobian, curvature, damping / self.step, self.x, self.problem._operator
         )
 
     @functools.cached_property
     def response(self) -> Array:
         """|H| |x|: how far the gradient moves when each entry of x changes by its own size."""
         size = jnp.abs(self.x)
-        if self.matrix is not None:
-            return jnp.sum(jnp.abs(self.matrix) * size, axis=1)
+        if self.magnitudes is not None:
+            return matmul(self.magnitudes, size)
         images = jax.lax.map(self.product, probes(_PROBES, size.size, size.dtype) * size)
         estimate = sum(map(jnp.abs, images)) / _PROBES
         return jnp.maximum(jnp.where(jnp.isfinite(estimate), estimate, 0), size / self.step / 16)

@@ -15,7 +15,7 @@ from jax import Array
 from jaxpgd._base.module import PyTree
 from jaxpgd._engine.proximal.model import Model
 from jaxpgd._engine.proximal.residual import Stationarity, proximal_move
-from jaxpgd._engine.proximal.system import Goal, NewtonSystem
+from jaxpgd._engine.proximal.system import Goal
 from jaxpgd._linalg.reductions import peak, totals
 from jaxpgd._linalg.vectors import divide, select, stack
 from jaxpgd._tracing.packing import run_if, while_loop
@@ -34,6 +34,14 @@ class Request(NamedTuple):
     damping: Array  # relative to the largest curvature
     forcing: Array  # the factor by which to cut the model's residual
     goal: Goal  # for each linear solve
+
+
+class Guess(NamedTuple):
+    """A move to start from."""
+
+    point: Array  # the move, stacked with H times it
+    suffices: Array  # it has cut the residual as far as was asked
+    products: Array
 
 
 class NewtonStep(NamedTuple):
@@ -77,9 +85,9 @@ class _State(NamedTuple):
 
 
 def newton_step(
-    model: Model, found: Stationarity, request: Request, guess: Array | None
+    model: Model, found: Stationarity, request: Request, guess: Guess | None
 ) -> NewtonStep:
-    """The step from the model's centre, starting on the face of a `guess` and H times it."""
+    """The step from the model's centre, starting on the face of a `guess`."""
     problem, x, root = model.problem, model.x, model.root
     eps, limit = problem._eps, _MOST_TRIPS[model.matrix is None]
     (initial,) = totals(jnp.abs(found.move) / root)
@@ -96,7 +104,7 @@ def newton_step(
         prox = lambda z: model.prox(z, share, s.warm)
         landing, jacobian, warm = jax.linearize(prox, forward, has_aux=True)
         residual = proximal_move(model, d, pull, forward, landing)
-        system = NewtonSystem(jacobian, model.curvature(line.damping), x, problem._operator)
+        system = model.system(jacobian, share, line.damping)
 
         weights = lambda direction: direction[1] - direction[0] / model.step
         along = weights(line.direction)
@@ -120,6 +128,8 @@ def newton_step(
 
         small = size <= jnp.maximum(noise, request.forcing * initial)
         fresh = s.lowest == jnp.inf
+        if guess is not None:
+            small |= guess.suffices
         refine = request.testing & (fresh | ((changes > 0.01) & (s.trips < _FINE_FACES)))
         solved = small & ~refine
         lower = ~overshot & (fresh | careful | small | (envelope < s.lowest))
@@ -162,8 +172,10 @@ def newton_step(
     huge = float(jnp.finfo(x.dtype).max)
     zero, none, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.array(False)
     still = jnp.zeros((2, x.size), x.dtype)
-    first = still if guess is None else guess
-    line = _Line(still, zero, request.damping, zero + 1, no, none)
+    first = still if guess is None else guess.point
+    line = _Line(
+        still, zero, request.damping, zero + 1, no, none if guess is None else guess.products
+    )
     face = jnp.zeros_like(x) if problem._entrywise else None
     best = jnp.zeros((3, x.size), x.dtype)
     start = _State(

@@ -18,6 +18,7 @@ from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.vectors import divide
 
 _FORCING = 0.02  # the factor by which a step that has no factor cuts the residual
+_DENSE_FORCING = 1e-6  # and one that has, which a single pass of refinement mostly reaches
 _LONGEST_SOLVE = 5000  # products
 
 
@@ -32,8 +33,7 @@ def try_newton(
 ) -> Evidence:
     """The Newton step, if it is `wanted`. One that is `testing` x starts with no damping."""
     request = _request(model, iterate.evaluations, limits, damping, wanted, testing)
-    guess, guessed = guess_face(model, request)
-    step = newton_step(model, found, request, guess)
+    step = newton_step(model, found, request, guess_face(model, request))
     trial = search(model, found, step, limits, request)
     error = step.length
     lenient = divide(
@@ -45,7 +45,8 @@ def try_newton(
     # Without a factor the budget may run out, and the test then rests on what was found.
     spent = (model.matrix is None) & (step.products >= request.goal.max_steps)
     solved = (step.solved | spent) & (step.damping == 0)
-    products = step.products + guessed + (0 if model.matrix is None else model.x.size)
+    forms = model.matrix is not None and not model.problem._quadratic
+    products = step.products + model.x.size * forms
     if (part := model.working_set) is not None:  # Its products count by their share of x.
         products = jnp.where(
             part.has_room, 1 + products * len(part.entries) // model.x.size, products
@@ -85,10 +86,12 @@ def _request(
     problem, size, eps = model.problem, model.x.size, model.problem._eps
     damping = jnp.where(testing, 0, damping)
     if model.matrix is not None:
-        goal = Goal(jnp.where(testing, eps**0.75, eps**0.5).astype(damping.dtype), 1000)
-        return Request(wanted, testing, damping, eps**0.5, goal)
+        forcing = max(eps**0.5, _DENSE_FORCING)
+        depth = jnp.minimum(eps**0.75 * limits.tolerable**2 / problem._default_tol, forcing / 2)
+        reduction = jnp.where(testing, depth, forcing / 2)
+        return Request(wanted, testing, damping, forcing, Goal(reduction, MOST_PRODUCTS))
     # A step may not cost much more than all the work before it.
-    most = jnp.minimum(50 + work // 2, min(10 * size + 10, _LONGEST_SOLVE))
+    most = jnp.minimum(150 + work // 2, min(10 * size + 10, _LONGEST_SOLVE))
     most = jnp.where(testing, jnp.clip(work, LEAST_PRODUCTS, MOST_PRODUCTS), most)
     depth = DEPTH * limits.tolerable / problem._default_tol**0.5
     soft = jnp.where(testing, SOFT, 0).astype(damping.dtype)

@@ -13,12 +13,10 @@ M is symmetric, positive semidefinite at a minimum, and conditioned like the red
 solved by conjugate gradients on true products, with a Cholesky factor as the preconditioner.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -26,7 +24,7 @@ from jaxpgd._contracts.fixed_point import Curvature
 from jaxpgd._contracts.operator import Penalty
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.factors import is_definite
-from jaxpgd._linalg.reductions import totals
+from jaxpgd._linalg.reductions import total
 from jaxpgd._linalg.semidefinite import Krylov, solve_semidefinite
 from jaxpgd._linalg.small import cholesky, cholesky_solve
 from jaxpgd._linalg.vectors import matmul
@@ -56,13 +54,18 @@ class Answer(NamedTuple):
 
 
 class NewtonSystem:
-    """M on the face where the prox has this `jacobian`."""
+    """M on the face where the prox has this `jacobian`, with `damping` added to H's diagonal."""
 
     def __init__(
-        self, jacobian: Product, curvature: Curvature, like: Array, operator: Penalty
+        self,
+        jacobian: Product,
+        curvature: Curvature,
+        damping: Array,
+        like: Array,
+        operator: Penalty,
     ) -> None:
         self.curvature, self.root = curvature, jnp.sqrt(curvature.step)
-        self.weights = 1 / self.root
+        self.weights, self.damping = 1 / self.root, damping
         self.eps, self.iterative = float(jnp.finfo(like.dtype).eps), operator._iterative
         self.jacobian, self.slopes = jacobian, None
         if operator._separable:
@@ -75,18 +78,22 @@ class NewtonSystem:
         """d, for a b whose entries have these `rounding` errors."""
         matrix = self.curvature.matrix
         bent = self.curvature.product(b) if matrix is None else matmul(b, matrix)
+        bent += self.damping * b
         w = self._solve(self.weights * b - self.root * bent, self.weights * rounding, goal)
         return w._replace(x=b + self.root * w.x)
 
     def solve_transposed(self, v: Array, rounding: Array, goal: Goal) -> Answer:
         """The same for the transposed system."""
         w = self._solve(self.root * v, self.root * rounding, goal)
-        return w._replace(x=v + self.weights * w.x - self.curvature.product(self.root * w.x))
+        return w._replace(x=v + self.weights * w.x - self._hessian(self.root * w.x))
+
+    def _hessian(self, v: Array) -> Array:
+        return self.curvature.product(v) + self.damping * v
 
     def _product(self, w: Array) -> Array:
         moved = self.jacobian(w)
         # w - moved first: on a face it is exactly zero, and leaves a small curvature its digits.
-        return self.jacobian((w - moved) + self.root * self.curvature.product(self.root * moved))
+        return self.jacobian((w - moved) + self.root * self._hessian(self.root * moved))
 
     def _solve(self, v: Array, rounding: Array, goal: Goal) -> Answer:
         """J w, where M w = J v."""
@@ -101,16 +108,14 @@ class NewtonSystem:
             found, definite = solve_semidefinite(self._product, rhs, lambda r: r, *goal), True
         else:
             found, definite = self._iterated_or_factored(rhs, goal), True
-        slope, noise = totals(found.direction * found.residual, jnp.abs(found.direction) * rounding)
-        consistent = slope <= noise
+        consistent = found.slope <= total(jnp.abs(found.direction) * rounding)
         ending = found.met, found.flat, consistent, jnp.asarray(definite)
         return Answer(self.jacobian(found.x), found.products + 1, found.softest, *ending)
 
     def _factored(self, hessian: Array, rhs: Array, goal: Goal) -> tuple[Krylov, Array]:
         factor = cholesky(self._matrix(hessian))
         definite = is_definite(factor)
-        factor = jnp.where(definite, factor, np.eye(len(rhs), dtype=rhs.dtype))
-        precondition = functools.partial(cholesky_solve, factor)
+        precondition = lambda r: jnp.where(definite, cholesky_solve(factor, r), r)
         found = solve_semidefinite(self._product, rhs, precondition, goal.reduction, goal.max_steps)
         return found, definite
 
@@ -131,11 +136,11 @@ class NewtonSystem:
     def _matrix(self, hessian: Array) -> Array:
         """M with ones on the null space of J, exactly so if J is diagonal or a projector."""
         identity = jnp.eye(len(hessian), dtype=hessian.dtype)
-        shift = self.eps**_REGULARISATION
+        shift, damping = self.eps**_REGULARISATION, self.damping * self.curvature.step
         if self.slopes is not None:
             j, scale = self.slopes, self.slopes * self.root
-            diagonal = jnp.where(j == 0, 1, j * (1 - j) + shift * j * j)
+            diagonal = jnp.where(j == 0, 1, j * (1 - j) + (shift + damping) * j * j)
             return scale[:, None] * hessian * scale + diagonal * identity
         rows = jax.vmap(self.jacobian)
         scaled = self.root[..., None] * hessian * self.root
-        return rows(rows(scaled - identity).T) + (1 + shift) * identity
+        return rows(rows(scaled + (damping - 1) * identity).T) + (1 + shift) * identity

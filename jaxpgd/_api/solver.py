@@ -25,10 +25,13 @@ from jaxpgd._tracing.control_flow import run_if
 from jaxpgd._tracing.derivative_rules import without_a_derivative
 from jaxpgd._tracing.fingerprints import fingerprint
 from jaxpgd._tracing.modes import full_precision, own_code
-from jaxpgd._tracing.tracers import mesh_of
+from jaxpgd._tracing.tracers import is_concrete, mesh_of
 from jaxpgd.derivatives.implicit import Implicit
 
-_VERSION = 1  # A release that changes what a loop carries raises it, and converts older states.
+# A release that changes what a loop carries raises the version, and the shape of the first entry of
+# `memory` with it: under `jit` only shapes can be read. An older state restarts from x and steps.
+_VERSION = 2
+_MARKS = {1: (2, 2), 2: (4,)}
 
 
 class SolverState(Module):
@@ -91,6 +94,25 @@ class Solver:
         """What `minimize` would return had it run out of steps here, derivatives included."""
         return self._call(_solution, self._pose(_checked(state).x, args), state.x, state)
 
+    def restore(self, leaves: PyTree, x0: PyTree, *args: Any) -> SolverState:
+        """The state that was saved as `jax.tree.leaves(state)`, by this release or an earlier one.
+
+        `x0` gives the structure of x. `leaves` may also be the state itself, such as one from an
+        earlier release that is to be the carry of a `lax.scan`.
+        """
+        x0 = with_start(lambda x: self._pose(x, args), warm_start(x0)[0])[1]
+        leaves, structure = jax.tree.leaves(leaves), jax.tree.structure(x0)
+        size = structure.num_leaves
+        shapes = lambda leaves: list(map(np.shape, leaves))
+        if len(leaves) < size + 4 or shapes(leaves[:size]) != shapes(jax.tree.leaves(x0)):
+            raise ValueError(
+                f"These {len(leaves)} leaves are not those of a state whose x is like x0. For a "
+                "batch of states, use jax.vmap."
+            )
+        x, (steps, done, *memory, version) = leaves[:size], leaves[size:]
+        state = SolverState(jax.tree.unflatten(structure, x), steps, done, tuple(memory), version)
+        return self._call(_restore, self._pose(_checked(state).x, args), state.x, state)
+
     def _pose(self, x: PyTree, args: tuple[Any, ...]) -> Problem:
         given = self.constraint, self.penalty, self.has_aux
         return pose(self.fun, x, args, *given, options=(self.method, self.tol))
@@ -110,6 +132,11 @@ class Solver:
 def _checked(state: Any) -> SolverState:
     if not isinstance(state, SolverState):
         raise TypeError(f"state must come from init or step, but is {type(state).__name__}.")
+    if is_concrete(state.version) and np.any(np.asarray(state.version) > _VERSION):
+        raise ValueError(
+            f"This state has format {np.max(state.version)}, and this release of jaxpgd reads up "
+            f"to {_VERSION}. Upgrade it, or go on from the iterate with init(state.x)."
+        )
     return state
 
 
@@ -118,7 +145,7 @@ def _loop(problem: Problem, method: Method, settings: Settings, x: PyTree) -> tu
     problem = analysed(problem._replace(_prices=None))
     problem, method, settings, x = lax.stop_gradient((problem, method, settings, problem._flat(x)))
     marks = fingerprint((problem._objective, settings.tol)), fingerprint(problem._operator)
-    return stepper(problem, method, settings, x), jnp.stack(marks)
+    return stepper(problem, method, settings, x), jnp.concatenate(marks)
 
 
 def _state(problem: Problem, loop: Stepper, carry: Any, marks: Array, inputs: Any) -> SolverState:
@@ -130,6 +157,10 @@ def _state(problem: Problem, loop: Stepper, carry: Any, marks: Array, inputs: An
 
 def _resumed(problem: Problem, loop: Stepper, marks: Array, state: SolverState) -> Any:
     """The carry of a state, adapted to the problem if that has changed."""
+    older = [shape for version, shape in _MARKS.items() if version < _VERSION]
+    if state.memory and np.shape(state.memory[0]) in older and not np.ndim(state.steps):
+        carry = loop.begin(lax.stop_gradient(problem._flat(state.x)), None)
+        return loop.counted(carry, jnp.asarray(state.steps, jnp.int32))
     like = jax.eval_shape(lambda x: (marks, loop.begin(problem._flat(x), None)), state.x)
     kinds = lambda leaves: [(np.shape(leaf), leaf.dtype) for leaf in leaves]
     if kinds(jax.tree.leaves(like)) != kinds(state.memory):
@@ -138,7 +169,7 @@ def _resumed(problem: Problem, loop: Stepper, marks: Array, state: SolverState) 
             "is a batch of states, which needs jax.vmap. To go on from it, call init(state.x)."
         )
     old, carry = jax.tree.unflatten(jax.tree.structure(like), lax.stop_gradient(state.memory))
-    differs = jnp.any(old != marks, axis=1)
+    differs = jnp.any((old != marks).reshape(2, -1), axis=1)
     return run_if(jnp.any(differs), lambda carry: loop.adapt(carry, differs[1]), carry)
 
 
@@ -158,6 +189,15 @@ def _step(problem: Problem, method: Method, settings: Settings, state: SolverSta
     loop, marks = _loop(problem, method, settings, state.x)
     carry = loop.step(_resumed(problem, loop, marks, state))
     return _state(problem, loop, carry, marks, (problem, method, state.x))
+
+
+@jax.jit
+@own_code()
+def _restore(
+    problem: Problem, method: Method, settings: Settings, state: SolverState
+) -> SolverState:
+    loop, marks = _loop(problem, method, settings, state.x)
+    return _state(problem, loop, _resumed(problem, loop, marks, state), marks, (problem, state.x))
 
 
 @jax.jit

@@ -11,7 +11,7 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.curvature import DENSE_SIZE
 from jaxpgd._engine.proximal.guesses import TINY_SIZE
 from jaxpgd._engine.proximal.working_set import working_set_size
-from jaxpgd._tracing.rewrites.degree import is_quadratic
+from jaxpgd._tracing.rewrites.degree import is_quadratic, may_have_edges
 from jaxpgd.methods.fista import FISTA
 from jaxpgd.methods.newton import Newton
 
@@ -58,4 +58,6 @@ def euclidean(problem: Problem) -> Method:
     # A Newton step begins with momentum steps on its model, which for these is as good as f.
     quadratic = is_quadratic(problem._objective) and not operator._iterative
     alone = size <= TINY_SIZE or quadratic or working_set_size(problem, quadratic)
+    # Momentum on f itself leaves the set, where a barrier may still be finite but means nothing.
+    alone = alone or (problem._has_set and may_have_edges(problem._objective))
     return Newton() if alone and operator._convex else NewtonAfter(FISTA())

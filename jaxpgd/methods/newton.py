@@ -8,7 +8,7 @@ from jaxpgd._contracts.method import Iterate, Method, Nature
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.proximal.model import Model
 from jaxpgd._engine.proximal.residual import Reference, measure
-from jaxpgd._engine.proximal.step import damping_after, first_damping, try_newton
+from jaxpgd._engine.proximal.step import damping_after, try_newton
 from jaxpgd._engine.settings import Thresholds
 
 
@@ -36,7 +36,7 @@ class Newton(Method):
         return Nature(unrolls=False, newton=not own_steps, has_steps=own_steps, dense=self.dense)
 
     def init(self, problem: Problem, iterate: Iterate) -> Array:
-        return first_damping(iterate.x, self.dense)
+        return jnp.zeros((), iterate.x.dtype)  # the damping
 
     def update(self, problem: Problem, iterate: Iterate, state: Array) -> tuple[Iterate, Array]:
         """The step that the loop takes itself, for a method that builds on this one."""

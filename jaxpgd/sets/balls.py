@@ -4,16 +4,18 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpgd._base.module import PyTree
 from jaxpgd._base.parameters import entrywise, scalar
 from jaxpgd._contracts.operator import Requirements, Set, cold_prox
 from jaxpgd._contracts.traits import Trait
+from jaxpgd._linalg.reductions import highest, totals
 from jaxpgd._linalg.scaling import MODERATE, is_moderate, rescaled
-from jaxpgd._linalg.vectors import clip, divide, dot, largest, signs
-from jaxpgd._tracing.control_flow import Shortcut
+from jaxpgd._linalg.vectors import clip, divide, dot, largest, norm, signs
+from jaxpgd._tracing.control_flow import Shortcut, while_loop
+from jaxpgd.sets.roots import implicit_root
 from jaxpgd.sets.simplex import project_simplex_by
 
 
@@ -58,12 +60,26 @@ class L2Ball(_Ball):
     Array([0., 5.], dtype=float32)
     """
 
+    _scalable = True
     _traits = Trait.ABSOLUTE | Trait.SYMMETRIC | Trait.RADIAL | Trait.SHORTCUT
 
     def _project(self, x: Array) -> Array:
         offset, length, scale = rescaled(x, self.center)
         inside = (length <= self.radius / scale) & (self.radius > 0)
         edge = offset * divide(1, length) * jnp.where(inside, 0, self.radius)
+        return jnp.where(inside, x, self.center + edge)
+
+    def _prox(self, x: Array, step: Array) -> Array:
+        if not (jnp.ndim(step) and x.size):
+            return self._project(x)
+        offset, length, scale = rescaled(x, self.center)
+        inside = (length <= self.radius / scale) & (self.radius > 0)
+        step = lax.stop_gradient(jnp.where(step > 0, step / largest(step), 1))
+        # Where the ball is idle or a point, any problem with a root will do.
+        rootless = inside | (self.radius == 0)
+        target = jnp.where(rootless, 0.5, self.radius / scale)
+        edge = _shrunk_to(target, jnp.where(rootless & (length == 0), 1, offset), step, rootless)
+        edge *= divide(1, norm(edge)) * jnp.where(inside, 0, self.radius)
         return jnp.where(inside, x, self.center + edge)
 
     def _shortcut(self, x: Array) -> Shortcut:
@@ -133,6 +149,26 @@ def ball_requirements(radius: Array, center: PyTree = 0.0) -> Requirements:
     """What a ball's parameters must satisfy. Its radius may be infinite."""
     yield radius >= 0, "radius must not be negative or NaN"
     yield abs(center) < math.inf, "center must be finite"
+
+
+def _shrunk_to(radius: Array, x: Array, step: Array, idle: Array) -> Array:
+    """x / (1 + t step), for the t at which that has the length `radius`. It is x if `idle`.
+
+    1 / length is concave in t, so Newton's method rises to the root (Moré and Sorensen, 1983).
+    """
+    fixed, target = lax.stop_gradient((x, radius))
+
+    def newton(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        t = carry[0]
+        shrunk = jnp.square(fixed / target / (1 + t * step))
+        square, slope = totals(shrunk, shrunk * step / (1 + t * step))
+        rise = (jnp.sqrt(square) - 1) * square / slope
+        return t + rise, (jnp.sqrt(square) > 1 + 4 * jnp.finfo(x.dtype).eps) & (t + rise > t)
+
+    start = jnp.where(idle, 0, jnp.maximum(highest((jnp.abs(fixed) / target - 1) / step), 0))
+    t = while_loop(lambda carry: carry[1], newton, (start, ~idle))[0]
+    excess = lambda t, x, radius, step: norm(x / (1 + t * step)) - radius
+    return x / (1 + jnp.where(idle, 0, implicit_root(excess, t, x, radius, step)) * step)
 
 
 def _project_l1_sphere(

@@ -133,13 +133,21 @@ def test_nan_ends_a_solve_at_once(method):
 
 @both_methods
 def test_running_out_of_steps_leaves_a_feasible_point(method):
-    for steps in (0, 2):
+    for steps in (0, 2) if method else (0,):  # The default solves a quadratic in one step.
         solution = solve(
             x0=(5, 4.9, 4.7), constraint=sets.Simplex(), method=method, max_steps=steps
         )
         assert (solution.status, solution.steps) == (Status.MAX_STEPS, steps)
         assert sets.Simplex().contains(solution.x)
         assert_allclose(solution.value, quadratic(solution.x, Q, C, np.zeros(3), 0))
+
+
+def test_newton_steps_that_run_out_leave_a_feasible_point():
+    fun = lambda x: jnp.sum(jnp.cosh(8 * (x - C)))
+    solution = jaxpgd.minimize(fun, np.array([4.0, 4.9, 5]), constraint=sets.Simplex(), max_steps=2)
+    assert (solution.status, solution.steps) == (Status.MAX_STEPS, 2)
+    assert sets.Simplex().contains(solution.x)
+    assert_allclose(solution.value, fun(solution.x))
 
 
 @both_methods

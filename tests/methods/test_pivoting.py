@@ -1,4 +1,4 @@
-"""The default method on small quadratics in a box, which it begins with pivots."""
+"""The default method on small quadratics in a box, whose face it finds by pivots."""
 
 import jax
 import jax.numpy as jnp
@@ -36,22 +36,22 @@ def by_scipy(A, b, lower, upper, units):
 
 
 @pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-10), (np.float32, 1e-3)])
-def test_bounded_least_squares_take_a_step_for_each_change_of_face(dtype, error):
+def test_bounded_least_squares_take_a_step_or_two(dtype, error):
     *given, units = problems(0)
     found = batch(*(a.astype(dtype) for a in (*given, 0 * units)))
-    assert found.success.all() and np.median(found.steps) <= 2 * SIZE
+    assert found.success.all() and np.median(found.steps) <= 2
     assert_allclose(found.x / units, list(map(by_scipy, *given, units)), atol=error)
 
 
-def test_a_warm_start_takes_few_steps():
+def test_a_warm_start_takes_one_step():
     A, b, *bounds, units = problems(1)
     first, b = batch(A, b, *bounds, 0 * units), b * (1 + 1e-4 * np.cos(np.arange(ROWS)))
     warm = batch(A, b, *bounds, first.x)
     assert_allclose(warm.x / units, list(map(by_scipy, A, b, *bounds, units)), atol=1e-10)
-    assert 3 * warm.steps.sum() <= first.steps.sum()
+    assert np.all(warm.steps == 1)
 
 
-def test_singular_and_broken_problems_are_left_to_the_other_turns():
+def test_singular_and_broken_problems_need_no_pivots():
     A, b, lower, upper, units = problems(2)
     A[:8, :, 0], A[8, :, 3], b[9, 0], lower[10] = A[:8, :, 1], 0, np.nan, np.inf
     found = batch(A, b, lower, upper, 0 * units)
@@ -66,5 +66,5 @@ def test_every_step_is_feasible_and_lower():
     A, b, lower, upper, units = (a[0] for a in problems(3))
     found = fit(A, b, lower, upper, 0 * units, history="iterates", max_steps=50)
     x = found.history.x[: found.steps]
-    assert found.success and found.steps > 2 and np.all((lower <= x) & (x <= upper))
-    assert np.all(np.diff(np.sum((x @ A.T - b) ** 2, axis=1)) <= 0)
+    assert found.success and found.steps > 0 and np.all((lower <= x) & (x <= upper))
+    assert np.all(np.diff(np.sum((x @ A.T - b) ** 2, axis=1), prepend=b @ b) <= 0)

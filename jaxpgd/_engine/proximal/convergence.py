@@ -40,6 +40,7 @@ class Record(NamedTuple):
     residual: Array  # the smallest
     error: Array  # the length of the last Newton step, if that tested x
     estimate: Array  # the method's own, at the last test
+    flat: Array  # whether one of the tests since x became stationary met a flat direction
     idle: Array  # tests in a row without progress
     steps: Array  # at the last test, and -1 before the first
 
@@ -47,7 +48,7 @@ class Record(NamedTuple):
     def blank(cls, size: Array) -> "Record":
         """The record before the first test, from a start of this size."""
         zero, none = jnp.zeros_like(size), jnp.int32(0)
-        return cls(Reference(size, zero), zero, *(zero + jnp.inf,) * 5, none, none - 1)
+        return cls(Reference(size, zero), zero, *(zero + jnp.inf,) * 5, none > 0, none, none - 1)
 
 
 class Evidence(NamedTuple):
@@ -125,9 +126,10 @@ class ConvergenceTest:
     def record(self, evidence: Evidence | None) -> Record:
         """The record after this test."""
         old, found, progressed = self.old, self.found, self.progressed
-        error = old.error
+        error, flat = old.error, old.flat
         if evidence is not None:
             error = jnp.where(self.stationary, evidence.error, jnp.inf)
+            flat = self.stationary & self._is_flat(evidence)
             progressed |= (error < old.error / 4) & (old.error < jnp.inf)
             progressed |= ~self.stationary & (evidence.trial.length > constants.FAR)
         return Record(
@@ -138,6 +140,7 @@ class ConvergenceTest:
             jnp.minimum(found.residual, old.residual),
             error,
             self.iterate._estimate if self.nature.estimates_error else old.estimate,
+            flat,
             jnp.where(progressed, 0, old.idle + 1),
             self.iterate.steps,
         )
@@ -186,7 +189,7 @@ class ConvergenceTest:
         size, rounding, flat = (
             jnp.abs(self.objective),
             self.found.value_rounding,
-            evidence.softest == 0,
+            self._is_flat(evidence),
         )
         if self.problem._quadratic:
             hides = flat & (
@@ -197,6 +200,10 @@ class ConvergenceTest:
             hides = faint & (rounding > jnp.where(flat, HIDDEN_SHARE, 1) * size)
             size -= jnp.maximum(evidence.trial.gain, 0)
         return hides & (size > SAFETY * self._noise(evidence) + self.eps * rounding)
+
+    def _is_flat(self, evidence: Evidence) -> Array:
+        """A quadratic's direction stays flat, though a step that is all noise may not show it."""
+        return (evidence.softest == 0) | (self.old.flat & self.problem._quadratic)
 
     def _noise(self, evidence: Evidence) -> Array:
         """A sample of the rounding of f. A quadratic has no search, but its last test may be near."""
@@ -218,7 +225,9 @@ class ConvergenceTest:
         gain = jnp.abs(self.first - self.objective) + 4 * ROUNDING * self.eps * first
         grown = self.found.size > constants.GROWN * self.old.start.size
         drowned = grown & (self.tol > 0) & (SAFETY * rounding > gain)
-        return drowned, drowned & (rounding > SAFETY**2 * first) & (self.old.lowest < 0)
+        far_below = (rounding > SAFETY**2 * first) & (self.old.lowest < 0)
+        far_below |= self._is_flat(evidence) & (self.old.lowest < -rounding / constants.GROWN)
+        return drowned, drowned & far_below
 
     def _method_is_through(self) -> Array:
         """A method that knows the distance left is heard out, as long as that distance halves.

@@ -24,8 +24,7 @@ from jaxpgd._tracing.control_flow import anywhere, run_if, while_loop
 TINY_SIZE = 32  # up to which a Newton step costs no more than a few first-order ones
 # With fewer variables the Newton step is as quick alone. With more, so are LAPACK's factors.
 _PIVOT_SIZES = range(8, TINY_SIZE + 1)
-_MOMENTUM_STEPS = 12, 100  # at most, where the Newton system has a factor and where not
-_GROWTH, _FIRST_GROWTH = 1.5, 4  # of their length, which begins at that for the worst direction
+_GROWTH, _FIRST_GROWTH = 1.2, 4  # of their length, which begins at that for the worst direction
 
 
 def guess_face(model: Model, request: Request) -> Guess | None:
@@ -40,15 +39,12 @@ def guess_face(model: Model, request: Request) -> Guess | None:
     whole = model.x, model.gradient, model.step
     dense = model.matrix is not None
     product = (lambda v: matmul(v, model.matrix)) if dense else model.product
-    most = _MOMENTUM_STEPS[not dense]
-    on_all = functools.partial(_by_momentum, product, model.prox, model.warm, request, most)
+    on_all = functools.partial(_by_momentum, product, model.prox, model.warm, request)
     if part is None or model.problem._entrywise:
         return on_all(*whole, wanted)
     # A projection on one row takes several passes, which pay to make on the set's entries alone.
     few, prox = [v[part.entries] for v in whole], lambda z, t, w: part.prox(z, t * few[2], w)
-    guess = _by_momentum(
-        part.product, prox, model.warm, request, most, *few, wanted & part.has_room
-    )
+    guess = _by_momentum(part.product, prox, model.warm, request, *few, wanted & part.has_room)
     guess = guess._replace(
         point=stack([part.placed(v, jnp.zeros_like(model.x)) for v in guess.point])
     )
@@ -73,7 +69,6 @@ def _by_momentum(
     prox: Callable[[Array, Array, PyTree], tuple[Array, PyTree]],
     warm: PyTree,
     request: Request,
-    most: int,
     x: Array,
     gradient: Array,
     step: Array,
@@ -88,25 +83,26 @@ def _by_momentum(
         move = landing - x
         new = stack([move, product(move)])
         change, bent = new - base
-        length, bend, onward, size = totals(
+        length, bend, turn, onward, size = totals(
             change * change / step,
             change * bent,
+            jnp.where(change == 0, 0, bent * bent * step),
             change * (move - s.point[0]) / step,
             jnp.abs(change) / jnp.sqrt(step),
         )
-        fit = s.share * (bend / length + request.damping)
-        accept, size = ~(fit > 1.5), size / s.share
+        accept, size = ~(s.share * (bend + request.damping * length) > 2 * length), size / s.share
+        fit = s.share * (turn / bend + request.damping)
         goal = jnp.where(s.steps == 0, request.forcing * size / 2, s.goal)
         return _Momentum(
             jnp.where(accept, new, s.point),
             jnp.where(accept, new - s.point, s.velocity),
             warm,
-            jnp.where(accept & (onward >= 0), s.t + 1, 1),
+            jnp.where(accept, jnp.where(onward >= 0, s.t + 1, 1), s.t),
             s.share * jnp.clip(1 / fit, 0.25, jnp.where(s.steps < 3, _FIRST_GROWTH, _GROWTH)),
             goal,
             jnp.where(accept, size - goal, jnp.inf),
             s.steps + 1,
-            (~accept | (size > goal)) & (fit > 0) & (s.steps < most),
+            (~accept | (size > goal)) & (fit > 0) & (s.steps < request.momentum),
         )
 
     still, one = jnp.zeros((2, x.size), x.dtype), jnp.ones((), x.dtype)

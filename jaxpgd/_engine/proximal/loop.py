@@ -21,7 +21,7 @@ from jaxpgd._engine.proximal.convergence import RUNNING, ConvergenceTest, Eviden
 from jaxpgd._engine.proximal.model import Hessian, Model
 from jaxpgd._engine.proximal.noise import noise_floor
 from jaxpgd._engine.proximal.residual import Reference, measure
-from jaxpgd._engine.proximal.step import damping_after, first_damping, no_evidence, try_newton
+from jaxpgd._engine.proximal.step import damping_after, no_evidence, try_newton
 from jaxpgd._engine.settings import ESTIMATE_MARGIN, JITTER, MAX_REJECTIONS, Settings, infinity_from
 from jaxpgd._engine.solution import End, History
 from jaxpgd._engine.status import Status
@@ -94,7 +94,7 @@ class Loop:
             Refuge(x, no, none) if has_edges and settings.moves and self.nature.movable else None
         )
         metric = jnp.zeros_like(x) if problem._scaled else zero
-        numbers = zero, zero, metric, first_damping(x, self.nature.dense)
+        numbers = zero, zero, metric, zero
         return LoopState(turn, jnp.int32(RUNNING), *numbers, x, Record.blank(size), refuge), valid
 
     def finish(self, at: LoopState, valid: Array) -> LoopState:

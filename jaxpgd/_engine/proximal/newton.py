@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxpgd._base.module import PyTree
 from jaxpgd._engine.proximal.model import Model
@@ -22,7 +23,7 @@ from jaxpgd._tracing.packing import run_if, while_loop
 
 _PATIENCE = 5  # full steps in a row that may fail to lower the envelope
 _MOST_TRIPS = 100, 40  # with a factor, and without
-_FINE_FACES = 4  # on which to look for a multiplier that is far below the gradient's rounding
+_FINE_TRIPS = 30  # after which a residual within the rounding of the gradient has to do
 _RADIUS = 8  # times x: how far a step goes along a direction with no curvature
 
 
@@ -33,6 +34,7 @@ class Request(NamedTuple):
     testing: Array  # the step is to estimate the error, and so is solved for however small it is
     damping: Array  # relative to the largest curvature
     forcing: Array  # the factor by which to cut the model's residual
+    momentum: ArrayLike  # the most steps that a guess may take
     goal: Goal  # for each linear solve
 
 
@@ -77,7 +79,6 @@ class _State(NamedTuple):
     best: Array  # stacked with its landing too
     lowest: Array  # envelope, and infinite before the first
     failures: Array
-    face: Array | None
     warm: PyTree
     trips: Array
     solved: Array
@@ -103,36 +104,39 @@ def newton_step(
             forward -= jnp.where(forward == x + d, jnp.sign(pull) * 2 * eps * jnp.abs(forward), 0)
         prox = lambda z: model.prox(z, share, s.warm)
         landing, jacobian, warm = jax.linearize(prox, forward, has_aux=True)
-        residual = proximal_move(model, d, pull, forward, landing)
+        residual, exact = proximal_move(model, d, share * model.step, pull, forward, landing)
         system = model.system(jacobian, share, line.damping)
 
         weights = lambda direction: direction[1] - direction[0] / model.step
         along = weights(line.direction)
         rounding = found.move_rounding + 2 * eps * jnp.abs(d)
-        face = system.slopes if problem._entrywise else None
-        size, noise, envelope, slope, bend, changes = totals(
+        # The gradient's rounding errors are data to the model, which can be solved beyond them.
+        exact |= False if system.slopes is None else system.slopes == 0
+        fine = 2 * eps * (jnp.abs(d) + jnp.abs(pull) + jnp.abs(model.step * model.gradient))
+        size, noise, fine_noise, envelope, slope, bend = totals(
             jnp.abs(residual) / root,
             rounding / root,
+            jnp.where(exact, fine, rounding) / root,
             d * (model.gradient + slopes) / 2
             + residual * (slopes + residual / (2 * share * model.step)),
             residual * along,
             -(jacobian(share * model.step * along) + line.direction[0]) * along,
-            jnp.zeros_like(x) if face is None else jnp.abs(face - s.face),
         )
         envelope += problem.penalty(landing)
 
         # The slope along the line is piecewise linear, so Newton's method finds where it vanishes.
-        overshot = careful & (slope > -0.1 * line.slope) & (line.slope < 0) & (size > noise)
+        overshot = careful & (slope > -0.1 * line.slope) & (line.slope < 0) & (s.length > 0)
+        overshot &= size > fine_noise
         shorter = s.length - slope / bend
         shorter = jnp.where((shorter > 0) & (shorter < s.length), shorter, s.length / 4)
 
+        noise = jnp.where((line.softest > 0) & (s.trips < _FINE_TRIPS), fine_noise, noise)
         small = size <= jnp.maximum(noise, request.forcing * initial)
         fresh = s.lowest == jnp.inf
         if guess is not None:
             small |= guess.suffices
-        refine = request.testing & (fresh | ((changes > 0.01) & (s.trips < _FINE_FACES)))
-        solved = small & ~refine
-        lower = ~overshot & (fresh | careful | small | (envelope < s.lowest))
+        solved = small & ~(request.testing & fresh)
+        lower = ~overshot & jnp.isfinite(size) & (fresh | careful | small | (envelope < s.lowest))
         failures = jnp.where(careful, s.failures, jnp.where(lower, 0, s.failures + 1))
         going = ~solved & (s.trips < limit) & jnp.isfinite(size)
         going &= line.products < request.goal.max_steps
@@ -141,8 +145,10 @@ def newton_step(
         def solve(old: _Line) -> _Line:
             answer = system.solve(residual, rounding, request.goal)
             direction = stack([answer.x, model.product(answer.x)])
-            (slope,) = totals(residual * weights(direction))
+            slope, length = totals(residual * weights(direction), jnp.abs(answer.x) / root)
             no_minimum = (answer.flat & ~answer.consistent) | ~(answer.definite | request.testing)
+            no_minimum |= eps**0.5 * length > x.size * found.scale + size  # x would be lost in it.
+            no_minimum &= jnp.isfinite(slope)
             least = size / (_RADIUS * (found.scale + size))
             least = jnp.where(answer.definite, least, jnp.maximum(least, eps**0.5))
             damping = jnp.where(no_minimum, jnp.maximum(10 * old.damping, least), old.damping)
@@ -162,7 +168,6 @@ def newton_step(
             best,
             jnp.where(anew, jnp.inf, jnp.where(lower, jnp.fmin(envelope, huge), s.lowest)),
             failures,
-            face,
             select(jnp.isfinite(size), warm, s.warm),
             s.trips + 1,
             solved,
@@ -173,16 +178,14 @@ def newton_step(
     zero, none, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.array(False)
     still = jnp.zeros((2, x.size), x.dtype)
     first = still if guess is None else guess.point
-    line = _Line(
-        still, zero, request.damping, zero + 1, no, none if guess is None else guess.products
-    )
-    face = jnp.zeros_like(x) if problem._entrywise else None
+    line = _Line(still, zero, request.damping, zero + 1, no, none)
     best = jnp.zeros((3, x.size), x.dtype)
     start = _State(
-        first, line, zero, best, zero + jnp.inf, none, face, found.warm, none, no, request.wanted
+        first, line, zero, best, zero + jnp.inf, none, found.warm, none, no, request.wanted
     )
     end = while_loop(lambda s: s.going, trip, start)
     line = end.line
+    products = line.products + (0 if guess is None else guess.products)
     solved = end.solved & ~(line.unsolved & (model.matrix is not None))
     move, bent, landing = end.best
     length = peak(move / root)
@@ -192,5 +195,5 @@ def newton_step(
     )
     sizes = divide(length, found.scale, length > 0), jnp.maximum(jnp.maximum(*falls), 0)
     return NewtonStep(
-        move, bent, landing, *sizes, end.warm, line.damping, solved, line.softest, line.products
+        move, bent, landing, *sizes, end.warm, line.damping, solved, line.softest, products
     )

@@ -7,12 +7,14 @@ differ by `tol`, whatever the units of f and of each entry.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.operator import Set
 from jaxpgd._engine.proximal.model import Model
-from jaxpgd._engine.settings import CANCELLATION, LENIENCY, ROUNDING, SLOPE_ROUNDING
+from jaxpgd._engine.settings import CANCELLATION, JITTER, LENIENCY, ROUNDING, SLOPE_ROUNDING
 from jaxpgd._linalg.reductions import peaks, totals
 from jaxpgd._linalg.vectors import divide
 
@@ -39,14 +41,25 @@ class Stationarity(NamedTuple):
     scale: Array  # the size of x in the metric, or the one that it is lent if it is near zero
     blur: Array  # how far cancellation inside f may misplace each entry
     move_rounding: Array  # of each entry of `move`
-    value_rounding: Array  # of f, if its terms are as large as |H| suggests
+    value_rounding: Array  # what those errors are worth over the size of x, which bounds that of f
 
 
 def proximal_move(
-    model: Model, offset: Array, pull: Array, forward: Array, landing: Array
-) -> Array:
-    """landing - (x + offset). A free entry keeps the digits of a pull far smaller than itself."""
-    return jnp.where(landing == forward, -pull, (landing - model.x) - offset)
+    model: Model, offset: Array, step: Array, pull: Array, forward: Array, landing: Array
+) -> tuple[Array, Array]:
+    """landing - (x + offset), and the entries in which that is free of the rounding of x.
+
+    Where h is smooth, its gradient gives the digits of a move that is far smaller than x.
+    """
+    problem, plain = model.problem, (landing - model.x) - offset
+    if isinstance(problem._operator, Set) or not problem._entrywise:
+        return jnp.where(landing == forward, -pull, plain), landing == forward
+    try:
+        fine = -pull - step * jax.grad(problem.penalty)(landing)
+    except (ValueError, TypeError, NotImplementedError):  # A user's h need not have a reverse rule.
+        fine = -pull
+    agrees = jnp.abs(fine - plain) <= JITTER * problem._eps * (jnp.abs(forward) + jnp.abs(model.x))
+    return jnp.where(agrees, fine, plain), agrees
 
 
 def measure(model: Model, start: Reference, tol: Array, spare: Array | None = None) -> Stationarity:
@@ -69,7 +82,7 @@ def measure(model: Model, start: Reference, tol: Array, spare: Array | None = No
     forward = x - pull if spare is None else jnp.where(finite, x - pull, spare)
     steps = step if spare is None else jnp.where(finite, step, 0)
     landing, warm = problem.prox_from(forward, steps, model.warm)
-    move = proximal_move(model, jnp.zeros_like(x), pull, forward, landing)
+    move, _ = proximal_move(model, jnp.zeros_like(x), step, pull, forward, landing)
 
     # An entry near zero has no size of its own, and is lent one. But not against a barrier, where
     # its gradient has not vanished.
@@ -89,7 +102,7 @@ def measure(model: Model, start: Reference, tol: Array, spare: Array | None = No
     relative = lambda allowed: jnp.where(gap < allowed, divide(gap, allowed), gap != 0)
     generous = LENIENCY * allowed * shrunk + CANCELLATION * unseen / tol
     residual, lenient = peaks(relative(allowed), relative(generous))
-    (value_rounding,) = totals(2 * eps * model.response * jnp.abs(x))
+    (value_rounding,) = totals(SLOPE_ROUNDING * eps * terms * (jnp.abs(x) / step))
     return Stationarity(
         residual,
         lenient,

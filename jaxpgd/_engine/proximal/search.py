@@ -134,12 +134,14 @@ class _Line(NamedTuple):
         new, warm = model.prox(forward, share, warm)
         move, subgradient = new - x, (forward - new) / (share * model.step)
         value, gradient = problem.value_and_grad(new)
-        of_f, of_h, first_slope, last_slope, steepness, spread = totals(
+        of_f, of_h, first_slope, last_slope, steepness, surge, spread = totals(
             (model.gradient + gradient) * move / 2,
             subgradient * move,
             -found.move / model.step * move,
             (gradient + subgradient) * move,
             jnp.abs(gradient),
+            model.root
+            * (eps**0.5 * jnp.abs(gradient) - jnp.abs(model.gradient) - jnp.abs(t * step.bent)),
             jnp.log1p(jnp.abs(divide(move, x))),
         )
         rise = jnp.where(jnp.isnan(model.penalty), of_h, problem.penalty(new) - model.penalty)
@@ -160,6 +162,8 @@ class _Line(NamedTuple):
         # A gradient that underflowed would pass for a minimum on a run to infinity.
         underflows = (steepness > 0) & (steepness < jnp.finfo(x.dtype).tiny * 2.0**16)
         usable = jnp.isfinite(value) & jnp.isfinite(steepness) & ~underflows
+        # Rounding can leave f finite right on a barrier, from which the way back is long.
+        usable &= (surge <= 0) | (distance <= limits.small)
         gain = jnp.minimum(by_values, by_slopes) - rounding
         noise = jnp.where(distance <= eps**0.5, jnp.abs(value - model.value - of_f), 0)
         ratio = jnp.where(usable, ratio, -jnp.inf)

@@ -5,7 +5,6 @@ from jax import Array
 
 from jaxpgd._contracts.method import Iterate
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._engine.curvature import is_dense
 from jaxpgd._engine.proximal.convergence import Evidence
 from jaxpgd._engine.proximal.guesses import guess_face
 from jaxpgd._engine.proximal.model import Model
@@ -19,6 +18,8 @@ from jaxpgd._linalg.vectors import divide
 
 _FORCING = 0.02  # the factor by which a step that has no factor cuts the residual
 _DENSE_FORCING = 1e-6  # and one that has, which a single pass of refinement mostly reaches
+_DENSE_MOMENTUM = 12  # steps, which cost about as much as the face that they spare
+_LEAST_MOMENTUM = 100  # that a step with no factor may take
 _LONGEST_SOLVE = 5000  # products
 
 
@@ -64,17 +65,11 @@ def no_evidence(iterate: Iterate, damping: Array) -> Evidence:
     )
 
 
-def first_damping(x: Array, dense: bool | None) -> Array:
-    """Without a factor, conjugate gradients would run to their limit on a singular Hessian."""
-    return jnp.asarray(0 if is_dense(x, dense) else 1e-3, x.dtype)
-
-
 def damping_after(evidence: Evidence, problem: Problem) -> Array:
     """Less after a step that did as it promised, and more after one that had to be shortened."""
     trial, damping = evidence.trial, evidence.damping
-    damping = jnp.where(evidence.settled, damping, jnp.clip(4 * damping, problem._eps**0.5, 1e-2))
     more = jnp.maximum(4 * damping, jnp.where(trial.accepted, 0, problem._eps**0.5))
-    less = damping * jnp.where(evidence.settled, 0.01 if problem._quadratic else 0.1, 1)
+    less = damping * (0.01 if problem._quadratic else 0.1)
     return jnp.where(
         trial.faithful, less, jnp.where(trial.accepted & (trial.length >= 1), damping, more)
     )
@@ -89,11 +84,14 @@ def _request(
         forcing = max(eps**0.5, _DENSE_FORCING)
         depth = jnp.minimum(eps**0.75 * limits.tolerable**2 / problem._default_tol, forcing / 2)
         reduction = jnp.where(testing, depth, forcing / 2)
-        return Request(wanted, testing, damping, forcing, Goal(reduction, MOST_PRODUCTS))
+        return Request(
+            wanted, testing, damping, forcing, _DENSE_MOMENTUM, Goal(reduction, MOST_PRODUCTS)
+        )
     # A step may not cost much more than all the work before it.
-    most = jnp.minimum(150 + work // 2, min(10 * size + 10, _LONGEST_SOLVE))
+    momentum = jnp.clip(2 * work, _LEAST_MOMENTUM, _LONGEST_SOLVE)
+    most = jnp.minimum(50 + work // 4, min(10 * size + 10, _LONGEST_SOLVE))
     most = jnp.where(testing, jnp.clip(work, LEAST_PRODUCTS, MOST_PRODUCTS), most)
     depth = DEPTH * limits.tolerable / problem._default_tol**0.5
     soft = jnp.where(testing, SOFT, 0).astype(damping.dtype)
     goal = Goal(jnp.where(testing, jnp.minimum(depth, _FORCING), _FORCING) / 2, most, soft)
-    return Request(wanted, testing, damping, _FORCING, goal)
+    return Request(wanted, testing, damping, _FORCING, momentum, goal)

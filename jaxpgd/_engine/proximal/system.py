@@ -31,6 +31,7 @@ from jaxpgd._linalg.vectors import matmul
 from jaxpgd._tracing.compaction import run_alone
 
 _REGULARISATION = 0.75  # the power of eps that lets a singular M have a factor
+_STEPS_PER_VARIABLE = 5  # with a factor. In exact arithmetic 1 is enough.
 
 
 class Goal(NamedTuple):
@@ -116,7 +117,8 @@ class NewtonSystem:
         factor = cholesky(self._matrix(hessian))
         definite = is_definite(factor)
         precondition = lambda r: jnp.where(definite, cholesky_solve(factor, r), r)
-        found = solve_semidefinite(self._product, rhs, precondition, goal.reduction, goal.max_steps)
+        most = jnp.minimum(goal.max_steps, _STEPS_PER_VARIABLE * (len(rhs) + 4))
+        found = solve_semidefinite(self._product, rhs, precondition, goal.reduction, most)
         return found, definite
 
     def _iterated_or_factored(self, rhs: Array, goal: Goal) -> Krylov:

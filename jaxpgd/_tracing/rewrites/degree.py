@@ -27,6 +27,11 @@ def may_be_steep(function: Closure) -> bool:
     return any(equation.outvars[0].aval.size == size for equation in steep)
 
 
+def may_have_edges(function: Closure) -> bool:
+    """Whether it takes any logarithm or real power, and so may be undefined at some points."""
+    return any(equation.primitive.name in _STEEP for equation in function.program.equations())
+
+
 def is_quadratic(function: Closure) -> bool:
     """Whether the first output is recognised as a polynomial of degree at most 2."""
     return degree(function) <= 2

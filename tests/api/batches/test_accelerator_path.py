@@ -12,6 +12,7 @@ import pytest
 import jaxpgd
 from benchmarks import workloads
 from jaxpgd import methods, penalties, sets
+from jaxpgd._tracing.compaction import Chunking
 from tests.methods import test_contract as of_methods
 from tests.operators import test_contract as of_operators
 
@@ -32,7 +33,7 @@ def test_the_contract_of_operators(row):
 def test_the_contract_of_the_default_method(monkeypatch):
     monkeypatch.setitem(of_methods.ROWS, "default", lambda L: None)
     monkeypatch.setattr("jaxpgd._tracing.compaction._SMALLEST_CHUNK", 2)
-    monkeypatch.setattr("jaxpgd._tracing.compaction._CHUNK_ENTRIES", 2)
+    monkeypatch.setattr("jaxpgd._engine.solve._CHUNKING", Chunking(entries=2, fewest=2))
     of_methods.test_converges_on_a_pytree_in_any_units("default")
     of_methods.test_gradient_is_exact_and_failures_add_nothing("default")
     of_methods.test_a_start_at_the_solution_takes_no_step("default")
@@ -58,5 +59,6 @@ def test_the_platform_that_is_lowered_for_decides(monkeypatch):
         return jaxpgd.minimize(lambda x: x @ Q @ x / 2 + q @ x, jnp.zeros_like(q), **options).x
 
     traced = jax.jit(jax.vmap(solve)).trace(*workloads.box_qps(300, 40, 10))
-    gathers = lambda platform: "cumsum" in traced.lower(lowering_platforms=(platform,)).as_text()
-    assert [gathers(platform) for platform in ("cpu", "cuda", "tpu")] == [True, False, False]
+    text = lambda platform: traced.lower(lowering_platforms=(platform,)).as_text()
+    in_chunks = lambda platform: "tensor<38x40x40xf64>" in text(platform)
+    assert [in_chunks(platform) for platform in ("cpu", "cuda", "tpu")] == [True, False, False]

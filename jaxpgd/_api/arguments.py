@@ -21,7 +21,7 @@ from jaxpgd._engine.solution import Solution
 from jaxpgd._tracing.tracers import is_concrete
 from jaxpgd.calculus.sums import combine
 from jaxpgd.derivatives.implicit import Implicit
-from jaxpgd.methods.default import default_method
+from jaxpgd.methods.automatic import automatic
 from jaxpgd.methods.fista import FISTA
 
 DEFAULT_MAX_STEPS = 10_000
@@ -81,7 +81,7 @@ def differentiation(derivative: Any) -> Derivative:
 def choose_method(method: Any, derivative: Derivative, problem: Problem, x0: PyTree) -> Method:
     """The `method` argument or its default, checked and bound."""
     if method is None:
-        method = FISTA() if derivative._replays else default_method(problem)
+        method = FISTA() if derivative._replays else automatic(problem)
     examples = "jaxpgd.methods.FISTA() or methods.Optax(optimizer), or left out for the default"
     bound = instance(method, Method, "method", examples)._bind(problem, x0)
     if derivative._replays and not bound._nature.unrolls:

@@ -102,7 +102,7 @@ class Solver:
         """
         x0 = with_start(lambda x: self._pose(x, args), warm_start(x0)[0])[1]
         leaves, structure = jax.tree.leaves(leaves), jax.tree.structure(x0)
-        size = structure.num_leaves
+        size = len(jax.tree.leaves(x0))
         shapes = lambda leaves: list(map(np.shape, leaves))
         if len(leaves) < size + 4 or shapes(leaves[:size]) != shapes(jax.tree.leaves(x0)):
             raise ValueError(

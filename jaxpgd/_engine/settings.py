@@ -39,6 +39,7 @@ PATIENCE = 3  # tests in a row without progress, after steps that have come to r
 NEWTON_PATIENCE = 6  # the same after Newton steps, which damping may still rescue
 MAX_REJECTIONS = 100  # trials in a row, by which any adaptive step has underflowed
 NOISE = 3  # standard deviations of a noisy f, within which a fall is no progress
+NOISIEST = 0.1  # the largest residual that noise is blamed for
 NEAR_NOISE = 30  # times the gradient's noise: where steps that take it for curvature collapse
 
 

@@ -37,7 +37,8 @@ def run_if(condition: Array, update: Callable[[Carry], Carry], value: Carry) -> 
 
 
 def _packing(like: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
-    leaves, treedef = jax.tree.flatten(like)
+    leaves = jax.tree.leaves(like)
+    treedef: Any = jax.tree.structure(like)
     dtypes = [jnp.result_type(leaf) for leaf in leaves]
     groups: dict[str, list[int]] = {}
     for i, dtype in enumerate(dtypes):

@@ -36,7 +36,7 @@ class Implicit(Derivative):
     Args:
         tol: The relative residual of the linear solve, by default 1e-11 in float64 and 1e-6 in
             float32.
-        max_steps: The most conjugate-gradient steps, by default as many as make progress.
+        max_steps: The most conjugate-gradient steps, by default about 30 for each variable.
         damping: Added to the Hessian's diagonal. It gives a derivative where the solution is not
             unique: that of the problem with `damping * |x - solution|^2 / 2` added.
         dense: Whether to factorise the Hessian. By default it is up to 128 variables, and up to

@@ -17,7 +17,7 @@ from jaxpgd._engine.solve import solve
 from jaxpgd._engine.status import Status
 from jaxpgd._tracing.derivative_rules import with_value
 from jaxpgd.derivatives.implicit import Implicit
-from jaxpgd.methods.automatic import euclidean
+from jaxpgd.methods.euclidean import euclidean
 from jaxpgd.methods.for_terms import for_terms
 
 MAX_STEPS = 500

@@ -44,6 +44,6 @@ class Newton(Method):
         model = Model(problem, iterate, self.dense, None)
         found = measure(model, Reference(0 * tol, 0 * tol), tol)
         step = try_newton(model, found, iterate, Thresholds.of(problem, tol), state, yes, ~yes)
-        trial, work = step.trial, step.products + step.trial.evaluations
+        trial, work = step.trial, step.evaluations
         iterate = iterate.advance(trial.x, warm=trial.warm, accept=trial.accepted, evaluations=work)
         return iterate, damping_after(step, problem)

@@ -1,6 +1,9 @@
-"""Compile time follows the number of operations, so each common case has a budget of them."""
+"""Compile time follows the number of kernels, so each common case has a budget."""
 
+import os
 import re
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +17,6 @@ from jaxpgd import sets
 
 def on_a_simplex(c):
     return jaxpgd.minimize(lambda x: jnp.sum((x - c) ** 2), 0 * c, constraint=sets.Simplex()).x
-
-
-def in_a_box(Q, q):
-    return jaxpgd.minimize(lambda x: x @ Q @ x / 2 + q @ x, 0 * q, constraint=sets.Box(-1, 1)).x
 
 
 def layer(Q, q, A, b, G, h):
@@ -35,8 +34,6 @@ def gradient(solve):
 
 
 CASES = {
-    "the gradient on a simplex": (gradient(on_a_simplex), [np.ones(3)], 3800),
-    "a batch of box QPs": (jax.vmap(in_a_box), workloads.box_qps(32, 64, 10), 4100),
     "the gradient of a QP layer": (
         gradient(jax.vmap(layer)),
         workloads.layer_qps(8, 20, 20, 4),
@@ -51,6 +48,16 @@ def test_the_lowered_program_is_within_its_budget(case):
     fun, args, budget = CASES[case]
     count = len(re.findall(r"= \"?stablehlo\.", jax.jit(fun).lower(*args).as_text()))
     assert count <= budget
+
+
+@pytest.mark.skipif(jax.__version_info__[:2] != (0, 10), reason="The budgets are for JAX 0.10.")
+def test_the_kernels_are_within_their_budgets():
+    """In a process of its own, since the tests' flags change what XLA fuses."""
+    command = [sys.executable, "-m", "benchmarks.kernels"]
+    found = subprocess.run(
+        command, env=os.environ | {"XLA_FLAGS": ""}, capture_output=True, text=True
+    )
+    assert found.returncode == 0, found.stdout + found.stderr
 
 
 def test_the_backward_program_prints_briefly():

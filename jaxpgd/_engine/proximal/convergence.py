@@ -10,12 +10,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._contracts.method import Iterate, Nature
-from jaxpgd._engine import settings as constants
 from jaxpgd._engine.proximal.model import Model
 from jaxpgd._engine.proximal.residual import Reference, Stationarity
 from jaxpgd._engine.proximal.search import Trial
 from jaxpgd._engine.settings import (
+    AT_REST,
+    FAINT,
+    FAR,
+    GROWN,
     HIDDEN_SHARE,
+    MAX_REJECTIONS,
+    NEWTON_PATIENCE,
+    PATIENCE,
     PROGRESS,
     ROUNDING,
     SAFETY,
@@ -57,11 +63,11 @@ class Evidence(NamedTuple):
     trial: Trial
     error: Array  # the step's length, less what it owes to directions along which f is flat
     lenient: Array  # the same, allowing for cancellation inside f
-    solved: Array  # the step is the minimum of the model, undamped
+    conclusive: Array  # the step is the minimum of the model, undamped
     softest: Array  # curvature that it met, beside the largest; 0 along a flat direction
-    settled: Array  # it is the minimum of the model with this damping
+    solved: Array  # it is the minimum of the model with this damping
     damping: Array
-    products: Array
+    evaluations: Array
 
 
 class ConvergenceTest:
@@ -79,6 +85,7 @@ class ConvergenceTest:
         self.problem, self.found, self.iterate, self.old = model.problem, found, iterate, old
         self.nature, self.tol, self.eps = nature, settings.tol, model.problem._eps
         self.limits, self.objective = Thresholds.of(self.problem, self.tol), model.objective
+        self.verifies = settings.verifies
         self.refines = nature.newton and not self.problem._quadratic
         self.movable = settings.moves and nature.movable
         self.is_first, self.is_last = old.steps < 0, iterate.steps >= settings.max_steps
@@ -86,9 +93,7 @@ class ConvergenceTest:
 
         self.fell = self.objective < old.lowest - ROUNDING * self.eps * jnp.abs(self.objective)
         self.progressed = self.fell | (found.residual < PROGRESS * old.residual)
-        self.refused = (iterate.steps == old.steps) | (
-            iterate._rejections >= constants.MAX_REJECTIONS
-        )
+        self.refused = (iterate.steps == old.steps) | (iterate._rejections >= MAX_REJECTIONS)
         self.stuck = ~self.progressed | self.refused
         # Once progress has stopped, rounding is allowed for.
         excused = self.stuck & (found.residual > self.tol) & (self.tol > 0)
@@ -101,23 +106,17 @@ class ConvergenceTest:
         self, evidence: Evidence | None, valid: Array, retreats: Array, noisy: Array, idle: Array
     ) -> Array:
         """The status, or `RUNNING`. The solve `retreats` if it has a way back to a finite f."""
-        found, operator, converged = self.found, self.problem._operator, self.stationary
-        drowned = unbounded = jnp.array(False)
-        if evidence is not None:
-            drowned, unbounded = self._drowned(evidence)
-            converged &= self._step_is_short(evidence) & ~self._lower_point(evidence)
-            converged &= ~drowned & ~self._may_hide_a_fall(evidence)
-        runaway = jnp.isnan(self.iterate._estimate)
-        unbounded |= runaway & (self.objective < self.first)
-        unbounded |= (found.size > self.iterate._limit) & (self.objective < -jnp.abs(self.first))
-        unbounded |= -self.objective > infinity_from(jnp.abs(self.first))
-        statuses = {
-            Status.INVALID: ~valid
-            | operator._empty(self.iterate.warm)
-            | operator._empty(found.warm),
+        found, is_empty = self.found, self.problem._operator._empty
+        converged, unbounded = self.stationary, self._ran_to_infinity()
+        if evidence is not None and self.verifies:
+            converged &= self._step_is_short(evidence) & ~self._found_a_lower_point(evidence)
+            converged &= ~self._may_hide_a_fall(evidence) & ~self._outgrew_its_precision(evidence)
+            unbounded |= self._fell_along_a_ray(evidence)
+        statuses: dict[int, Array] = {
+            Status.INVALID: ~valid | is_empty(self.iterate.warm) | is_empty(found.warm),
             Status.CONVERGED: converged,
             Status.UNBOUNDED: unbounded,
-            Status.NONFINITE: (~found.finite & ~retreats) | runaway,
+            Status.NONFINITE: (~found.finite & ~retreats) | jnp.isnan(self.iterate._estimate),
             Status.MAX_STEPS: self.is_last & found.finite,
             Status.STALLED: (self._stalled(idle) | noisy) & found.finite,
         }
@@ -131,7 +130,7 @@ class ConvergenceTest:
             error = jnp.where(self.stationary, evidence.error, jnp.inf)
             flat = self.stationary & self._is_flat(evidence)
             progressed |= (error < old.error / 4) & (old.error < jnp.inf)
-            progressed |= ~self.stationary & (evidence.trial.length > constants.FAR)
+            progressed |= ~self.stationary & (evidence.trial.length > FAR)
         return Record(
             Reference(old.start.size, jnp.where(self.is_first, found.slope, old.start.slope)),
             self.first,
@@ -167,67 +166,70 @@ class ConvergenceTest:
         # Newton steps double the digits, so for them the last ones are cheap.
         small = jnp.minimum(limits.small, self.tol) if self.refines else limits.small
         limit = jnp.where(final, limits.tolerable, small)
-        return evidence.solved & ((evidence.error <= limit) | at_the_floor)
+        return evidence.conclusive & ((evidence.error <= limit) | at_the_floor)
 
-    def _lower_point(self, evidence: Evidence) -> Array:
+    def _found_a_lower_point(self, evidence: Evidence) -> Array:
         """The search lowered the objective by more than `tol` and rounding explain."""
         trial = evidence.trial
-        explained = (
-            self.tol * jnp.abs(self.objective)
-            + ROUNDING * self.eps * self.found.value_rounding
-            + 2 * trial.noise
-        )
+        rounding = ROUNDING * self.eps * self.found.value_rounding + 2 * trial.noise
         far = trial.length * evidence.error > self.limits.negligible
-        return far & (trial.gain > explained) & self.movable
+        return far & (trial.gain > self.tol * jnp.abs(self.objective) + rounding) & self.movable
 
     def _may_hide_a_fall(self, evidence: Evidence) -> Array:
         """Along a flat direction, a slope that is lost in rounding could gain as much as f is.
 
         Nothing is left to gain if f is itself rounding error. A quadratic's direction stays flat,
-        so there it is enough to have gained far more already.
+        so there it is enough to have gained far more already. Any other f can have a faint
+        curvature from the last digits of x alone, which then bounds nothing.
         """
-        size, rounding, flat = (
-            jnp.abs(self.objective),
-            self.found.value_rounding,
-            self._is_flat(evidence),
-        )
+        size, rounding = jnp.abs(self.objective), self.found.value_rounding
+        flat, noise = self._is_flat(evidence), self._objective_noise(evidence)
         if self.problem._quadratic:
-            hides = flat & (
-                rounding > HIDDEN_SHARE * jnp.maximum(size, self.first - self.objective)
+            stake = HIDDEN_SHARE * jnp.maximum(size, self.first - self.objective)
+            noise = jnp.where(self.old.error <= self.limits.small, noise, 0)
+        else:
+            stake, size = (
+                jnp.where(flat, HIDDEN_SHARE, 1) * size,
+                size - evidence.trial.gain.clip(0),
             )
-        else:  # The last digits of x alone can give it a faint curvature, which then bounds nothing.
-            faint = evidence.softest < constants.FAINT * self.eps
-            hides = faint & (rounding > jnp.where(flat, HIDDEN_SHARE, 1) * size)
-            size -= jnp.maximum(evidence.trial.gain, 0)
-        return hides & (size > SAFETY * self._noise(evidence) + self.eps * rounding)
+            flat = evidence.softest < FAINT * self.eps
+        return flat & (rounding > stake) & (size > SAFETY * noise + self.eps * rounding)
+
+    def _outgrew_its_precision(self, evidence: Evidence) -> Array:
+        """x has grown until the rounding of f rivals all that was gained, so any slope is lost."""
+        rounding, first = self.found.value_rounding, self.first
+        measured = jnp.minimum(rounding, SAFETY * self._objective_noise(evidence))
+        rounding = jnp.where(self._is_flat(evidence) & (self.old.lowest < 0), rounding, measured)
+        gain = jnp.abs(first - self.objective) + 4 * ROUNDING * self.eps * jnp.abs(first)
+        grown = self.found.size > GROWN * self.old.start.size
+        return grown & (self.tol > 0) & (SAFETY * rounding > gain)
+
+    def _fell_along_a_ray(self, evidence: Evidence) -> Array:
+        """It did so along a flat direction, and f fell further below zero than noise would."""
+        rounding, lowest = self.found.value_rounding, self.old.lowest
+        below = (lowest < -rounding / GROWN) | (lowest < -SAFETY * jnp.abs(self.first))
+        return self._outgrew_its_precision(evidence) & self._is_flat(evidence) & below
+
+    def _ran_to_infinity(self) -> Array:
+        """The objective fell until it was out of range, or until x was.
+
+        The method's estimate is NaN then. Newton steps go on while f is not far below zero, since
+        a solution in raw units can be of any size.
+        """
+        first, objective = self.first, self.objective
+        escaped = jnp.isnan(self.iterate._estimate) & (objective < first)
+        escaped |= (self.found.size > self.iterate._limit) & (objective < -jnp.abs(first))
+        return escaped | (-objective > infinity_from(jnp.abs(first)))
 
     def _is_flat(self, evidence: Evidence) -> Array:
         """A quadratic's direction stays flat, though a step that is all noise may not show it."""
         return (evidence.softest == 0) | (self.old.flat & self.problem._quadratic)
 
-    def _noise(self, evidence: Evidence) -> Array:
-        """A sample of the rounding of f. A quadratic has no search, but its last test may be near."""
-        if not self.problem._quadratic:
-            return evidence.trial.noise
-        change = jnp.abs(self.objective - self.old.last)
-        return jnp.where(self.old.error <= self.limits.small, change, 0)
-
-    def _drowned(self, evidence: Evidence) -> tuple[Array, Array]:
-        """Whether x grew until the rounding of f rivalled all that was gained, and far below 0."""
-        noise = evidence.trial.noise
+    def _objective_noise(self, evidence: Evidence) -> Array:
+        """A sample of it. A quadratic has no search, so its change since the last test serves."""
         if self.problem._quadratic:
-            noise = jnp.abs(self.objective - self.old.last)
-        rounding = jnp.minimum(self.found.value_rounding, SAFETY * noise)
-        rounding = jnp.where(
-            (evidence.softest == 0) & (self.old.lowest < 0), self.found.value_rounding, rounding
-        )
-        first = jnp.abs(self.first)
-        gain = jnp.abs(self.first - self.objective) + 4 * ROUNDING * self.eps * first
-        grown = self.found.size > constants.GROWN * self.old.start.size
-        drowned = grown & (self.tol > 0) & (SAFETY * rounding > gain)
-        far_below = (rounding > SAFETY**2 * first) & (self.old.lowest < 0)
-        far_below |= self._is_flat(evidence) & (self.old.lowest < -rounding / constants.GROWN)
-        return drowned, drowned & far_below
+            return jnp.abs(self.objective - self.old.last)
+        return evidence.trial.noise
 
     def _method_is_through(self) -> Array:
         """A method that knows the distance left is heard out, as long as that distance halves.
@@ -235,15 +237,15 @@ class ConvergenceTest:
         Tiny entries can be on their way when neither the objective nor the residual shows it.
         """
         estimate, target = self.iterate._estimate, self.iterate._target
-        settling = (constants.AT_REST * self.eps < estimate) & (estimate < self.old.estimate / 2)
+        settling = (AT_REST * self.eps < estimate) & (estimate < self.old.estimate / 2)
         over = self.is_first | self.is_last | self.refused | (self.stuck & ~settling)
         return over | (estimate <= jnp.maximum(target, ROUNDING * self.eps))
 
     def _stalled(self, idle: Array) -> Array:
         """Newton steps lead nowhere, or the method's own are refused or have come to rest."""
-        futile = (idle >= constants.NEWTON_PATIENCE) & (self.tol > 0)
+        futile = (idle >= NEWTON_PATIENCE) & (self.tol > 0)
         if self.nature.newton:
-            return futile
-        at_rest = (self.iterate._estimate <= constants.AT_REST * self.eps) & (self.tol > 0)
-        halted = (self.iterate.steps == self.old.steps) | (at_rest & (idle >= constants.PATIENCE))
+            return futile | ((self.iterate.steps == self.old.steps) & (self.tol == 0))
+        at_rest = (self.iterate._estimate <= AT_REST * self.eps) & (self.tol > 0)
+        halted = (self.iterate.steps == self.old.steps) | (at_rest & (idle >= PATIENCE))
         return jnp.where(self.stationary & self.movable, futile, halted)

@@ -20,9 +20,16 @@ from jaxpgd._engine.history import blank_history, with_row
 from jaxpgd._engine.proximal.convergence import RUNNING, ConvergenceTest, Evidence, Record
 from jaxpgd._engine.proximal.model import Hessian, Model
 from jaxpgd._engine.proximal.noise import noise_floor
-from jaxpgd._engine.proximal.residual import Reference, measure
+from jaxpgd._engine.proximal.residual import Reference, Stationarity, measure
 from jaxpgd._engine.proximal.step import damping_after, no_evidence, try_newton
-from jaxpgd._engine.settings import ESTIMATE_MARGIN, JITTER, MAX_REJECTIONS, Settings, infinity_from
+from jaxpgd._engine.settings import (
+    ESTIMATE_MARGIN,
+    JITTER,
+    MAX_REJECTIONS,
+    NOISIEST,
+    Settings,
+    infinity_from,
+)
 from jaxpgd._engine.solution import End, History
 from jaxpgd._engine.status import Status
 from jaxpgd._linalg.probes import probe_row
@@ -105,60 +112,35 @@ class Loop:
     def test(self, at: LoopState, valid: Array) -> LoopState:
         """Test x, and take the Newton step if it is called for."""
         problem, settings, nature = self.problem, self.settings, self.nature
-        iterate, old, refuge, live = at.turn.iterate, at.record, at.refuge, at.status == RUNNING
+        iterate, old, refuge = at.turn.iterate, at.record, at.refuge
         centre = _jittered(iterate.x, at.tested, problem._eps) if self.uses_newton else iterate.x
         model = Model(problem, iterate._replace(x=centre), nature.dense, self.hessian)
         found = measure(model, old.start, settings.tol, refuge and refuge.scattered())
         test = ConvergenceTest(model, found, iterate, old, nature, settings)
+        tried, evidence = self._newton(at, model, test, valid)
 
-        evidence: Evidence | None = None
-        wanted = test.stationary & settings.verifies
-        if nature.newton:  # but not before the method's first turn, if it has turns
-            wanted |= found.finite & ~test.is_last & ~(test.is_first & nature.has_steps)
-        wanted &= live & valid
-        if self.uses_newton:
-            given = model, found, iterate, test.limits, at.damping, wanted
-            attempt = lambda _: try_newton(*given, test.stationary & settings.verifies)
-            none = no_evidence(iterate, at.damping)
-            evidence = run_if(wanted, attempt, none) if nature.has_steps else attempt(none)
-
-        noise, retreats = jnp.zeros_like(at.noise), jnp.array(False)
+        noise, retreats = jnp.zeros_like(at.noise), self._retreats(at, found)
         if settings.verifies and nature.smooth and not nature.newton:
             noise = noise_floor(model, found, old, settings.tol)
-        if refuge is not None:
-            # A fixed step that leaves the domain of f is too long, and would leave it again.
-            retreats = (refuge.retreats < MOST_RETREATS) & ~(refuge.known & nature.fixed_step)
-            retreats &= ~found.finite & all_finite(iterate.x)
         record = test.record(evidence)
-        verified = evidence if settings.verifies else None
-        status = test.status(verified, valid, retreats, noise > 0, record.idle)
-        if nature.newton:  # Its steps would else have got further.
-            noise = jnp.where((status == Status.STALLED) & ~test.stationary, test.residual, 0)
+        status = test.status(evidence, valid, retreats, noise > 0, record.idle)
+        if nature.newton:  # Where its steps stall near a solution, it is at the noise.
+            at_noise = (status == Status.STALLED) & ~test.stationary & (test.residual < NOISIEST)
+            noise = jnp.where(at_noise, test.residual, 0)
 
-        running, fresh = status == RUNNING, test.is_first
         turn = at.turn._replace(iterate=self._for_a_turn(test, model), wasted=jnp.int32(0))
-        damping = at.damping
+        results = status, test.residual, noise, model.step, at.damping, iterate.x
+        at, running, fresh = (
+            LoopState(turn, *results, record, refuge),
+            status == RUNNING,
+            test.is_first,
+        )
         if evidence is not None and test.movable:
-            wanted &= running & ~test.is_last
-            # With tol=0 the steps are counted out, so one that finds nothing stays where it is.
-            moves = wanted & (evidence.trial.accepted | (settings.tol == 0))
-            turn = self._after_newton(turn, evidence, wanted, moves, record.start)
-            damping, fresh = (
-                jnp.where(wanted, damping_after(evidence, problem), damping),
-                fresh | moves,
-            )
+            at = self._after_newton(at, evidence, tried & running & ~test.is_last)
+            fresh |= at.turn.iterate.steps > iterate.steps
         if refuge is not None:
-            inside = refuge.retreat(iterate.x, found.landing)
-            size = jnp.where(refuge.known, old.start.size, peak(inside))
-            record = select(retreats, old._replace(start=old.start._replace(size=size)), record)
-            refuge, fresh = refuge.after(iterate.x, found.finite), fresh | retreats
-            moved = turn.iterate._replace(x=jnp.where(retreats, inside, turn.iterate.x))
-            turn = turn._replace(iterate=moved)
-        if nature.has_steps:
-            turn = self._opened(turn, fresh, running & ~retreats)
-        tested = jnp.where(retreats, turn.iterate.x, iterate.x)
-        results = test.residual, noise, model.step, damping, tested
-        return LoopState(turn, status, *results, record, refuge)
+            at, fresh = _after_retreat(at, old, found, retreats), fresh | retreats
+        return self._opened(at, fresh, running & ~retreats) if nature.has_steps else at
 
     def take_turn(self, at: LoopState, goal: Array) -> LoopState:
         """The method's steps, until a test is due or there have been `goal` of them."""
@@ -175,25 +157,51 @@ class Loop:
         step = jnp.where(test.is_first, model.first_step(test.found.move), iterate.step_size)
         return iterate._replace(step_size=step, _target=test.target(), _rejections=jnp.int32(0))
 
-    def _after_newton(
-        self, turn: Turn, evidence: Evidence, tried: Array, moves: Array, start: Reference
-    ) -> Turn:
-        iterate, trial = turn.iterate, evidence.trial
-        work = jnp.where(tried, evidence.products + trial.evaluations, 0)
-        x, warm = select(moves & trial.accepted, (trial.x, trial.warm), (iterate.x, iterate.warm))
-        counts = {"steps": iterate.steps + moves, "evaluations": iterate.evaluations + work}
-        turn = turn._replace(iterate=iterate._replace(x=x, warm=warm, **counts))
-        if self.nature.has_steps:
-            enough = trial.accepted if is_dense(iterate.x, self.nature.dense) else trial.exact
-            turn = turn._replace(wasted=jnp.where(evidence.settled & enough, 0, work))
-        return self._reported(turn, moves, start)
+    def _newton(
+        self, at: LoopState, model: Model, test: ConvergenceTest, valid: Array
+    ) -> tuple[Array, Evidence | None]:
+        """Whether the Newton step is tried, and what it finds."""
+        nature, found, iterate = self.nature, test.found, test.iterate
+        wanted = testing = test.stationary & self.settings.verifies
+        if nature.newton:  # but not before the method's first turn, if it has turns
+            wanted |= found.finite & ~test.is_last & ~(test.is_first & nature.has_steps)
+        wanted &= valid & (at.status == RUNNING)  # A batch goes on for problems that have ended.
+        if not self.uses_newton:
+            return wanted, None
+        attempt = lambda _: try_newton(
+            model, found, iterate, test.limits, at.damping, wanted, testing
+        )
+        none = no_evidence(iterate)
+        return wanted, run_if(wanted, attempt, none) if nature.has_steps else attempt(none)
 
-    def _opened(self, turn: Turn, fresh: Array, running: Array) -> Turn:
-        """A turn before its first trial. The method starts afresh if the loop has moved x."""
-        iterate = turn.iterate
+    def _retreats(self, at: LoopState, found: Stationarity) -> Array:
+        """Whether f is not finite at x, and there is a way back."""
+        if (refuge := at.refuge) is None:
+            return jnp.array(False)
+        # A fixed step that leaves the domain of f is too long, and would leave it again.
+        may = (refuge.retreats < MOST_RETREATS) & ~(refuge.known & self.nature.fixed_step)
+        return may & ~found.finite & all_finite(at.turn.iterate.x)
+
+    def _after_newton(self, at: LoopState, evidence: Evidence, tried: Array) -> LoopState:
+        iterate, trial = at.turn.iterate, evidence.trial
+        # With tol=0 the steps are counted out, so one that finds nothing stays where it is.
+        counts = tried & (trial.accepted | (self.settings.tol == 0))
+        work = jnp.where(tried, evidence.evaluations, 0)
+        x, warm = select(tried & trial.accepted, (trial.x, trial.warm), (iterate.x, iterate.warm))
+        tally = {"steps": iterate.steps + counts, "evaluations": iterate.evaluations + work}
+        turn = at.turn._replace(iterate=iterate._replace(x=x, warm=warm, **tally))
+        if self.nature.has_steps:
+            enough = trial.accepted if is_dense(x, self.nature.dense) else trial.exact
+            turn = turn._replace(wasted=jnp.where(evidence.solved & enough, 0, work))
+        damping = jnp.where(tried, damping_after(evidence, self.problem), at.damping)
+        return at._replace(turn=self._reported(turn, counts, at.record.start), damping=damping)
+
+    def _opened(self, at: LoopState, fresh: Array, going: Array) -> LoopState:
+        """With a turn before its first trial. The method starts afresh if the loop has moved x."""
+        turn, iterate = at.turn, at.turn.iterate
         state = select(fresh, self.method.init(self.problem, iterate), turn.state)
-        going = running & self.method._lasts(iterate, iterate.steps, turn.wasted)
-        return turn._replace(state=state, going=going, begun=iterate.steps)
+        going &= self.method._lasts(iterate, iterate.steps, turn.wasted)
+        return at._replace(turn=turn._replace(state=state, going=going, begun=iterate.steps))
 
     def _trial(self, start: Reference, old: Turn) -> Turn:
         iterate, state = self.method.update(self.problem, old.iterate, old.state)
@@ -215,6 +223,20 @@ class Loop:
         residual = measure(model, start, settings.tol).residual
         row = model.value + model.penalty, residual, _step_size(iterate, model.step), iterate.x
         return turn._replace(history=with_row(turn.history, iterate.steps * taken, *row))
+
+
+def _after_retreat(at: LoopState, old: Record, found: Stationarity, retreats: Array) -> LoopState:
+    """The loop with its refuge brought up to date, and if it `retreats`, with x nearer to that."""
+    refuge, iterate = at.refuge, at.turn.iterate
+    assert refuge is not None
+    inside = refuge.retreat(at.tested, found.landing)
+    start = old.start._replace(size=jnp.where(refuge.known, old.start.size, peak(inside)))
+    return at._replace(
+        turn=at.turn._replace(iterate=iterate._replace(x=jnp.where(retreats, inside, iterate.x))),
+        tested=jnp.where(retreats, inside, at.tested),
+        record=select(retreats, old._replace(start=start), at.record),
+        refuge=refuge.after(at.tested, found.finite),
+    )
 
 
 def _step_size(iterate: Iterate, metric: Array) -> Array:

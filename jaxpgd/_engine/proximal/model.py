@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.fixed_point import Curvature
@@ -95,7 +94,7 @@ class Model:
         image = part.placed(part.product(v[part.entries]), jnp.zeros_like(v))
         return run_if(~part.has_room, lambda _: whole(v), image)
 
-    def prox(self, z: Array, share: ArrayLike, warm: PyTree) -> tuple[Array, PyTree]:
+    def prox(self, z: Array, share: Array, warm: PyTree) -> tuple[Array, PyTree]:
         """The prox for a `share` of the step."""
         step = share * self.step
         if (part := self.working_set) is None:

@@ -128,7 +128,7 @@ class _Line(NamedTuple):
         return model.x + (t * self.step.move - share * model.step * gradient)
 
     def trial(self, t: Array, forward: Array, warm: PyTree) -> tuple[Trial, Array, Array]:
-        """The trial, the `forward` of its correction, and whether the slope there is still steep."""
+        """The trial, the `forward` of its correction, and whether its slope is still steep."""
         model, found, step, limits = self
         problem, x, eps, share = model.problem, model.x, model.problem._eps, jnp.minimum(t, 1)
         new, warm = model.prox(forward, share, warm)

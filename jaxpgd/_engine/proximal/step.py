@@ -3,12 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpgd._contracts.everywhere import Everywhere
 from jaxpgd._contracts.method import Iterate
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.proximal.convergence import Evidence
-from jaxpgd._engine.proximal.guesses import guess_face
 from jaxpgd._engine.proximal.model import Model
-from jaxpgd._engine.proximal.newton import Request, newton_step
+from jaxpgd._engine.proximal.momentum import by_momentum
+from jaxpgd._engine.proximal.newton import Guess, Request, newton_step
+from jaxpgd._engine.proximal.pivots import by_pivots, is_small_box
 from jaxpgd._engine.proximal.residual import Stationarity
 from jaxpgd._engine.proximal.search import Trial, search
 from jaxpgd._engine.proximal.system import Goal
@@ -16,6 +18,7 @@ from jaxpgd._engine.settings import DEPTH, LEAST_PRODUCTS, MOST_PRODUCTS, SOFT, 
 from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.vectors import divide
 
+TINY_SIZE = 32  # up to which a Newton step costs no more than a few first-order ones
 _FORCING = 0.02  # the factor by which a step that has no factor cuts the residual
 _DENSE_FORCING = 1e-6  # and one that has, which a single pass of refinement mostly reaches
 _DENSE_MOMENTUM = 12  # steps, which cost about as much as the face that they spare
@@ -34,32 +37,25 @@ def try_newton(
 ) -> Evidence:
     """The Newton step, if it is `wanted`. One that is `testing` x starts with no damping."""
     request = _request(model, iterate.evaluations, limits, damping, wanted, testing)
-    step = newton_step(model, found, request, guess_face(model, request))
+    step = newton_step(model, found, request, _guess(model, request))
     trial = search(model, found, step, limits, request)
-    error = step.length
-    lenient = divide(
-        peak(jnp.maximum(jnp.abs(step.move) - found.blur, 0) / model.root), found.scale
-    )
+
+    beyond_blur = peak(jnp.maximum(jnp.abs(step.move) - found.blur, 0) / model.root)
+    lenient = jnp.where(step.solved, divide(beyond_blur, found.scale), step.length)
     # What a step owes to a flat direction is rounding, and does not show in its energy.
-    energy = jnp.where(step.softest == 0, divide(jnp.sqrt(2 * step.promised), found.scale), jnp.inf)
-    error, lenient = jnp.minimum(error, energy), jnp.minimum(lenient, energy)
+    energy = divide(jnp.sqrt(2 * step.promised), found.scale)
+    energy = jnp.where(step.solved & (step.softest == 0), energy, jnp.inf)
+    errors = jnp.minimum(step.length, energy), jnp.minimum(lenient, energy)
     # Without a factor the budget may run out, and the test then rests on what was found.
     spent = (model.matrix is None) & (step.products >= request.goal.max_steps)
-    solved = (step.solved | spent) & (step.damping == 0)
-    forms = model.matrix is not None and not model.problem._quadratic
-    products = step.products + model.x.size * forms
-    if (part := model.working_set) is not None:  # Its products count by their share of x.
-        products = jnp.where(
-            part.has_room, 1 + products * len(part.entries) // model.x.size, products
-        )
-    return Evidence(
-        trial, error, lenient, solved, step.softest, step.solved, step.damping, products
-    )
+    conclusive = (step.solved | spent) & (step.damping == 0)
+    work = _in_full_products(model, step.products) + trial.evaluations
+    return Evidence(trial, *errors, conclusive, step.softest, step.solved, step.damping, work)
 
 
-def no_evidence(iterate: Iterate, damping: Array) -> Evidence:
+def no_evidence(iterate: Iterate) -> Evidence:
     """In place of a step that was not tried."""
-    zero, no = jnp.zeros_like(damping), jnp.array(False)
+    zero, no = jnp.zeros((), iterate.x.dtype), jnp.array(False)
     return Evidence(
         Trial.none(iterate.x, iterate.warm), zero, zero, no, zero + 1, no, zero, jnp.int32(0)
     )
@@ -70,9 +66,26 @@ def damping_after(evidence: Evidence, problem: Problem) -> Array:
     trial, damping = evidence.trial, evidence.damping
     more = jnp.maximum(4 * damping, jnp.where(trial.accepted, 0, problem._eps**0.5))
     less = damping * (0.01 if problem._quadratic else 0.1)
-    return jnp.where(
-        trial.faithful, less, jnp.where(trial.accepted & (trial.length >= 1), damping, more)
-    )
+    whole = trial.accepted & (trial.length >= 1)
+    return jnp.where(trial.faithful, less, jnp.where(whole, damping, more))
+
+
+def _guess(model: Model, request: Request) -> Guess | None:
+    """A guess at the face, if there is a way to one. A step that tests x starts from x itself."""
+    wanted, operator = request.wanted & ~request.testing, model.problem._operator
+    if model.matrix is not None and is_small_box(model.problem):
+        return by_pivots(model, wanted)
+    if model.x.size <= TINY_SIZE or isinstance(operator, Everywhere) or operator._iterative:
+        return None
+    return by_momentum(model, request, wanted)
+
+
+def _in_full_products(model: Model, products: Array) -> Array:
+    """With the forming of the matrix, and with a working set's counted by its share of x."""
+    if (part := model.working_set) is not None:
+        fewer = 1 + products * len(part.entries) // model.x.size
+        return jnp.where(part.has_room, fewer, products)
+    return products + model.x.size * (model.matrix is not None and not model.problem._quadratic)
 
 
 def _request(

@@ -103,14 +103,15 @@ class NewtonSystem:
             accuracy = max(256 * self.eps, 1e-9)
             goal = goal._replace(reduction=jnp.maximum(goal.reduction, accuracy))
             rounding = rounding * (accuracy / self.eps)
+        definite = jnp.array(True)
         if matrix is not None:
             found, definite = self._factored(matrix, rhs, goal)
         elif form is None:
-            found, definite = solve_semidefinite(self._product, rhs, lambda r: r, *goal), True
+            found = solve_semidefinite(self._product, rhs, lambda r: r, *goal)
         else:
-            found, definite = self._iterated_or_factored(rhs, goal), True
+            found = self._iterated_or_factored(rhs, goal)
         consistent = found.slope <= total(jnp.abs(found.direction) * rounding)
-        ending = found.met, found.flat, consistent, jnp.asarray(definite)
+        ending = found.met, found.flat, consistent, definite
         return Answer(self.jacobian(found.x), found.products + 1, found.softest, *ending)
 
     def _factored(self, hessian: Array, rhs: Array, goal: Goal) -> tuple[Krylov, Array]:

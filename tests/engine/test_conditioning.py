@@ -161,7 +161,7 @@ def test_a_curved_valley_that_float32_cannot_settle_is_no_false_success(name):
 
 
 def test_a_loose_tolerance_does_not_cost_more_than_the_default():
-    """Here the first points that pass at 0.1 are refuted, and moved."""
+    """Here the first points that pass at 0.1 fail the Newton test, and are moved."""
     K, y = workloads.digits_kernel()
     fun, region = lambda a: (a * y) @ K @ (a * y) / 2 - a.sum(), sets.BoxSection(0, 1, y, 0)
     loose, tight = (jaxpgd.minimize(fun, 0 * y, constraint=region, tol=tol) for tol in (0.1, 1e-9))

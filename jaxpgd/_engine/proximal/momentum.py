@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.traits import Trait
 from jaxpgd._engine.proximal.model import Model
 from jaxpgd._engine.proximal.newton import Guess, Request
 from jaxpgd._linalg.conjugate_gradients import Product
@@ -19,8 +20,8 @@ _GROWTH, _FIRST_GROWTH = 1.2, 4  # of the step, which begins at that for the wor
 _FIRST_STEPS = 3
 
 
-def by_momentum(model: Model, request: Request, wanted: Array) -> Guess:
-    """On the working set, if the model has one."""
+def by_momentum(model: Model, request: Request, wanted: Array, cold: Array) -> Guess:
+    """On the working set, if the model has one. If a `cold` start overfills that, at a vertex."""
     part, matrix, whole = model.working_set, model.matrix, (model.x, model.gradient, model.step)
     product = model.product if matrix is None else lambda v: matmul(v, matrix)
     on_all = lambda needed: _fista(product, model.prox, model.warm, request, whole, needed)
@@ -32,7 +33,17 @@ def by_momentum(model: Model, request: Request, wanted: Array) -> Guess:
     guess = _fista(part.product, prox, model.warm, request, few, wanted & part.has_room)
     pair = stack([part.placed(v, jnp.zeros_like(model.x)) for v in guess.pair])
     needed = wanted & ~part.has_room
+    if Trait.FIXED_SUM in model.problem._operator._traits:
+        guess = run_if(needed & cold, lambda _: _vertex(model), guess._replace(pair=pair))
+        needed, pair = needed & ~cold, guess.pair
     return run_if(needed, lambda _: on_all(needed), guess._replace(pair=pair))
+
+
+def _vertex(model: Model) -> Guess:
+    """Where a very long step lands."""
+    share = jnp.asarray(model.problem._eps**-0.5, model.x.dtype)
+    move = model.prox(model.x - share * model.step * model.gradient, share, model.warm)[0] - model.x
+    return Guess(stack([move, model.product(move)]), jnp.array(True), jnp.int32(1))
 
 
 class _Momentum(NamedTuple):

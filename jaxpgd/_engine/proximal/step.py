@@ -23,6 +23,7 @@ _FORCING = 0.02  # the factor by which a step that has no factor cuts the residu
 _DENSE_FORCING = 1e-6  # and one that has, which a single pass of refinement mostly reaches
 _DENSE_MOMENTUM = 12  # steps, which cost about as much as the face that they spare
 _LEAST_MOMENTUM = 100  # that a step with no factor may take
+_COLD = 0.1  # a residual from which a start says nothing about the solution
 _LONGEST_SOLVE = 5000  # products
 
 
@@ -37,7 +38,13 @@ def try_newton(
 ) -> Evidence:
     """The Newton step, if it is `wanted`. One that is `testing` x starts with no damping."""
     request = _request(model, iterate.evaluations, limits, damping, wanted, testing)
-    step = newton_step(model, found, request, _guess(model, request))
+    if model.matrix is None and model.problem._quadratic:
+        # Where it would take two more rounds to reach the target, a longer step spares one.
+        needed = iterate._target / found.residual
+        forcing = jnp.where(needed > _FORCING**2, jnp.minimum(needed, _FORCING), _FORCING)
+        request = request._replace(forcing=forcing)
+    cold = (iterate.steps == 0) & (found.residual > _COLD)
+    step = newton_step(model, found, request, _guess(model, request, cold))
     trial = search(model, found, step, limits, request)
 
     beyond_blur = peak(jnp.maximum(jnp.abs(step.move) - found.blur, 0) / model.root)
@@ -70,14 +77,14 @@ def damping_after(evidence: Evidence, problem: Problem) -> Array:
     return jnp.where(trial.faithful, less, jnp.where(whole, damping, more))
 
 
-def _guess(model: Model, request: Request) -> Guess | None:
+def _guess(model: Model, request: Request, cold: Array) -> Guess | None:
     """A guess at the face, if there is a way to one. A step that tests x starts from x itself."""
     wanted, operator = request.wanted & ~request.testing, model.problem._operator
     if model.matrix is not None and is_small_box(model.problem):
         return by_pivots(model, wanted)
     if model.x.size <= TINY_SIZE or isinstance(operator, Everywhere) or operator._iterative:
         return None
-    return by_momentum(model, request, wanted)
+    return by_momentum(model, request, wanted, cold)
 
 
 def _in_full_products(model: Model, products: Array) -> Array:

@@ -77,7 +77,7 @@ class _Nudge(Method):
 
     tol: Array
 
-    _nature = Nature(movable=False)
+    _nature = Nature(movable=False, always_steps=True)
 
     def update(self, problem: Problem, iterate: Iterate, state: Any) -> tuple[Iterate, PyTree]:
         x, step, warm = iterate.x, iterate.step_size, iterate.warm

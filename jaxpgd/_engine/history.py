@@ -21,10 +21,12 @@ def with_row(
     history: History, step: Array, value: Array, residual: Array, step_size: Array, x: Array
 ) -> History:
     """The history with the row of this step, unless that is 0."""
-    if not history.value.size:
-        return history
     row = {"value": value, "residual": residual, "step_size": step_size}
     row |= {} if history.x is None else {"x": x}
-    index = jnp.where(step > 0, step - 1, len(history.value))
-    put = lambda name, value: getattr(history, name).at[index].set(value, mode="drop")
-    return history._replace(**{name: put(name, value) for name, value in row.items()})
+    return history._replace(**{k: with_entry(getattr(history, k), step, v) for k, v in row.items()})
+
+
+def with_entry(column: Array, step: Array, entry: Array) -> Array:
+    """The same for one of its columns."""
+    index = jnp.where(step > 0, step - 1, len(column))
+    return column.at[index].set(entry, mode="drop") if len(column) else column

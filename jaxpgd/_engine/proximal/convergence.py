@@ -99,6 +99,8 @@ class ConvergenceTest:
         excused = self.stuck & (found.residual > self.tol) & (self.tol > 0)
         self.residual = jnp.where(excused, found.lenient, found.residual)
         self.stationary = found.finite & (self.residual <= self.tol) & (self.tol > 0)
+        if nature.always_steps:
+            self.stationary &= ~self.is_first | self.is_last
         if nature.estimates_error:
             self.stationary &= self._method_is_through()
 
@@ -208,7 +210,9 @@ class ConvergenceTest:
         """It did so along a flat direction, and f fell further below zero than noise would."""
         rounding, lowest = self.found.value_rounding, self.old.lowest
         below = (lowest < -rounding / GROWN) | (lowest < -SAFETY * jnp.abs(self.first))
-        return self._outgrew_its_precision(evidence) & self._is_flat(evidence) & below
+        # Only a flat direction gets a quadratic's steps damped.
+        flat = self._is_flat(evidence) | ((evidence.damping > 0) & self.problem._quadratic)
+        return self._outgrew_its_precision(evidence) & flat & below
 
     def _ran_to_infinity(self) -> Array:
         """The objective fell until it was out of range, or until x was.

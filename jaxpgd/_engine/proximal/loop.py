@@ -16,7 +16,7 @@ from jaxpgd._contracts.method import Iterate, Method
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.curvature import is_dense
 from jaxpgd._engine.edges import MOST_RETREATS, Refuge
-from jaxpgd._engine.history import blank_history, with_row
+from jaxpgd._engine.history import blank_history, with_entry, with_row
 from jaxpgd._engine.proximal.convergence import RUNNING, ConvergenceTest, Evidence, Record
 from jaxpgd._engine.proximal.model import Hessian, Model
 from jaxpgd._engine.proximal.noise import noise_floor
@@ -129,6 +129,9 @@ class Loop:
             noise = jnp.where(at_noise, test.residual, 0)
 
         turn = at.turn._replace(iterate=self._for_a_turn(test, model), wasted=jnp.int32(0))
+        if turn.history is not None:  # The last step's row gets the residual that the test found.
+            residuals = with_entry(turn.history.residual, iterate.steps, test.residual)
+            turn = turn._replace(history=turn.history._replace(residual=residuals))
         results = status, test.residual, noise, model.step, at.damping, iterate.x
         at, running, fresh = (
             LoopState(turn, *results, record, refuge),

@@ -19,7 +19,7 @@ from jaxpgd._tracing.control_flow import repeat, while_loop
 _PROBES = 3  # that estimate the size of each row
 _PROBE_NOISE = 16  # rows within this factor of the largest are left alone
 _MOST_SWEEPS = 6  # each halves the orders of magnitude between the rows
-_POWER_STEPS, _POWER_MARGIN = 4, 1.3  # the power method errs low
+_POWER_STEPS, _POWER_MARGIN = 4, 1.2  # the power method errs low
 
 
 def curvature_for(

@@ -24,6 +24,7 @@ _DENSE_FORCING = 1e-6  # and one that has, which a single pass of refinement mos
 _DENSE_MOMENTUM = 12  # steps, which cost about as much as the face that they spare
 _LEAST_MOMENTUM = 100  # that a step with no factor may take
 _COLD = 0.1  # a residual from which a start says nothing about the solution
+_UNSETTLED = 1e-3  # and one from which the face is still changing, whatever `tol` allows
 _LONGEST_SOLVE = 5000  # products
 
 
@@ -43,8 +44,7 @@ def try_newton(
         needed = iterate._target / found.residual
         forcing = jnp.where(needed > _FORCING**2, jnp.minimum(needed, _FORCING), _FORCING)
         request = request._replace(forcing=forcing)
-    cold = (iterate.steps == 0) & (found.residual > _COLD)
-    step = newton_step(model, found, request, _guess(model, request, cold))
+    step = newton_step(model, found, request, _guess(model, request, found, iterate))
     trial = search(model, found, step, limits, request)
 
     beyond_blur = peak(jnp.maximum(jnp.abs(step.move) - found.blur, 0) / model.root)
@@ -77,14 +77,15 @@ def damping_after(evidence: Evidence, problem: Problem) -> Array:
     return jnp.where(trial.faithful, less, jnp.where(whole, damping, more))
 
 
-def _guess(model: Model, request: Request, cold: Array) -> Guess | None:
-    """A guess at the face, if there is a way to one. A step that tests x starts from x itself."""
-    wanted, operator = request.wanted & ~request.testing, model.problem._operator
+def _guess(model: Model, request: Request, found: Stationarity, iterate: Iterate) -> Guess | None:
+    """A guess at the face, if there is a way to one, and unless x is to be tested on its own."""
+    wanted = request.wanted & (~request.testing | (found.residual > _UNSETTLED))
+    operator = model.problem._operator
     if model.matrix is not None and is_small_box(model.problem):
         return by_pivots(model, wanted)
     if model.x.size <= TINY_SIZE or isinstance(operator, Everywhere) or operator._iterative:
         return None
-    return by_momentum(model, request, wanted, cold)
+    return by_momentum(model, request, wanted, (iterate.steps == 0) & (found.residual > _COLD))
 
 
 def _in_full_products(model: Model, products: Array) -> Array:

@@ -14,7 +14,7 @@ ROUNDING = 16  # of one computed quantity
 CANCELLATION = 32  # of a sum whose terms may cancel
 JITTER = 4  # a change in x that renews the rounding errors of f, and is itself no more than one
 SLOPE_ROUNDING = 2  # of a gradient along one direction, where the entries' errors partly cancel
-FAINT = 64  # a curvature, beside the largest, that the rounding of x can cause or cancel
+FAINT = 24  # a curvature, beside the largest, that the rounding of x can cause or cancel
 AT_REST = 100  # a method's step that is this short is all rounding
 
 # The residual.
@@ -30,6 +30,7 @@ LEAST_PRODUCTS, MOST_PRODUCTS = 128, 1000  # between them, it gets as many as th
 # An objective that rounding hides.
 SAFETY = 10  # the factor on an error that was measured by one sample
 HIDDEN_SHARE = 0.01  # of a quadratic's fall, which a flat direction may hide and still pass
+SLIDE = 0.25  # a Newton step, beside x, that is too long to lead to a minimum nearby
 GROWN = 4  # the factor by which x outgrows its start on a run along a flat direction
 
 # Progress.

@@ -25,6 +25,7 @@ from jaxpgd._engine.settings import (
     PROGRESS,
     ROUNDING,
     SAFETY,
+    SLIDE,
     Settings,
     Thresholds,
     infinity_from,
@@ -47,6 +48,7 @@ class Record(NamedTuple):
     error: Array  # the length of the last Newton step, if that tested x
     estimate: Array  # the method's own, at the last test
     flat: Array  # whether one of the tests since x became stationary met a flat direction
+    sliding: Array  # or gained by a long step, as on the way to an asymptote
     idle: Array  # tests in a row without progress
     steps: Array  # at the last test, and -1 before the first
 
@@ -54,7 +56,8 @@ class Record(NamedTuple):
     def blank(cls, size: Array) -> "Record":
         """The record before the first test, from a start of this size."""
         zero, none = jnp.zeros_like(size), jnp.int32(0)
-        return cls(Reference(size, zero), zero, *(zero + jnp.inf,) * 5, none > 0, none, none - 1)
+        unknown, no = (zero + jnp.inf,) * 5, none > 0
+        return cls(Reference(size, zero), zero, *unknown, no, no, none, none - 1)
 
 
 class Evidence(NamedTuple):
@@ -127,10 +130,13 @@ class ConvergenceTest:
     def record(self, evidence: Evidence | None) -> Record:
         """The record after this test."""
         old, found, progressed = self.old, self.found, self.progressed
-        error, flat = old.error, old.flat
+        error, flat, sliding = old.error, old.flat, old.sliding
         if evidence is not None:
             error = jnp.where(self.stationary, evidence.error, jnp.inf)
             flat = self.stationary & self._is_flat(evidence)
+            if not self.problem._quadratic:
+                gains = (evidence.error > SLIDE) & (evidence.trial.gain > 0)
+                sliding = self.stationary & (sliding | gains)
             progressed |= (error < old.error / 4) & (old.error < jnp.inf)
             progressed |= ~self.stationary & (evidence.trial.length > FAR)
         return Record(
@@ -142,6 +148,7 @@ class ConvergenceTest:
             error,
             self.iterate._estimate if self.nature.estimates_error else old.estimate,
             flat,
+            sliding,
             jnp.where(progressed, 0, old.idle + 1),
             self.iterate.steps,
         )
@@ -182,7 +189,8 @@ class ConvergenceTest:
 
         Nothing is left to gain if f is itself rounding error. A quadratic's direction stays flat,
         so there it is enough to have gained far more already. Any other f can have a faint
-        curvature from the last digits of x alone, which then bounds nothing.
+        curvature from the last digits of x alone, which then bounds nothing. And it is flat
+        without having a minimum where x has slid towards an asymptote.
         """
         size, rounding = jnp.abs(self.objective), self.found.value_rounding
         flat, noise = self._is_flat(evidence), self._objective_noise(evidence)
@@ -195,7 +203,7 @@ class ConvergenceTest:
                 size - evidence.trial.gain.clip(0),
             )
             flat = evidence.softest < FAINT * self.eps
-        return flat & (rounding > stake) & (size > SAFETY * noise + self.eps * rounding)
+        return flat & ((rounding > stake) | self.old.sliding) & (size > SAFETY * noise + self.eps * rounding)
 
     def _outgrew_its_precision(self, evidence: Evidence) -> Array:
         """x has grown until the rounding of f rivals all that was gained, so any slope is lost."""

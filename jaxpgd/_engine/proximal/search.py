@@ -157,7 +157,7 @@ class _Line(NamedTuple):
         ratio = jnp.where(~resolved & (distance <= limits.small), jnp.fmax(ratio, 1), ratio)
         # An entry with little effect may be sent onto a plateau, as the others pay for it.
         leap = (spread > x.size * math.log(2)) & (jnp.abs(ratio - 1) > _EXACT)
-        steep = last_slope < _GOOD * first_slope
+        steep = (last_slope < _GOOD * first_slope) & (by_slopes > 0)
         ratio = jnp.where(leap & ~steep & (share > _SHORT), jnp.minimum(ratio, 0), ratio)
         # A gradient that underflowed would pass for a minimum on a run to infinity.
         underflows = (steepness > 0) & (steepness < jnp.finfo(x.dtype).tiny * 2.0**16)

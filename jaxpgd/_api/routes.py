@@ -11,7 +11,6 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.terms import Composite
 from jaxpgd._contracts.traits import Trait
 from jaxpgd._engine.curvature import DENSE_SIZE, FORMED_SIZE
-from jaxpgd._engine.rows.point import RowMethod
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.terms.step import TermMethod
 from jaxpgd._tracing.rewrites.degree import is_quadratic, may_be_steep
@@ -25,7 +24,7 @@ from jaxpgd.calculus.splitting.sparse_rows import sparse_parts
 from jaxpgd.calculus.sums import constraints_of, is_listed, penalties_of
 from jaxpgd.derivatives.implicit import Implicit
 from jaxpgd.methods.for_terms import for_terms
-from jaxpgd.methods.interior_point import PivotsFirst
+from jaxpgd.methods.interior_point import InteriorPoint, PivotsFirst
 from jaxpgd.sets.polyhedral.box_section import BoxSection
 from jaxpgd.sets.polyhedral.limits import MOST_ENTRIES
 from jaxpgd.sets.simplex import Simplex
@@ -75,7 +74,7 @@ def route(
     if method is None and implicit and settings.verifies and terms and _suits(problem, terms):
         possible = not terms.is_sparse or (host and not given.obstacle(problem))
         method = PivotsFirst() if possible else None
-    elif isinstance(method, RowMethod) and terms and terms.is_sparse:
+    elif isinstance(method, InteriorPoint) and terms and terms.is_sparse:
         reason = given.obstacle(problem)
         if reason:
             raise ValueError(
@@ -85,7 +84,7 @@ def route(
         method is None and implicit and _splits(problem, settings)
     ):
         return _by_terms(problem, given, method, implicit)
-    if not isinstance(method, RowMethod):
+    if not isinstance(method, InteriorPoint):
         return priced(problem, given, terms), method
     name = type(method).__name__
     if terms is None:

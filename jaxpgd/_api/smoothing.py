@@ -88,8 +88,9 @@ def _smoothed(problem: Problem, solution: Solution) -> Solution:
     """The barrier problem reaches derivatives alone, so a program that has none leaves it out."""
     problem = analysed(problem)
     exact, usable = lax.stop_gradient(problem._flat(solution.x)), solution.status <= Status.STALLED
-    u = jnp.concatenate([central_point(lax.stop_gradient(problem), exact, usable), exact])
-    u, _, aux = on_the_central_path(problem, Solved(u, (), jnp.zeros((), u.dtype), usable))
+    centre, warm = central_point(lax.stop_gradient(problem), exact, usable)
+    u = jnp.concatenate([centre, exact])
+    u, _, aux = on_the_central_path(problem, Solved(u, warm, jnp.zeros((), u.dtype), usable))
     keep = lambda new, old: with_value(new, lax.stop_gradient(old)) if is_float(old) else old
     x = problem._layout.unpack(u[: len(exact)])
     x, aux = jax.tree.map(keep, (x, aux), (solution.x, solution.aux))

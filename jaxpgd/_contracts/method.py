@@ -99,6 +99,7 @@ class Nature(NamedTuple):
     dense: bool | None = None  # whether to factorise the Hessian, if not by the size of x
     fixed_step: bool = False  # the user gave the step size as a number
     smooth: bool = True  # f has no kinks, or the method would not be used on it
+    pivots: bool = False  # a cold start on a strictly convex quadratic tries pivots first
     always_steps: bool = False  # it takes its first step even from a solution
     movable: bool = True  # the steps can go on from any feasible point that the loop finds
     takes: str = "prox"  # or "rows" or "terms": which form of the operator, and so which loop

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxpgd._base.module import Module, static
 from jaxpgd._contracts.problem import Problem
@@ -75,6 +76,16 @@ class Thresholds(NamedTuple):
         negligible = jnp.maximum(tol ** (4 / 3), 2 * JITTER * problem._eps)
         tol = jnp.maximum(tol, problem._default_tol)
         return cls(negligible, tol**0.75, tol**0.5)
+
+
+def far(dtype: DTypeLike) -> float:
+    """The factor on the data's size beyond which a set counts as out of reach."""
+    return float(jnp.finfo(dtype).eps) ** (-1 / 3)
+
+
+def consistent(eps: float) -> float:
+    """Rows that contradict each other by less than this, beside x, count as agreeing."""
+    return eps**0.5 / 32
 
 
 def infinity_from(start: Array) -> Array:

@@ -15,9 +15,10 @@ from jaxpgd._contracts.method import Iterate, Method, Start
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Described
 from jaxpgd._engine.posing import analysed, cheapened
+from jaxpgd._engine.primal_dual import loop as primal_dual
+from jaxpgd._engine.primal_dual.pivots import Opening
+from jaxpgd._engine.primal_dual.program import Program
 from jaxpgd._engine.proximal.loop import Loop, LoopState
-from jaxpgd._engine.rows.loop import Run
-from jaxpgd._engine.rows.point import RowMethod
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import End, Solution
 from jaxpgd._engine.status import Ending, Status
@@ -105,11 +106,16 @@ def _on_rows(
 ) -> End:
     """On a CPU a batch goes in chunks, which stay in cache and end as soon as they can."""
     operator = problem._operator
-    assert isinstance(operator, Described) and isinstance(method, RowMethod)
+    assert isinstance(operator, Described)
 
     def run() -> End:
-        guess = None if multipliers is None else operator._gathered(multipliers)
-        return Run(problem, operator._rows(), method, settings)(x0, guess, operator._valid())
+        loop = primal_dual.Loop(Program(problem, operator._rows()), settings)
+        state = loop.begin(x0, operator._valid())
+        if multipliers is not None:
+            state = loop.warm(state, *operator._gathered(multipliers))
+        elif method._nature.pivots and (opening := Opening.of(loop)):
+            state = opening.run(state, opening.begin(state))[0]
+        return loop.finish(state)
 
     return run_in_chunks(run)
 

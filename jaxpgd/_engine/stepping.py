@@ -14,13 +14,15 @@ from jaxpgd._contracts.method import Method
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Described
 from jaxpgd._engine.posing import cheapened
+from jaxpgd._engine.primal_dual import loop as primal_dual
+from jaxpgd._engine.primal_dual.pivots import GOING, LOST, Opening, Tableau
+from jaxpgd._engine.primal_dual.program import Program
 from jaxpgd._engine.proximal.convergence import RUNNING, Record
 from jaxpgd._engine.proximal.loop import Loop, LoopState
-from jaxpgd._engine.rows import loop as rows_loop
-from jaxpgd._engine.rows.pivots import GOING
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import End
 from jaxpgd._engine.terms import loop as terms_loop
+from jaxpgd._linalg.equilibration import Units
 from jaxpgd._linalg.vectors import select
 from jaxpgd._tracing.control_flow import run_if, while_loop
 
@@ -123,68 +125,63 @@ class _ByProx(Stepper):
         return self.loop.finish(*paused).end()
 
 
-class _OnALeg(NamedTuple):
-    leg: rows_loop.Leg
-    left: Array  # trials; 0 if the leg's verdict is due, and -1 if it has not begun
-    reference: Array
-    opening: rows_loop.Opening | None
+class _OnRows(NamedTuple):
+    state: primal_dual.LoopState
+    units: Units  # which outlast a change of the data
+    tableau: Tableau | None
 
 
 class _ByRows(Stepper):
-    def __init__(self, problem: Problem, method: Any, settings: Settings) -> None:
+    def __init__(self, problem: Problem, method: Method, settings: Settings) -> None:
         assert isinstance(problem._operator, Described)
         self.operator: Described = problem._operator
-        self.run = rows_loop.Run(problem, self.operator._rows(), method, settings)
+        self.problem, self.settings, self.pivots = problem, settings, method._nature.pivots
 
-    def begin(self, x0: Array, multipliers: PyTree) -> _OnALeg:
-        return self._begun(
-            x0, None if multipliers is None else self.operator._gathered(multipliers)
-        )
+    def _loop(self, units: Units | None) -> tuple[primal_dual.Loop, Opening | None]:
+        loop = primal_dual.Loop(Program(self.problem, self.operator._rows(), units), self.settings)
+        return loop, Opening.of(loop) if self.pivots else None
 
-    def _begun(self, x0: Array, guess: tuple[Array, Array] | None) -> _OnALeg:
-        leg, reference = self.run.begin(x0, guess, self.operator._valid())
-        return _OnALeg(leg, jnp.int32(-1), reference, self.run.opening(leg, guess is None))
+    def begin(self, x0: Array, multipliers: PyTree) -> _OnRows:
+        return self._begun(x0, None if multipliers is None else self.operator._gathered(multipliers))
 
-    def counted(self, on: _OnALeg, steps: Array) -> _OnALeg:
-        return on._replace(leg=on.leg._replace(tally=on.leg.tally._replace(steps=steps)))
+    def _begun(self, x0: Array, guess: tuple[Array, Array] | None) -> _OnRows:
+        loop, opening = self._loop(None)
+        state = loop.begin(x0, self.operator._valid())
+        tableau = opening and opening.begin(state)
+        if guess is not None:
+            state = loop.warm(state, *guess)
+            tableau = tableau and tableau._replace(status=jnp.int32(LOST))
+        return _OnRows(state, loop.program.units, tableau)
 
-    def standing(self, on: _OnALeg) -> tuple[Array, Array, Array]:
-        x = self.run.model.point(on.leg.walk.point.x)
-        return x, on.leg.tally.steps, on.leg.mode == rows_loop.DONE
+    def counted(self, on: _OnRows, steps: Array) -> _OnRows:
+        return on._replace(state=on.state._replace(tally=on.state.tally._replace(steps=steps)))
 
-    def trip(self, on: _OnALeg, goal: Array) -> _OnALeg:
-        run = self.run.sized(on.reference)
+    def standing(self, on: _OnRows) -> tuple[Array, Array, Array]:
+        x = self._loop(on.units)[0].x(on.state.anchor)
+        return x, on.state.tally.steps, on.state.mode == primal_dual.DONE
 
-        def pivoted(on: _OnALeg) -> _OnALeg:
-            assert on.opening is not None
-            leg, opening = run.pivot(on.leg, on.opening, goal)
-            return on._replace(leg=leg, opening=opening)
+    def step(self, on: _OnRows) -> _OnRows:
+        (loop, opening), goal = self._loop(on.units), on.state.tally.steps + 1
+        state, tableau = on.state, on.tableau
+        if opening and tableau:
+            pivoted = lambda both: opening.run(both[0], both[1], goal)
+            state, tableau = run_if(tableau.status == GOING, pivoted, (state, tableau))
+        going = lambda state: (state.tally.steps < goal) & (state.mode != primal_dual.DONE)
+        return _OnRows(while_loop(going, loop.trip, state), on.units, tableau)
 
-        if on.opening is not None:
-            on = run_if(_pivoting(on), pivoted, on)
-        # The leg waits for the pivots, since they may change it.
-        waits = _pivoting(on) | (on.leg.tally.steps >= goal)
-        leg, left = run.walk(on.leg, jnp.where(on.left < 0, run.length(on.leg), on.left), goal)
-        due = (left == 0) & (leg.tally.steps < goal)
-        left = jnp.where(waits, on.left, jnp.where(due, -1, left))
-        return on._replace(leg=run_if(due, run.judged, leg), left=left)
-
-    def adapt(self, on: _OnALeg, other_operator: Array) -> _OnALeg:
-        """Steps that are still well inside can follow the data. Later ones make a warm start."""
-        leg, (x, _, done) = on.leg, self.standing(on)
-        y = jnp.where(done, leg.y, leg.walk.point.y)
+    def adapt(self, on: _OnRows, other_operator: Array) -> _OnRows:
+        """A polish follows the data, as do steps that are well inside. Others make a warm start."""
+        state, x, progress = on.state, self.standing(on)[0], on.state.progress
+        y = state.y * on.units.rows
         warm = self._begun(x, (jnp.where(jnp.isfinite(y), y, 0), jnp.zeros_like(x)))
-        warm = warm._replace(leg=warm.leg._replace(tally=leg.tally))
-        early = (leg.mode <= rows_loop.SOLVING) & (leg.target >= self.run.first_target)
-        early &= (leg.walk.idle < rows_loop.PAUSE) & (warm.leg.mode != rows_loop.DONE)
-        return select(early & ~other_operator, on._replace(opening=warm.opening), warm)
+        warm = warm._replace(state=warm.state._replace(tally=state.tally))
+        follows = (state.mode <= primal_dual.SOLVING) & progress.can_follow() & ~other_operator
+        follows &= warm.state.mode != primal_dual.DONE
+        state = state._replace(progress=progress._replace(tries=jnp.minimum(progress.tries, 1), stale=jnp.array(True)))
+        return select(follows, _OnRows(state, on.units, warm.tableau), warm)
 
-    def end(self, on: _OnALeg) -> End:
-        return self.run.sized(on.reference).finish(on.leg)
-
-
-def _pivoting(on: _OnALeg) -> Array:
-    return jnp.array(False) if on.opening is None else on.opening.tableau.status == GOING
+    def end(self, on: _OnRows) -> End:
+        return self._loop(on.units)[0].finish(on.state)
 
 
 class _ByTerms(Stepper):

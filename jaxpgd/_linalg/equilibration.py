@@ -8,50 +8,44 @@ from jax import Array
 from jaxpgd._linalg.reductions import mean_among, peak
 from jaxpgd._linalg.small import applied, times
 from jaxpgd._linalg.sparse.matrix import AnyMatrix, SparseMatrix
+from jaxpgd._linalg.vectors import power_of_two
 from jaxpgd._tracing.control_flow import while_loop
 
 _TRUST = 0.25  # the weight of the Hessian's word on a column, beside that of all its entries
 _MOST_PASSES, _SETTLED = 40, 0.1  # the change in a logarithm at which they end
 
 
-class Metric(NamedTuple):
-    """Nothing is rescaled, which a Cholesky factor would not notice: these only weigh entries."""
+class Units(NamedTuple):
+    """Powers of two. The scaled variable is x / columns, and each row is multiplied by its own."""
 
-    units: Array  # of x
-    lengths: Array  # of the rows, in those units
-    curvature: Array  # the Hessian's mean diagonal entry, likewise
-
-    def of_point(self, x: Array) -> Array:
-        """The size of a point or a move."""
-        return peak(x / self.units)
-
-    def of_force(self, gradient: Array) -> Array:
-        """The size of a gradient."""
-        return peak(gradient * self.units)
-
-    def of_rows(self, violation: Array) -> Array:
-        """The size of a move that would mend the worst row."""
-        return peak(violation / self.lengths)
+    columns: Array
+    rows: Array
 
 
-def equilibrate(diagonal: Array, matrix: AnyMatrix) -> Metric:
+def equilibrate(diagonal: Array, matrix: AnyMatrix) -> Units:
     """Units from the Hessian's `diagonal` and the rows, whichever units these were stated in.
 
     Each variable gets the smaller of two: Jacobi's, and those that bring the entries of the rows
     near 1 on the geometric mean. Ruiz's iteration would keep half of a bad choice of units.
     """
-    curved, roots = diagonal != 0, jnp.sqrt(jnp.abs(diagonal))
-    jacobi = -jnp.log(jnp.where(curved, roots, 1))
+    curved = diagonal != 0
+    jacobi = -jnp.log(jnp.where(curved, diagonal, 1)) / 2
     jacobi -= mean_among(jacobi, curved)
     start = jnp.where(curved, jacobi, 0)
     present, logarithms = _entries_that_count(matrix, start)
     logarithms = _geometric(present, logarithms, start, curved)
     capped = jnp.minimum(logarithms, jacobi + mean_among(logarithms - jacobi, curved))
-    units = jnp.exp(jnp.where(curved, capped, logarithms))
-    count = jnp.maximum(present.sum(1), 1) if isinstance(matrix, SparseMatrix) else len(units)
-    lengths = applied(abs(matrix), units) / count**0.5
-    lengths = jnp.where(lengths > 0, lengths, peak(units))
-    return Metric(units, lengths, mean_among(jnp.square(roots * units), curved))
+    units = power_of_two(2**0.5 * jnp.exp(jnp.where(curved, capped, logarithms)))
+    lengths = applied(abs(matrix), units) / jnp.sqrt(jnp.maximum(present.sum(1), 1))
+    return Units(units, 1 / power_of_two(2**0.5 * jnp.where(lengths > 0, lengths, 1)))
+
+
+def scaled(matrix: AnyMatrix, units: Units) -> AnyMatrix:
+    """The matrix in these units."""
+    if isinstance(matrix, SparseMatrix):
+        factors = matrix.of_columns(units.columns) * matrix.T.of_columns(units.rows)
+        return matrix.holding(matrix.data * factors)
+    return units.rows[:, None] * matrix * units.columns[None]
 
 
 def _entries_that_count(matrix: AnyMatrix, start: Array) -> tuple[AnyMatrix, AnyMatrix]:

@@ -7,56 +7,63 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpgd._linalg.conjugate_gradients import Product
-from jaxpgd._linalg.reductions import totals
-from jaxpgd._linalg.vectors import divide, matmul
+from jaxpgd._linalg.reductions import gauged
+from jaxpgd._linalg.vectors import matmul
 from jaxpgd._tracing.control_flow import anywhere, while_loop
 
 _MEMORY = 12  # directions
+_LEAST_GAIN = 1e-4  # a step that removes less of the squared residual may be all rounding
 
 
 class _State(NamedTuple):
-    x: Array
-    residual: Array
+    solution: Array  # stacked with minus its residual, in units of the tolerances
     pairs: Array  # each row is a direction, and then its image, which has length 1
-    record: Array  # the residual's squared length when it last halved
-    deadline: Array  # for the next time
-    going: Array
+    numbers: Array  # whether to go on, the goal, a record of the residual, and when to beat it by
     trips: Array  # the same for a whole batch
 
 
 def minimise_residual(
-    product: Product, precondition: Product, b: Array, goal: Array, max_steps: ArrayLike
-) -> Array:
-    """The x with |M x - b| <= goal, or as near as it gets, by generalised conjugate residuals.
+    product: Product,
+    precondition: Product,
+    b: Array,
+    tolerances: Array,
+    depth: ArrayLike,
+    most: ArrayLike,
+) -> tuple[Array, Array]:
+    """x and b - M x, by generalised conjugate residuals. There is no derivative.
 
-    Each step removes one eigenvalue that the preconditioner has missed. It has no derivative.
+    It ends once each entry of the residual is within its tolerance, and within `depth` times the
+    first residual unless that is 0; or once it gets no nearer. The first step is the
+    preconditioner's own, so that a part of b which nothing can balance shows as a large x.
     """
-    (scale,) = totals(jnp.abs(b))
-    b, enough = divide(b, scale), jnp.square(divide(goal, scale))
-    eps, memory = float(jnp.finfo(b.dtype).eps), min(_MEMORY, b.size // 4 + 1)
+    size, eps = b.size, float(jnp.finfo(b.dtype).eps)
+    memory = min(_MEMORY, size // 2 + 1)
 
     def step(s: _State) -> _State:
-        direction = precondition(s.residual)
-        image = product(direction)
-        pair = jnp.concatenate([direction, image])
-        pair -= matmul(matmul(image, s.pairs[:, b.size :].T), s.pairs)
-        direction, image = jnp.split(pair, 2)
-        length, square, along = totals(direction**2, image**2, image * s.residual)
-        useful = s.going & (square > (4 * eps) ** 2 * length)
-        inverse = lax.rsqrt(jnp.where(useful, square, 1))
-        pair = jnp.where(useful, pair * inverse, 0)
-        direction, image = jnp.split(jnp.where(useful, along * inverse, 0) * pair, 2)
-        residual, trips = s.residual - image, s.trips + 1
-        (left,) = totals(residual**2)
-        halved = left < s.record / 4
-        deadline = jnp.where(halved, trips + 2 * memory + 4, s.deadline)
-        going = useful & (left > enough) & (trips < deadline) & (trips < max_steps)
-        pairs = lax.dynamic_update_index_in_dim(s.pairs, pair, s.trips % memory, 0)
-        record = jnp.where(halved, left, s.record)
-        return _State(s.x + direction, residual, pairs, record, deadline, going, trips)
+        going, goal, record, deadline = s.numbers
+        residual, first, trips = -s.solution[1], s.trips == 0, (s.trips + 1).astype(b.dtype)
+        direction = precondition(residual * tolerances)
+        image = product(direction) / tolerances
+        pair = jnp.concatenate([direction, image]) - matmul(matmul(image, s.pairs[:, size:].T), s.pairs)
+        image = pair[size:]
+        (before,), (square, along, length) = gauged([jnp.abs(residual)], [image**2, image * residual, residual**2])
+        useful = (going > 0) & (first | ((along**2 > _LEAST_GAIN * square * length) & (square > eps**1.5 * length)))
+        solution = s.solution + jnp.where(useful, jnp.where(first, 1, along / square) * pair, 0).reshape(2, size)
+        (worst,), (left,) = gauged([jnp.abs(solution[1])], [solution[1] ** 2])
+        goal = jnp.where(first & (depth > 0), jnp.minimum(depth * before, 1), goal)
+        halved = left < record / 4
+        deadline = jnp.where(halved, trips + memory + 2, deadline)
+        going = useful & (worst > goal) & (trips < deadline) & (s.trips + 1 < most)
+        pair = jnp.where(useful & ~first, pair * lax.rsqrt(square), 0)
+        return _State(
+            solution,
+            lax.dynamic_update_index_in_dim(s.pairs, pair, s.trips % memory, 0),
+            jnp.stack([going.astype(b.dtype), goal, jnp.where(halved, left, record), deadline]),
+            s.trips + 1,
+        )
 
-    (first,), none = totals(b * b), jnp.int32(0)
-    going = (first > enough) & jnp.greater(max_steps, 0)
-    pairs = jnp.zeros((memory, 2 * b.size), b.dtype)
-    start = _State(jnp.zeros_like(b), b, pairs, first, none + 2 * memory + 4, going, none)
-    return scale * while_loop(lambda s: anywhere(s.going), step, start).x
+    one = jnp.ones((), b.dtype)
+    numbers = jnp.stack([jnp.greater(most, 0).astype(b.dtype), one, jnp.inf * one, one])
+    start = _State(jnp.stack([jnp.zeros_like(b), -b / tolerances]), jnp.zeros((memory, 2 * size), b.dtype), numbers, jnp.int32(0))
+    x, excess = while_loop(lambda s: anywhere(s.numbers[0] > 0), step, start).solution
+    return x, -excess * tolerances

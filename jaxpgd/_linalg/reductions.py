@@ -17,6 +17,7 @@ from jaxpgd._tracing.tracers import in_a_mesh
 
 _LONGEST_WHOLE = 32  # that XLA does not split
 _LONGEST_JOINT = 2048
+_LONGEST_GAUGED = 2**16  # Many short chains of additions run side by side, and need few digits.
 
 
 @jax.jit
@@ -30,6 +31,21 @@ def peaks(*terms: Array) -> tuple[Array, ...]:
     """The largest magnitude in each array, or NaN if it holds one."""
     alone = lambda a: jnp.where(jnp.isnan(jnp.sum(a)), jnp.nan, jnp.max(a, initial=0))
     return _each(tuple(map(jnp.abs, terms)), alone, lambda terms: jointly(maxima=terms, least=0))
+
+
+def gauged(
+    maxima: Sequence[Array], sums: Sequence[Array] = ()
+) -> tuple[Sequence[Array], Sequence[Array]]:
+    """The largest entry, or else 0, of some vectors, and the sums of others. Lengths may differ."""
+    maxima, sums = lax.stop_gradient((list(maxima), list(sums)))
+    size = max(map(len, (*maxima, *sums)))
+    if not 0 < size <= _LONGEST_GAUGED or in_a_mesh():
+        return [jnp.max(v, initial=0) for v in maxima], list(map(jnp.sum, sums))
+    pad = lambda v: v if len(v) == size else lax.pad(v, np.zeros((), v.dtype), [(0, size - len(v), 0)])
+    if len(maxima) == 1 and not sums:
+        return [lax.max(*jointly(maxima=[pad(maxima[0])] * 2, least=0))], []
+    found = jointly(sums=list(map(pad, sums)), maxima=list(map(pad, maxima)), least=0)
+    return found[len(sums) :], found[: len(sums)]
 
 
 def column_totals(matrix: Array) -> Array:

@@ -16,6 +16,8 @@ from jaxpgd._tracing import control_flow
 from jaxpgd._tracing.control_flow import Carry
 from jaxpgd._tracing.tracers import in_a_mesh
 
+_FUSED = 8  # operands
+
 
 def while_loop(
     keep_going: Callable[[Carry], Array], body: Callable[[Carry], Carry], start: Carry
@@ -49,7 +51,7 @@ def _packing(like: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
     def pack(tree: Any) -> Any:
         given = treedef.flatten_up_to(tree)
         entry = lambda i, name: jnp.asarray(given[i]).astype(name)[None]
-        joined = {k: lax.concatenate([entry(i, k) for i in at], 0) for k, at in groups.items()}
+        joined = {k: _joined([entry(i, k) for i in at]) for k, at in groups.items()}
         return joined, [given[i] for i in others]
 
     def unpack(packed: Any) -> Any:
@@ -60,3 +62,13 @@ def _packing(like: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
         return treedef.unflatten([found[i] for i in range(len(leaves))])
 
     return pack, unpack
+
+
+def _joined(entries: list[Array]) -> Array:
+    """XLA fuses no long concatenation with the work that leads to it, but it does a choice."""
+    if len(entries) <= _FUSED:
+        return lax.concatenate(entries, 0)
+    places, joined = np.arange(len(entries)), entries[0]
+    for k, entry in enumerate(entries[1:], 1):
+        joined = jnp.where(places == k, entry, joined)
+    return joined

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.barrier import Barrier
+from jaxpgd._contracts.derivative import Solved
 from jaxpgd._contracts.everywhere import Everywhere
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.posing import trace_problem
@@ -39,10 +40,9 @@ def outputs(problem: Problem, u: Array) -> tuple[Array, Array, PyTree]:
     return u, jnp.zeros((), u.dtype), problem._objective(u[-problem._layout.size :])[1]
 
 
-def tangents(
-    problem: Problem, u: Array, usable: Array, push: Callable[..., PyTree], options: Any
-) -> PyTree:
+def tangents(problem: Problem, solved: Solved, push: Callable[..., PyTree], options: Any) -> PyTree:
     """Those of `outputs`. `push(function, *pairs)` is that of `function(problem, ...)`."""
+    u, usable = solved.x, solved.usable
     size, shape, barrier = (
         problem._layout.size,
         problem._layout.shape,
@@ -63,8 +63,9 @@ def tangents(
         return jnp.concatenate([slope, rows.apply(x) - jnp.where(active, rows.right, 0)])
 
     bends = weight * sum(_inverse(x - wall, free) ** 2 for wall in rows.bounds)
-    give = weight * _inverse(y, soft) ** 2
-    system = FaceSystem(curved(problem, x, y), rows, x, free, active, bends, give)
+    stiffness = jnp.where(free, bends, jnp.inf)
+    give = jnp.where(active, weight * _inverse(y, soft) ** 2, jnp.inf)
+    system = FaceSystem(curved(problem, x, y), rows, x, stiffness, give, solved.warm)
     held = push(walls)
     change = held + system.solve(-push(conditions, (u[:-size], held)), usable, options)
     # Where the barrier problem was not solved, u is NaN and may have left no trace in the system.

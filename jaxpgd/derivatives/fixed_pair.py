@@ -19,13 +19,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpgd._base.module import PyTree
+from jaxpgd._contracts.derivative import Solved
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.terms.model import Model, affords_matrices, pairing, terms_of
 from jaxpgd._engine.terms.scales import MOST_SWEEPS, Scales, balanced, first_sizes, fitted
 from jaxpgd._engine.terms.system import System, least_damping
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.minimal_residuals import minimise_residual
-from jaxpgd._linalg.vectors import dot, norm
+from jaxpgd._linalg.vectors import divide, dot, norm
 from jaxpgd._tracing.control_flow import solve_unsymmetric
 from jaxpgd._tracing.hessians import holds_reverse_only
 
@@ -50,10 +51,9 @@ def outputs(problem: Problem, u: Array) -> tuple[Array, Array, PyTree]:
     return u, value + problem.penalty(x), (aux, shares(x, y, _slope(problem, u)))
 
 
-def tangents(
-    problem: Problem, u: Array, usable: Array, push: Callable[..., PyTree], options: Any
-) -> PyTree:
+def tangents(problem: Problem, solved: Solved, push: Callable[..., PyTree], options: Any) -> PyTree:
     """Those of `outputs`. `push(function, *pairs)` is that of `function(problem, ...)`."""
+    u, usable = solved.x, solved.usable
     problem, size = problem._prepared(u), problem._layout.size
     frozen = _Frozen(*lax.stop_gradient((problem, u)), options)
     steps, weights = frozen.lengths
@@ -149,7 +149,8 @@ class _Frozen:
         b = jnp.where(usable, before * b, 0)
         tol = (1e-11 if eps < 1e-10 else 1e-6) if options.tol is None else options.tol
         most = 2**30 if options.max_steps is None else options.max_steps
-        found = minimise_residual(product, precondition, b, tol * eps**0.1 * norm(b), most)
+        goal = jnp.maximum(tol, eps) * eps**0.1 * jnp.ones_like(b)
+        found = norm(b) * minimise_residual(product, precondition, divide(b, norm(b)), goal, 0, most)[0]
         # What the preconditioner makes of the residual estimates the error that is left.
         left = b - product(found)
         error, limit = precondition(left), jnp.maximum(tol, eps) ** 0.45

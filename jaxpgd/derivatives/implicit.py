@@ -161,7 +161,7 @@ def _tangents(problem: Problem, solved: Solved, rule: _Rule, moving: dict[int, A
         return jax.jvp(of_moving, at, (moving, *(pair[1] for pair in pairs)))[1]
 
     if rule.takes in _CONDITIONS:
-        found = _CONDITIONS[rule.takes].tangents(problem, solved.x, usable, push, rule.settings)
+        found = _CONDITIONS[rule.takes].tangents(problem, solved, push, rule.settings)
         return masked(usable, found, 0)
     system = TangentSystem(
         problem._prepared(solved.x),

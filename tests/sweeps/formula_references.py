@@ -13,7 +13,6 @@ import numpy as np
 
 from tests.sweeps.formula_problems import CONDITION_NUMBERS, SIZE
 
-FAULTS = "false successes", "failures", "bad gradients"
 # Of x and of gradients, in plain units. An objective is held to the square.
 TOLERANCES = {"float64": 1e-4, "float32": 1e-2}
 
@@ -120,7 +119,7 @@ def distance(found, right):
 
 
 def fault(operator, instance, result):
-    """The first of FAULTS that a result has, or None."""
+    """The first fault that a result has, or None."""
     if instance.face is None:
         return "false successes" if result.success else None if result.unbounded else "failures"
     if not result.success:

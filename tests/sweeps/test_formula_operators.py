@@ -5,7 +5,6 @@ With `--lower` it also lowers the floor to the counts that are below it.
 """
 
 import argparse
-import json
 import pathlib
 
 import jax
@@ -14,8 +13,9 @@ import pytest
 
 import jaxpgd
 from jaxpgd import Status, penalties, sets
-from tests.sweeps.formula_problems import INSTANCES, instances, kinds
-from tests.sweeps.formula_references import FAULTS, TOLERANCES, Result, fault
+from tests.sweeps import floors
+from tests.sweeps.formula_problems import instances, kinds
+from tests.sweeps.formula_references import TOLERANCES, Result, fault
 
 FLOOR = pathlib.Path(__file__).with_name("formula_floor.json")
 # The one option that is set. A batch waits for its slowest problem, so a single one that takes the
@@ -48,7 +48,7 @@ def batched_solve(operator, max_steps):
 
 
 def sweep(operator, dtype, max_steps=MAX_STEPS):
-    """For each kind, its name in the floor, and each of FAULTS with the instances that have it."""
+    """For each kind, its name in the floor, and the fault of each instance."""
     solve = batched_solve(operator, max_steps)
     for kind in kinds(operator):
         batch = instances(operator, kind, dtype)
@@ -56,21 +56,13 @@ def sweep(operator, dtype, max_steps=MAX_STEPS):
         with jax.enable_x64(dtype == "float64"):
             results = map(Result, *jax.device_get(solve(*map(np.stack, data))))
         found = [fault(operator, *pair) for pair in zip(batch, results, strict=True)]
-        faulty = {name: [k for k, f in enumerate(found) if f == name] for name in FAULTS}
-        yield f"{operator} {dtype} {kind}", faulty
+        yield f"{operator} {dtype} {kind}", found
 
 
 @pytest.mark.parametrize("dtype", TOLERANCES)
 @pytest.mark.parametrize("operator", OPERATORS)
 def test_no_count_exceeds_its_floor(operator, dtype):
-    floor = json.loads(FLOOR.read_text())
-    risen = [
-        f"{row}: {len(found)} {name}, above {floor[row][name]}. The first are {found[:10]}."
-        for row, faulty in sweep(operator, dtype)
-        for name, found in faulty.items()
-        if len(found) > floor[row][name]
-    ]
-    assert not risen, "\n".join(risen)
+    floors.check(FLOOR, sweep(operator, dtype))
 
 
 def main():
@@ -84,20 +76,10 @@ def main():
     if unknown := set(options.operators) - set(OPERATORS):
         parser.error(f"no sweep of {', '.join(sorted(unknown))}")
 
-    floor = json.loads(FLOOR.read_text())
-    print(f"{f'Of {INSTANCES}: count / floor':32}" + "".join(f"{name:>18}" for name in FAULTS))
-    for operator in options.operators or OPERATORS:
-        for dtype in [options.dtype] if options.dtype else TOLERANCES:
-            for row, faulty in sweep(operator, dtype, options.max_steps):
-                counts = {name: len(found) for name, found in faulty.items()}
-                most = floor.get(row, counts)
-                cells = "".join(f"{counts[name]:12} /{most[name]:4}" for name in FAULTS)
-                risen = any(counts[name] > most[name] for name in FAULTS)
-                print(f"{row:32}{cells}{'  risen' * risen}", flush=True)
-                floor[row] = {name: min(counts[name], most[name]) for name in FAULTS}
-    if options.lower:
-        lines = [f"{json.dumps(row)}: {json.dumps(counts)}" for row, counts in floor.items()]
-        FLOOR.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    dtypes = [options.dtype] if options.dtype else TOLERANCES
+    cases = [(operator, dtype) for operator in options.operators or OPERATORS for dtype in dtypes]
+    rows = (row for case in cases for row in sweep(*case, options.max_steps))
+    floors.report(FLOOR, rows, options.lower)
 
 
 if __name__ == "__main__":

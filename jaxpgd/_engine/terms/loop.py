@@ -16,8 +16,7 @@ from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.edges import MOST_RETREATS, Refuge
 from jaxpgd._engine.history import blank_history, with_row
-from jaxpgd._engine.rows.finish import far
-from jaxpgd._engine.settings import Settings, Thresholds, infinity_from
+from jaxpgd._engine.settings import Settings, Thresholds, far, infinity_from
 from jaxpgd._engine.solution import End
 from jaxpgd._engine.status import Status
 from jaxpgd._engine.terms.conditions import measure

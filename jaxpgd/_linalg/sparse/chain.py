@@ -35,6 +35,13 @@ class Chain(Module):
         known = self.links(given) if self.depth == 1 else lax.fori_loop(0, self.depth, step, given)
         return known[-self.size :]
 
+    def scaled(self, units: Array) -> "Chain":
+        """That of the matrix with each row and each column multiplied by its unit."""
+        links, ones = self.links, jnp.ones(len(self.links) - 2 * self.size, units.dtype)
+        of_inputs = links.of_columns(jnp.concatenate([units, ones, jnp.ones_like(units)]))
+        of_outputs = links.T.of_columns(jnp.concatenate([jnp.ones_like(units), ones, units]))
+        return self._replace(links=links.holding(links.data * of_inputs * of_outputs))
+
     def __abs__(self) -> "Chain":
         """A bound on the magnitudes of the matrix's entries, and on the rounding of a product."""
         return self._replace(links=abs(self.links))

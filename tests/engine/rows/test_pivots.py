@@ -1,4 +1,4 @@
-"""The pivots by themselves. In a solve, the finish or the other steps would hide their faults."""
+"""The pivots by themselves. In a solve, the polish or the other steps would hide their faults."""
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +8,12 @@ from numpy.testing import assert_allclose
 
 from benchmarks import workloads
 from jaxpgd import sets
-from jaxpgd._api.arguments import pose
+from jaxpgd._api.arguments import pose, settle
 from jaxpgd._api.routes import Terms
 from jaxpgd._engine.posing import analysed
-from jaxpgd._engine.rows.model import Model
-from jaxpgd._engine.rows.pivots import FOUND, LOST, Pivots
-from jaxpgd._tracing.control_flow import repeat
+from jaxpgd._engine.primal_dual.loop import Loop
+from jaxpgd._engine.primal_dual.pivots import FOUND, LOST, Opening
+from jaxpgd._engine.primal_dual.program import Program
 
 
 @jax.jit
@@ -21,9 +21,12 @@ from jaxpgd._tracing.control_flow import repeat
 def pivoted(Q, q, A, b, G, h, bound):
     region = sets.Polyhedron(A=A, b=b, G=G, h=h, lower=-bound, upper=bound)
     problem = analysed(pose(lambda x: x @ Q @ x / 2 + q @ x, q, (), region, None))
-    pivots = Pivots(Model.of(problem, Terms(region, None).linear(problem)._rows()))
-    end = repeat(pivots.most, lambda at: pivots.advance(at)[0], pivots.begin(jnp.array(True)))
-    return end.status, *pivots.point(end)
+    program = Program(problem, Terms(region, None).linear(problem)._rows())
+    pivots = Opening(loop := Loop(program, settle(problem, None, None, False)))
+    state = loop.begin(q, jnp.array(True))
+    end = pivots.run(state, pivots.begin(state))[1]
+    x, y, side = pivots.point(end)
+    return end.status, x * program.units.columns, y * program.units.rows, side
 
 
 @pytest.mark.parametrize("shape", [(4, 12, 0), (30, 25, 6)])

@@ -1,0 +1,1 @@
+"""The loop that carries multipliers, for constraints that are given as linear rows."""

@@ -1,0 +1,175 @@
+"""A guess at the face of a strictly convex quadratic, by Goldfarb and Idnani's dual method.
+
+With K the inequalities and the bounded entries, multipliers u give K x = K x0 - M u, where x0 is
+the minimiser on the equations. A pivot on the tableau M trades one value for its multiplier. The
+most violated constraint is pushed in, and a held one leaves when its multiplier reaches zero.
+
+M squares the condition number and is never refreshed, so the result is only a start for the polish.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpgd._engine.primal_dual.loop import DONE, Loop, LoopState, Tally
+from jaxpgd._engine.settings import far
+from jaxpgd._linalg import factors
+from jaxpgd._linalg.reductions import peak, total
+from jaxpgd._linalg.small import cholesky, cholesky_solve, half_solve
+from jaxpgd._linalg.sweeps import Elimination, best, labelled_row, sweep
+from jaxpgd._linalg.vectors import divide, matmul
+from jaxpgd._tracing.control_flow import anywhere, while_loop
+
+GOING, FOUND, LOST = range(3)
+_STEPS = 12  # that the loop is expected to take inside
+_FACTOR_SPEED = 4  # how many times more operations a second a factorisation gets than a pivot
+_FEW = 64  # constraints, up to which a pivot's time is all overhead
+
+
+class Tableau(NamedTuple):
+    """Where the pivots stand. Each constraint is scaled to length 1 in the Hessian's norm."""
+
+    matrix: Array
+    pending: Elimination  # of the last pivot
+    levels: Array  # the multiplier of a held constraint, and the value of any other
+    side: Array  # -1 for one held at its lower limit, 1 at its upper one, or 0
+    entering: Array  # the label of the one being pushed in: its place from 1, times its side
+    push: Array  # its multiplier so far
+    status: Array
+    made: Array  # pivots
+
+
+class Opening:
+    """The pivots that come before a loop's first trip. What a batch shares is computed once."""
+
+    def __init__(self, loop: Loop) -> None:
+        assert loop.program.quadratic is not None
+        self.loop, self.eps, rows = loop, loop.eps, loop.sides.rows
+        _, self.slope, hessian = loop.program.quadratic
+        first, self.normals, matrix = rows.equations, rows.matrix, hessian.matrix
+        low, high = jnp.full_like(rows.right[first:], -jnp.inf), rows.right[first:]
+        if loop.sides.signs:
+            self.normals = jnp.concatenate([rows.matrix, jnp.eye(len(matrix), dtype=matrix.dtype)])
+            low, high = (jnp.concatenate(v) for v in zip((low, high), rows.bounds, strict=True))
+        if first:  # f need only be convex along the equations.
+            weight = total(hessian.entries) / len(matrix)
+            matrix += weight * loop.sides.gram
+            self.slope -= weight * matmul(rows.right[:first], rows.matrix[:first])
+        self.factor = cholesky(matrix)
+        images = half_solve(self.factor, self.normals.T)
+        whole = matmul(images.T, images)
+        self.scales = divide(1.0, jnp.sqrt(jnp.diagonal(whole)), 1.0)
+        whole *= self.scales[:, None] * self.scales[None]
+        values = self.scales * matmul(half_solve(self.factor, -self.slope), images)
+        self.low, self.high = self.scales[first:] * low, self.scales[first:] * high
+        self.matrix, self.values = whole[first:, first:], values[first:]
+        if first:
+            # The shift makes dependent equations harmless.
+            shift = 4 * first * self.eps * jnp.eye(first, dtype=whole.dtype)
+            self.inner = factors.cholesky(whole[:first, :first] + shift)
+            self.coupling = whole[:first, first:]
+            self.unmet = values[:first] - self.scales[:first] * rows.right[:first]
+            images = factors.solve_lower(self.inner, self.coupling)
+            self.matrix -= matmul(images.T, images)
+            self.values -= matmul(factors.cholesky_solve(self.inner, self.unmet), self.coupling)
+        self.slight = self.eps**0.75 * peak(self.values)
+        self.labels = np.arange(1, len(self.values) + 1, dtype=matrix.dtype)
+
+        freedom = max(min(len(matrix) - first, len(self.values)), 1)
+        self.most = 3 * freedom + 8  # pivots
+        # So many count as one step, which gives a solve about as many as it would take inside.
+        self.per_step = math.ceil(freedom**0.5 / 2)
+
+    @classmethod
+    def of(cls, loop: Loop) -> "Opening | None":
+        """The pivots, if they apply and are likely to take less time than steps inside."""
+        program, sides = loop.program, loop.sides
+        if program.quadratic is None or program.l1 is not None or sides.rows.is_sparse:
+            return None
+        size, count = sides.size, sides.count - sides.rows.equations
+        width = count + size * bool(sides.signs)
+        work = _FACTOR_SPEED * (size - sides.rows.equations) * width**2
+        quick = width <= _FEW or work <= _STEPS * size**2 * (size / 3 + count)
+        return cls(loop) if width and quick else None
+
+    def begin(self, state: LoopState) -> Tableau:
+        """No constraint is held. All is `LOST` unless there are steps to spare."""
+        spare = self.loop.settings.max_steps >= 2 * self.most // self.per_step
+        possible = spare & (state.mode != DONE) & jnp.isfinite(self.slight)
+        zero, status = jnp.zeros_like(self.values), jnp.where(possible, GOING, jnp.int32(LOST))
+        nothing = Elimination.nothing(zero)
+        return Tableau(self.matrix, nothing, self.values, zero, zero[0], zero[0], status, jnp.int32(0))
+
+    def run(self, state: LoopState, tableau: Tableau, goal: Array | None = None) -> tuple[LoopState, Tableau]:
+        """Pivots, to their end or to `goal` steps. The loop is to polish what they find."""
+        loop, sides = self.loop, self.loop.sides
+
+        def trip(carry: tuple[Tableau, Tally]) -> tuple[Tableau, Tally]:
+            old, tally = carry
+            new, violation = self.advance(old)
+            taken = (old.status == GOING) & ((new.made % self.per_step == 0) | (new.status == FOUND))
+            return new, loop.counted(tally, taken, jnp.ones_like(violation), self.point(new)[0], violation)
+
+        def going(carry: tuple[Tableau, Tally]) -> Array:
+            unfinished = carry[0].status == GOING
+            # A trip leaves the problems that have ended as they are, so a batch need not copy them.
+            return anywhere(unfinished) if goal is None else unfinished & (carry[1].steps < goal)
+
+        tableau, tally = while_loop(going, trip, (tableau, state.tally))
+        x, y, side = self.point(tableau)
+        # A Hessian that only rounding makes definite sends x far off, where the certificates rule.
+        sound = (tableau.status != LOST) & (peak(x) <= far(x.dtype) * state.reference.size)
+        state = state._replace(anchor=jnp.where(sound, x, state.point.x), tally=tally)
+        prices = sides.joined(y, -side, side)
+        return loop.guessed(state, x, prices, prices > 0, sound & (tableau.status == FOUND)), tableau
+
+    def advance(self, old: Tableau) -> tuple[Tableau, Array]:
+        """One pivot, unless they are over; and the largest violation before it, relative."""
+        labels, levels, side, matrix = self.labels, old.levels, old.side, old.pending(old.matrix)
+        excess = jnp.maximum(levels - self.high, self.low - levels)
+        eligible = jnp.where(old.entering == 0, side == 0, labels == jnp.abs(old.entering))
+        signed = jnp.where(levels > self.high, labels, -labels)
+        violation, entering = best(jnp.where(eligible, excess, -jnp.inf), signed)
+        violated = (violation > self.slight) | (old.entering != 0)
+
+        is_entering, sign = labels == jnp.abs(entering), jnp.sign(entering)
+        rates = sign * labelled_row(matrix, entering)
+        shrinking = (side * rates > self.eps**0.75) & (self.low < self.high)
+        delay, blocker = best(jnp.where(shrinking, -jnp.abs(levels / rates), -jnp.inf), labels)
+        bend = sign * total(jnp.where(is_entering, rates, 0))
+        full = jnp.where(bend > self.eps**0.75, violation / bend, jnp.inf)
+        length = jnp.minimum(full, -delay)
+
+        hopeful = (length < jnp.inf) & (old.made < self.most)
+        status = jnp.where(violated, jnp.where(hopeful, GOING, LOST), FOUND)
+        status = jnp.where(old.status == GOING, status, old.status)
+        arrived, length = full <= -delay, jnp.where(status == GOING, length, 0)
+        label = jnp.where(status == GOING, jnp.where(arrived, jnp.abs(entering), blocker), 0)
+        push, here = old.push + sign * length, labels == label
+        left = jnp.where(side < 0, self.low, self.high)
+        new = Tableau(
+            matrix,
+            sweep(labelled_row(matrix, label), here, arrived),
+            jnp.where(here, jnp.where(arrived, push, left), levels - length * rates),
+            jnp.where(here, jnp.where(arrived, sign, 0), side),
+            jnp.where(arrived | (status != GOING), 0, entering),
+            jnp.where(arrived, 0, push),
+            status,
+            old.made + 1,
+        )
+        return new, divide(jnp.maximum(violation, 0), self.slight) * self.eps**0.75
+
+    def point(self, at: Tableau) -> tuple[Array, Array, Array]:
+        """x, the rows' multipliers, and the bound that each entry is held at."""
+        sides, first = self.loop.sides, self.loop.sides.rows.equations
+        u = jnp.where(self.labels == jnp.abs(at.entering), at.push, jnp.abs(at.side) * at.levels)
+        if first:
+            of_equations = factors.cholesky_solve(self.inner, self.unmet - matmul(self.coupling, u))
+            u = jnp.concatenate([of_equations, u])
+        u *= self.scales
+        x = cholesky_solve(self.factor, -self.slope - matmul(u, self.normals))
+        side = at.side[sides.count - first :] if sides.signs else jnp.zeros_like(x)
+        return x, u[: sides.count], side

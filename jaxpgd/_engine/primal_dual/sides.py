@@ -1,0 +1,112 @@
+"""Linear rows and bounds as one term, E x <= limits, with a slack and a price for each side.
+
+A side is in one of three states, which are all that the Newton system knows of the loop's phase.
+
+| | Slack | Price | price / slack |
+|---|---|---|---|
+| Tight, as an equation always is | 0 | Any | Infinite |
+| Inside | Positive | Positive | Positive |
+| Idle | Positive | 0 | 0 |
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpgd._contracts.rows import Rows
+from jaxpgd._linalg.small import applied, times
+
+
+class Point(NamedTuple):
+    """Where the loop stands."""
+
+    x: Array
+    slacks: Array
+    prices: Array
+    damping: Array  # relative. It rises until the system has a factor.
+    fresh: Array  # the slacks and prices are still to be centred
+
+    @property
+    def tight(self) -> Array:
+        """For each side."""
+        return self.slacks == 0
+
+    @property
+    def inside(self) -> Array:
+        """For each side."""
+        return (self.slacks > 0) & (self.prices > 0)
+
+
+class Sides:
+    """The rows, then the lower bounds and the upper ones, if there are any."""
+
+    def __init__(self, rows: Rows) -> None:
+        self.rows, (self.count, self.size) = rows, rows.matrix.shape
+        self.magnitudes, (lower, upper) = abs(rows.matrix), rows.bounds
+        self.signs = [sign for sign, own in ((-1, rows.lower), (1, rows.upper)) if own is not None]
+        # Bounds that meet are one equation.
+        meet = lower == upper if len(self.signs) == 2 else np.zeros(self.size, bool)
+        self.limits = self.joined(rows.right, jnp.where(meet, jnp.inf, -lower), upper)
+        self.equal = self.joined(rows.is_equation, np.zeros(self.size, bool), meet)
+        self.absent = self.limits == jnp.inf
+        self.is_row = np.arange(len(self.limits)) < self.count
+        self.gram = None  # of the equations, which a batch may share
+        if isinstance(rows.matrix, Array) and rows.equations and self.size <= _MOST_GRAM:
+            self.gram = times(rows.matrix[: rows.equations].T, rows.matrix[: rows.equations])
+
+    def joined(self, of_rows: ArrayLike, of_lower: ArrayLike, of_upper: ArrayLike) -> Array:
+        """A vector with an entry for each side."""
+        return jnp.concatenate([of_rows, *(of_upper if s > 0 else of_lower for s in self.signs)])
+
+    def of_bounds(self, v: Array) -> list[Array]:
+        """The part of such a vector for each kind of bound."""
+        starts = (self.count + k * self.size for k in range(len(self.signs)))
+        return [v[start : start + self.size] for start in starts]
+
+    def image(self, x: Array) -> Array:
+        """E x."""
+        return self.joined(applied(self.rows.matrix, x), -x, x)
+
+    def change(self, dx: Array) -> Array:
+        """The same where a slack can change: with no product if all the rows are equations."""
+        if self.rows.equations < self.count:
+            return self.image(dx)
+        return self.joined(jnp.zeros_like(self.rows.right), -dx, dx)
+
+    def net(self, v: Array) -> Array:
+        """The bounds' part of E' v."""
+        parts = (s * part for s, part in zip(self.signs, self.of_bounds(v), strict=True))
+        return sum(parts, jnp.zeros(self.size, v.dtype))
+
+    def gross(self, v: Array) -> Array:
+        """The same without signs."""
+        return sum(self.of_bounds(v), jnp.zeros(self.size, v.dtype))
+
+    def centred(self, point: Point, gaps: Array, least: Array, product: Array) -> Point:
+        """With the same `product` of slack and price on all sides, and no slack below `least`."""
+        slacks = jnp.where(self.absent, 1, jnp.maximum(gaps, least))
+        prices = jnp.where(self.absent | self.equal, 0, product / slacks)
+        slacks = jnp.where(self.equal, 0, slacks)
+        return point._replace(slacks=slacks, prices=prices, fresh=jnp.array(False))
+
+    def on_face(self, point: Point, tight: Array, margin: ArrayLike) -> Point:
+        """With these sides tight and the others idle. x keeps a `margin` from its bounds."""
+        tight = self.equal | (tight & ~self.absent)
+        side = self.net(jnp.where(tight, jnp.fmax(point.prices, jnp.finfo(point.x.dtype).tiny), 0))
+        lower, upper = self.within(margin)
+        x = jnp.where(side < 0, lower, jnp.where(side > 0, upper, jnp.clip(point.x, lower, upper)))
+        tight = self.joined(tight[: self.count], side < 0, side > 0)
+        prices = jnp.where(tight & (self.equal | (point.prices > 0)), point.prices, 0)
+        return point._replace(x=x, slacks=(~tight).astype(x.dtype), prices=prices)
+
+    def within(self, margin: ArrayLike) -> tuple[Array, Array]:
+        """The bounds, moved inwards."""
+        lower, upper = self.rows.bounds
+        margin = jnp.minimum(margin, (upper - lower) / 2)
+        return lower + margin, upper - margin
+
+
+_MOST_GRAM = 10**4

@@ -1,0 +1,127 @@
+"""The KKT system that every phase and the derivative solve, for a Hessian H and rows C.
+
+    (H + diag(stiffness)) dx + C' dy = top,        C dx - diag(give) dy = bottom.
+
+An entry of infinite stiffness is held, and a row of infinite give is absent. A factor of the system
+with a little more of both preconditions a Krylov method. So dependent rows and a singular H need
+no care of their own, and the factor need not be accurate.
+"""
+
+import os
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpgd._engine.primal_dual.hessian import Hessian
+from jaxpgd._engine.primal_dual.sides import Sides
+from jaxpgd._linalg.minimal_residuals import minimise_residual
+from jaxpgd._linalg.small import applied, cholesky, cholesky_solve, times
+from jaxpgd._linalg.sparse.calls import solve_saddle
+
+K = lambda name, v: float(os.environ.get(name, v))
+
+_DENSE = K("DP", 0.6), K("DD", 0.45)  # the powers of eps that regularise the entries and the rows
+_SPARSE = K("SP", 0.5), K("SD", 0.5)
+_ROUNDING = 8  # of a diagonal entry, in eps
+
+
+class Scales(NamedTuple):
+    """What regularisation is relative to. Each is a force over a length."""
+
+    curvature: Array  # for the objective's gradient
+    pressure: Array  # for the rows' multipliers
+    damping: Array  # a further share of `curvature`
+
+
+class System:
+    """The system, with dx and dy joined in one vector. A subclass has the factor."""
+
+    def __init__(self, hessian: Hessian, sides: Sides, stiffness: Array, give: Array) -> None:
+        self.hessian, self.sides, self.stiffness, self.give = hessian, sides, stiffness, give
+        self.matrix, self.eps = sides.rows.matrix, float(jnp.finfo(stiffness.dtype).eps)
+        self.free, self.present = stiffness < jnp.inf, give < jnp.inf
+        self.kept = jnp.concatenate([self.free, self.present])
+
+    @staticmethod
+    def of(hessian: Hessian, sides: Sides, stiffness: Array, give: Array) -> "System":
+        """With the back end that suits the matrices."""
+        kind = _Sparse if sides.rows.is_sparse else _OnEntries
+        return kind(hessian, sides, stiffness, give)
+
+    @staticmethod
+    def blank(sides: Sides) -> Any:
+        """Zeros in the shape of a factor."""
+        zeros = lambda *shape: jnp.zeros(shape, sides.limits.dtype)
+        if sides.rows.is_sparse:
+            return zeros(sides.size + sides.count + 1)
+        return zeros(sides.size, sides.size), zeros(sides.count)
+
+    def factor(self, scales: Scales) -> Any:
+        """What `approximate` needs."""
+        raise NotImplementedError
+
+    def approximate(self, factor: Any, b: Array) -> Array:
+        """The regularised solution. It is NaN unless H is definite along the tight rows."""
+        raise NotImplementedError
+
+    def solve(
+        self, factor: Any, b: Array, tolerances: Array, depth: ArrayLike, most: ArrayLike
+    ) -> tuple[Array, Array]:
+        """The solution, and its residual: within `tolerances` if `most` products will do."""
+        approximate = lambda r: self.approximate(factor, r)
+        return minimise_residual(self.product, approximate, self.masked(b), tolerances, depth, most)
+
+    def product(self, u: Array) -> Array:
+        """The left-hand side."""
+        dx, dy = self.halves(u)
+        top = self.hessian(dx) + self.stiffness * dx + times(dy, self.matrix)
+        return self.masked(jnp.concatenate([top, applied(self.matrix, dx) - self.give * dy]))
+
+    def halves(self, u: Array) -> tuple[Array, Array]:
+        """The parts that belong to the entries and to the rows."""
+        return u[: self.sides.size], u[self.sides.size :]
+
+    def masked(self, u: Array) -> Array:
+        """With zeros for the held entries and the absent rows."""
+        return jnp.where(self.kept, u, 0)
+
+    def _regularised(self, scales: Scales, powers: tuple[float, float]) -> tuple[Array, Array]:
+        shift = (self.eps ** powers[0] + scales.damping) * scales.curvature
+        return self.stiffness + shift + self.hessian.identity, self.eps ** powers[1] / scales.pressure
+
+
+class _OnEntries(System):
+    """With dy eliminated, a dense Cholesky factor of the order of x is left."""
+
+    def factor(self, scales: Scales) -> tuple[Array, Array]:
+        diagonal, least = self._regularised(scales, _DENSE)
+        weights, first = 1 / (self.give + least), self.sides.rows.equations
+        whole, identity = self.hessian.dense(), jnp.eye(len(diagonal), dtype=bool)
+        if first:
+            whole += self.sides.gram / least
+        if len(weights) > first:
+            whole += times(self.matrix[first:].T * weights[first:], self.matrix[first:])
+        whole = jnp.where(identity, whole + _ROUNDING * self.eps * abs(whole) + diagonal, whole)
+        whole = jnp.where(self.free[:, None] & self.free, whole, identity.astype(whole.dtype))
+        return cholesky(whole), weights
+
+    def approximate(self, factor: tuple[Array, Array], b: Array) -> Array:
+        (top, bottom), (triangle, weights) = self.halves(self.masked(b)), factor
+        pull = top + times(weights * bottom, self.matrix)
+        dx = cholesky_solve(triangle, jnp.where(self.free, pull, 0))
+        return jnp.concatenate([dx, weights * (applied(self.matrix, dx) - bottom)])
+
+
+class _Sparse(System):
+    """The host factorises the whole matrix, and keeps the factor. Its diagonal stands for that."""
+
+    def factor(self, scales: Scales) -> Array:
+        mean = scales.curvature * (scales.pressure / scales.curvature) ** K("PR", 0.5)
+        powers = _SPARSE if self.eps < 1e-10 else (0.7, 0.7)
+        diagonal, least = self._regularised(Scales(mean, mean, scales.damping), powers)
+        return jnp.concatenate([diagonal, -self.give - least, self.hessian.weight[None]])
+
+    def approximate(self, factor: Array, b: Array) -> Array:
+        return solve_saddle(self.hessian.matrix, self.matrix, factor, self.masked(b))

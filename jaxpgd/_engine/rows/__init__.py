@@ -1,1 +1,0 @@
-"""The loop that carries multipliers, for a problem whose constraints are linear rows."""

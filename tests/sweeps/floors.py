@@ -1,0 +1,32 @@
+"""The most faults that each row of a sweep may have. A row is a name and each instance's fault."""
+
+import json
+
+FAULTS = "false successes", "failures", "bad gradients"
+
+
+def check(path, rows):
+    floor = json.loads(path.read_text())
+    risen = [
+        f"{row}: {len(places)} {name}, above {floor[row][name]}. The first are {places[:10]}."
+        for row, found in rows
+        for name in FAULTS
+        if len(places := [k for k, f in enumerate(found) if f == name]) > floor[row][name]
+    ]
+    assert not risen, "\n".join(risen)
+
+
+def report(path, rows, lower):
+    """Print the counts beside the floor, and perhaps `lower` it to those that are below it."""
+    floor = json.loads(path.read_text())
+    print(f"{'Count / floor':32}" + "".join(f"{name:>18}" for name in FAULTS))
+    for row, found in rows:
+        counts = {name: found.count(name) for name in FAULTS}
+        most = floor.get(row, counts)
+        cells = "".join(f"{counts[name]:12} /{most[name]:4}" for name in FAULTS)
+        risen = any(counts[name] > most[name] for name in FAULTS)
+        print(f"{row:32}{cells}{'  risen' * risen}", flush=True)
+        floor[row] = {name: min(counts[name], most[name]) for name in FAULTS}
+    if lower:
+        lines = [f"{json.dumps(row)}: {json.dumps(counts)}" for row, counts in floor.items()]
+        path.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -8,6 +8,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 import jaxpgd
 from jaxpgd import penalties, sets
@@ -29,11 +30,26 @@ def lasso(A, b, weight):
     return jaxpgd.minimize(fun, jnp.zeros(A.shape[1]), penalty=penalties.L1(weight)).x
 
 
+@jax.vmap
+def layer(Q, q, A, b, G, h):
+    fun, region = lambda x: x @ Q @ x / 2 + q @ x, sets.Polyhedron(A=A, b=b, G=G, h=h)
+    return jaxpgd.minimize(fun, jnp.zeros_like(q), constraint=region).x
+
+
+def slowly_rising(signal):
+    rises = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(999, 1000))
+    region = sets.Polyhedron(G=rises, h=0.01, lower=0.0)
+    return jaxpgd.minimize(lambda x: jnp.sum((x - signal) ** 2), signal, constraint=region).x
+
+
+LAYER = [(8, 20, 20), (8, 20), (8, 4, 20), (8, 4), (8, 30, 20), (8, 30)]
 # The solve, the shapes of its data, and the most kernels and loops.
 BUDGETS = {
     "three variables on a simplex": (on_a_simplex, [(3,)], (200, 8)),
     "256 box QPs of 64 variables": (in_boxes, [(256, 64, 64), (256, 64)], (280, 12)),
     "a Lasso of 500 x 2000": (lasso, [(500, 2000), (500,), ()], (350, 14)),
+    "8 QPs of 20 variables": (layer, LAYER, (260, 8)),
+    "999 sparse rows": (slowly_rising, [(1000,)], (260, 8)),
 }
 
 

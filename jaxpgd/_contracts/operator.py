@@ -36,6 +36,7 @@ from jaxpgd._base import parameters
 from jaxpgd._base.layout import Layout, real
 from jaxpgd._base.module import Module, PyTree, fields
 from jaxpgd._contracts.traits import LinearForm, Trait
+from jaxpgd._linalg.reductions import all_of
 from jaxpgd._linalg.scaling import LONG
 from jaxpgd._linalg.vectors import largest
 from jaxpgd._tracing.closures import varying_inputs
@@ -216,7 +217,8 @@ class Penalty(Module):
 
     def _valid(self) -> Array:
         """Whether the parameters are possible, those of the parts included."""
-        own = [jnp.all(holds) for holds, _ in self._requirements()]
+        own = [holds for holds, _ in self._requirements()]
+        own = [all_of(own)] if own else []
         parts = [part._valid() for part in self._parts()]
         return functools.reduce(jnp.logical_and, own + parts, jnp.array(True))
 

@@ -15,6 +15,7 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Described
 from jaxpgd._engine.posing import cheapened
 from jaxpgd._engine.primal_dual import loop as primal_dual
+from jaxpgd._engine.primal_dual import state as modes
 from jaxpgd._engine.primal_dual.pivots import GOING, LOST, Opening, Tableau
 from jaxpgd._engine.primal_dual.program import Program
 from jaxpgd._engine.proximal.convergence import RUNNING, Record
@@ -126,7 +127,7 @@ class _ByProx(Stepper):
 
 
 class _OnRows(NamedTuple):
-    state: primal_dual.LoopState
+    state: modes.LoopState
     units: Units  # which outlast a change of the data
     tableau: Tableau | None
 
@@ -142,7 +143,9 @@ class _ByRows(Stepper):
         return loop, Opening.of(loop) if self.pivots else None
 
     def begin(self, x0: Array, multipliers: PyTree) -> _OnRows:
-        return self._begun(x0, None if multipliers is None else self.operator._gathered(multipliers))
+        return self._begun(
+            x0, None if multipliers is None else self.operator._gathered(multipliers)
+        )
 
     def _begun(self, x0: Array, guess: tuple[Array, Array] | None) -> _OnRows:
         loop, opening = self._loop(None)
@@ -158,7 +161,7 @@ class _ByRows(Stepper):
 
     def standing(self, on: _OnRows) -> tuple[Array, Array, Array]:
         x = self._loop(on.units)[0].x(on.state.anchor)
-        return x, on.state.tally.steps, on.state.mode == primal_dual.DONE
+        return x, on.state.tally.steps, on.state.mode == modes.DONE
 
     def step(self, on: _OnRows) -> _OnRows:
         (loop, opening), goal = self._loop(on.units), on.state.tally.steps + 1
@@ -166,7 +169,7 @@ class _ByRows(Stepper):
         if opening and tableau:
             pivoted = lambda both: opening.run(both[0], both[1], goal)
             state, tableau = run_if(tableau.status == GOING, pivoted, (state, tableau))
-        going = lambda state: (state.tally.steps < goal) & (state.mode != primal_dual.DONE)
+        going = lambda state: (state.tally.steps < goal) & (state.mode != modes.DONE)
         return _OnRows(while_loop(going, loop.trip, state), on.units, tableau)
 
     def adapt(self, on: _OnRows, other_operator: Array) -> _OnRows:
@@ -175,9 +178,11 @@ class _ByRows(Stepper):
         y = state.y * on.units.rows
         warm = self._begun(x, (jnp.where(jnp.isfinite(y), y, 0), jnp.zeros_like(x)))
         warm = warm._replace(state=warm.state._replace(tally=state.tally))
-        follows = (state.mode <= primal_dual.SOLVING) & progress.can_follow() & ~other_operator
-        follows &= warm.state.mode != primal_dual.DONE
-        state = state._replace(progress=progress._replace(tries=jnp.minimum(progress.tries, 1), stale=jnp.array(True)))
+        follows = (state.mode <= modes.SOLVING) & progress.can_follow() & ~other_operator
+        follows &= warm.state.mode != modes.DONE
+        state = state._replace(
+            progress=progress._replace(tries=jnp.minimum(progress.tries, 1), stale=jnp.array(True))
+        )
         return select(follows, _OnRows(state, on.units, warm.tableau), warm)
 
     def end(self, on: _OnRows) -> End:

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxpgd._linalg.reductions import mean_among, peak
+from jaxpgd._linalg.reductions import line_totals, peak, total, totals
 from jaxpgd._linalg.small import applied, times
 from jaxpgd._linalg.sparse.matrix import AnyMatrix, SparseMatrix
 from jaxpgd._linalg.vectors import power_of_two
@@ -30,13 +30,16 @@ def equilibrate(diagonal: Array, matrix: AnyMatrix) -> Units:
     """
     curved = diagonal != 0
     jacobi = -jnp.log(jnp.where(curved, diagonal, 1)) / 2
-    jacobi -= mean_among(jacobi, curved)
+    share = 1 / jnp.maximum((sums := totals(jacobi, curved.astype(jacobi.dtype)))[1], 1)
+    jacobi -= share * sums[0]
     start = jnp.where(curved, jacobi, 0)
-    present, logarithms = _entries_that_count(matrix, start)
-    logarithms = _geometric(present, logarithms, start, curved)
-    capped = jnp.minimum(logarithms, jacobi + mean_among(logarithms - jacobi, curved))
-    units = power_of_two(2**0.5 * jnp.exp(jnp.where(curved, capped, logarithms)))
-    lengths = applied(abs(matrix), units) / jnp.sqrt(jnp.maximum(present.sum(1), 1))
+    entries = _Entries(matrix)
+    logarithms = _geometric(entries, start, curved)
+    capped = jnp.minimum(
+        logarithms, jacobi + share * total(jnp.where(curved, logarithms - jacobi, 0))
+    )
+    units = power_of_two(jnp.exp(jnp.where(curved, capped, logarithms) + 0.35))
+    lengths = applied(abs(matrix), units) * lax.rsqrt(jnp.maximum(entries.of_rows[0], 1))
     return Units(units, 1 / power_of_two(2**0.5 * jnp.where(lengths > 0, lengths, 1)))
 
 
@@ -48,40 +51,47 @@ def scaled(matrix: AnyMatrix, units: Units) -> AnyMatrix:
     return units.rows[:, None] * matrix * units.columns[None]
 
 
-def _entries_that_count(matrix: AnyMatrix, start: Array) -> tuple[AnyMatrix, AnyMatrix]:
-    """Ones in their places, and their logarithms.
+class _Entries:
+    """Ones in the places of the entries, with the counts and the sums of their logarithms.
 
-    An entry that is lost in the rounding of its row would count as much as any other.
+    An entry that is lost in the rounding of its row would count as much as any other, and is left out.
     """
-    units = jnp.exp(start)
-    least = jnp.finfo(matrix.dtype).eps ** 2 * applied(abs(matrix), units)
-    if isinstance(matrix, SparseMatrix):
-        sizes, units, least = abs(matrix.data), matrix.of_columns(units), matrix.T.of_columns(least)
-    else:
-        sizes, units, least = abs(matrix), units[None], least[:, None]
-    counts = sizes * units > least
-    found = counts.astype(matrix.dtype), jnp.log(jnp.where(counts, sizes, 1))
-    if isinstance(matrix, SparseMatrix):
-        return matrix.holding(found[0]), matrix.holding(found[1])
-    return found
+
+    def __init__(self, matrix: AnyMatrix) -> None:
+        sizes, slight = abs(matrix), float(jnp.finfo(matrix.dtype).eps) ** 2
+        sparse = isinstance(matrix, SparseMatrix)
+        if sparse:
+            sizes, whole = sizes.data, matrix.T.of_columns(sizes.sum(1))
+        else:
+            whole = line_totals([sizes], 1)[0][:, None]
+        counts = sizes > slight * whole
+        both = [counts.astype(matrix.dtype), jnp.log(jnp.where(counts, sizes, 1))]
+        self.present = matrix.holding(both[0]) if sparse else both[0]
+        of_lines = lambda axis: (
+            [matrix.holding(v).sum(axis) for v in both] if sparse else line_totals(both, axis)
+        )
+        self.of_columns, self.of_rows = of_lines(0), of_lines(1)
 
 
-def _geometric(present: AnyMatrix, logarithms: AnyMatrix, start: Array, curved: Array) -> Array:
+def _geometric(entries: _Entries, start: Array, curved: Array) -> Array:
     """The logarithms of the columns' factors, by least squares on those of the entries.
 
     Tiny entries drag down the mean of their row, and with it a column that is in few others. So a
     `curved` column leans to `start`.
     """
-    counts = present.sum(0)
-    rows = logarithms.sum(1), jnp.maximum(present.sum(1), 1)
+    (counts, sums), (widths, of_rows), present = (
+        entries.of_columns,
+        entries.of_rows,
+        entries.present,
+    )
     trust = jnp.where(curved, _TRUST * counts, 0)
-    columns = logarithms.sum(0) - trust * start, jnp.maximum(counts + trust, 1)
+    offset = jnp.where(counts > 0, trust * start - sums, start)
+    weight = jnp.where(counts > 0, counts + trust, 1)
 
-    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        old, k, _ = carry
-        of_rows = (rows[0] + applied(present, old)) / rows[1]
-        new = (times(of_rows, present) - columns[0]) / columns[1]
-        new = jnp.where(counts > 0, new, old)
-        return new, k + 1, (peak(new - old) > _SETTLED) & (k < _MOST_PASSES)
+    def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        old, left = carry
+        means = (of_rows + applied(present, old)) / jnp.maximum(widths, 1)
+        new = (times(means, present) + offset) / weight
+        return new, jnp.where(peak(new - old) > _SETTLED, left - 1, 0)
 
-    return while_loop(lambda carry: carry[2], sweep, (start, jnp.int32(0), jnp.array(True)))[0]
+    return while_loop(lambda carry: carry[1] > 0, sweep, (start, jnp.int32(_MOST_PASSES)))[0]

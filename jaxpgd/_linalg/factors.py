@@ -42,9 +42,11 @@ def solve_definite(matrix: Array, b: Array) -> Array:
     return linear_solve(functools.partial(matmul, matrix), b, solve, symmetric=True)
 
 
-def solve_lower(lower: Array, b: Array) -> Array:
-    """The x with lower @ x = b, for a lower triangle."""
-    routine = functools.partial(jax.scipy.linalg.solve_triangular, lower=True)
+def solve_lower(lower: Array, b: Array, *, transposed: bool = False) -> Array:
+    """The x with lower @ x = b, for a lower triangle, or with its transpose."""
+    routine = functools.partial(
+        jax.scipy.linalg.solve_triangular, lower=True, trans=int(transposed)
+    )
     return in_small_batches(routine, len(lower) * b.size)(lower, b)
 
 

@@ -3,23 +3,28 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.reductions import gauged
 from jaxpgd._linalg.vectors import matmul
-from jaxpgd._tracing.control_flow import anywhere, while_loop
+from jaxpgd._tracing.control_flow import anywhere
+from jaxpgd._tracing.packing import while_loop
 
 _MEMORY = 12  # directions
 _LEAST_GAIN = 1e-4  # a step that removes less of the squared residual may be all rounding
 
 
 class _State(NamedTuple):
-    solution: Array  # stacked with minus its residual, in units of the tolerances
+    solution: Array  # followed by minus its residual, in units of the tolerances
     pairs: Array  # each row is a direction, and then its image, which has length 1
-    numbers: Array  # whether to go on, the goal, a record of the residual, and when to beat it by
-    trips: Array  # the same for a whole batch
+    budget: Array  # of products
+    goal: Array  # for the squared residual; relative until that has been measured
+    record: Array  # that, when the residual last halved
+    deadline: Array  # for the next time
+    trips: Array
 
 
 def minimise_residual(
@@ -32,38 +37,54 @@ def minimise_residual(
 ) -> tuple[Array, Array]:
     """x and b - M x, by generalised conjugate residuals. There is no derivative.
 
-    It ends once each entry of the residual is within its tolerance, and within `depth` times the
-    first residual unless that is 0; or once it gets no nearer. The first step is the
-    preconditioner's own, so that a part of b which nothing can balance shows as a large x.
+    It ends once the residual is about within the entries' `tolerances`, and within `depth` times
+    the first; or once it gets no nearer. The first step is the preconditioner's
+    own, so that a part of b which nothing can balance shows as a large x.
     """
-    size, eps = b.size, float(jnp.finfo(b.dtype).eps)
+    size, eps, weights = b.size, float(jnp.finfo(b.dtype).eps), 1 / tolerances
     memory = min(_MEMORY, size // 2 + 1)
 
     def step(s: _State) -> _State:
-        going, goal, record, deadline = s.numbers
-        residual, first, trips = -s.solution[1], s.trips == 0, (s.trips + 1).astype(b.dtype)
+        residual, first, trips = -s.solution[size:], s.trips == 0, s.trips + 1
         direction = precondition(residual * tolerances)
-        image = product(direction) / tolerances
-        pair = jnp.concatenate([direction, image]) - matmul(matmul(image, s.pairs[:, size:].T), s.pairs)
+        image = product(direction) * weights
+        overlaps = matmul(jnp.concatenate([jnp.zeros_like(image), image])[None], s.pairs.T)
+        pair = jnp.concatenate([direction, image]) - matmul(overlaps, s.pairs)[0]
         image = pair[size:]
-        (before,), (square, along, length) = gauged([jnp.abs(residual)], [image**2, image * residual, residual**2])
-        useful = (going > 0) & (first | ((along**2 > _LEAST_GAIN * square * length) & (square > eps**1.5 * length)))
-        solution = s.solution + jnp.where(useful, jnp.where(first, 1, along / square) * pair, 0).reshape(2, size)
-        (worst,), (left,) = gauged([jnp.abs(solution[1])], [solution[1] ** 2])
-        goal = jnp.where(first & (depth > 0), jnp.minimum(depth * before, 1), goal)
-        halved = left < record / 4
-        deadline = jnp.where(halved, trips + memory + 2, deadline)
-        going = useful & (worst > goal) & (trips < deadline) & (s.trips + 1 < most)
-        pair = jnp.where(useful & ~first, pair * lax.rsqrt(square), 0)
+        terms = [image**2, image * residual, residual**2, (residual - image) ** 2]
+        square, along, length, plain = gauged([], terms)[1]
+        inverse = lax.rsqrt(square)
+        share = along * inverse
+        gains = (share**2 > _LEAST_GAIN * length) & (square > eps**1.5 * length)
+        useful = (s.budget > 0) & (first | gains)
+        left = jnp.where(first, plain, jnp.clip(length - share**2, 4 * eps * length, plain))
+        goal = jnp.where(first, jnp.fmin(s.goal * length, size**0.5), s.goal)
+        halved = left < s.record / 4
+        deadline = jnp.where(halved, trips + memory + 2, s.deadline)
+        going = useful & (left > goal) & (trips < deadline)
+        place = (
+            np.arange(memory, dtype=b.dtype)
+            == s.trips - memory * jnp.floor((s.trips + 0.5) * (1 / memory))
+        )[:, None]
         return _State(
-            solution,
-            lax.dynamic_update_index_in_dim(s.pairs, pair, s.trips % memory, 0),
-            jnp.stack([going.astype(b.dtype), goal, jnp.where(halved, left, record), deadline]),
-            s.trips + 1,
+            s.solution + jnp.where(useful, jnp.where(first, 1, share * inverse) * pair, 0),
+            jnp.where(place & useful & ~first, (pair * inverse)[None], s.pairs),
+            jnp.where(going, s.budget - 1, 0),
+            goal,
+            jnp.where(halved, left, s.record),
+            deadline,
+            trips,
         )
 
-    one = jnp.ones((), b.dtype)
-    numbers = jnp.stack([jnp.greater(most, 0).astype(b.dtype), one, jnp.inf * one, one])
-    start = _State(jnp.stack([jnp.zeros_like(b), -b / tolerances]), jnp.zeros((memory, 2 * size), b.dtype), numbers, jnp.int32(0))
-    x, excess = while_loop(lambda s: anywhere(s.numbers[0] > 0), step, start).solution
-    return x, -excess * tolerances
+    zero = jnp.zeros((), b.dtype)
+    solution = jnp.concatenate([jnp.zeros_like(b), -b * weights])
+    numbers = (
+        zero + jnp.asarray(most, b.dtype),
+        zero + jnp.square(depth),
+        zero + jnp.inf,
+        zero,
+        zero,
+    )
+    start = _State(solution, jnp.zeros((memory, 2 * size), b.dtype), *numbers)
+    solution = while_loop(lambda s: anywhere(s.budget > 0), step, start).solution
+    return solution[:size], -solution[size:] * tolerances

@@ -5,12 +5,14 @@ kernel, and kernels are what compile time goes into. A joint reduction is not ve
 in sequence, so long vectors are reduced one by one.
 """
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxpgd._linalg.vectors import stack
 from jaxpgd._tracing.tracers import in_a_mesh
@@ -41,16 +43,25 @@ def gauged(
     size = max(map(len, (*maxima, *sums)))
     if not 0 < size <= _LONGEST_GAUGED or in_a_mesh():
         return [jnp.max(v, initial=0) for v in maxima], list(map(jnp.sum, sums))
-    pad = lambda v: v if len(v) == size else lax.pad(v, np.zeros((), v.dtype), [(0, size - len(v), 0)])
+    pad = lambda v: (
+        v if len(v) == size else lax.pad(v, np.zeros((), v.dtype), [(0, size - len(v), 0)])
+    )
     if len(maxima) == 1 and not sums:
         return [lax.max(*jointly(maxima=[pad(maxima[0])] * 2, least=0))], []
     found = jointly(sums=list(map(pad, sums)), maxima=list(map(pad, maxima)), least=0)
     return found[len(sums) :], found[: len(sums)]
 
 
+def line_totals(matrices: Sequence[Array], axis: int) -> Sequence[Array]:
+    """The sums of several matrices along one axis."""
+    return _each(
+        tuple(matrices), lambda a: jnp.sum(a, axis), lambda a: jointly(sums=a, axes=(axis,))
+    )
+
+
 def column_totals(matrix: Array) -> Array:
     """The sum of each column."""
-    return _each((matrix,), lambda a: jnp.sum(a, axis=0), lambda a: jointly(sums=a, axes=(0,)))[0]
+    return line_totals([matrix], 0)[0]
 
 
 def jointly(
@@ -94,23 +105,24 @@ def _each(
     return tuple(joint(terms)) if len(terms) > 1 else (lax.max(*joint(terms * 2)),)
 
 
-def first_true(conditions: Sequence[Array]) -> Array:
-    """The place of the first condition that holds.
+def all_of(conditions: Sequence[ArrayLike]) -> Array:
+    """Whether every entry of each array is true."""
+    arrays = [jnp.ravel(c) for c in conditions if np.ndim(c) and not in_a_mesh()]
+    if len(arrays) < 3:
+        return functools.reduce(jnp.logical_and, map(jnp.all, conditions))
+    faults = gauged([(~holds).astype(np.float32) for holds in arrays])[0]
+    scalars = [c for c in conditions if not np.ndim(c)]
+    return functools.reduce(jnp.logical_and, scalars, sum(faults) == 0)
+
+
+def first_of(cases: Mapping[int, Array], otherwise: int) -> Array:
+    """The first key whose condition holds. The keys are from -1 to 14.
 
     XLA repeats cheap arithmetic in every kernel that reads its result, but never a reduction. So
     this is also the way to have a long chain of logic compiled once.
     """
-    places = jnp.where(
-        stack(conditions), np.arange(len(conditions), dtype=np.int32), len(conditions)
-    )
-    return jnp.min(places)
-
-
-def first_of(cases: Mapping[int, Array], otherwise: int) -> Array:
-    """The first key whose condition holds."""
-    keys = np.array([*cases, otherwise], np.int32)
-    places = np.arange(len(keys), dtype=np.int32)
-    return jnp.sum(jnp.where(places == first_true([*cases.values()]), keys, 0), dtype=jnp.int32)
+    codes = np.array([16 * k + key + 1 for k, key in enumerate([*cases, otherwise])], np.int32)
+    return (jnp.min(jnp.where(stack([*cases.values()]), codes[:-1], codes[-1])) & 15) - 1
 
 
 def mean_among(values: Array, among: Array) -> Array:

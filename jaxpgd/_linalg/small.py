@@ -1,7 +1,9 @@
 """Products with either kind of matrix, and factors that need no library call if they are small."""
 
 import functools
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,6 +13,7 @@ from jaxpgd._linalg.sparse.matrix import AnyMatrix, SparseMatrix
 from jaxpgd._linalg.sweeps import Elimination
 from jaxpgd._linalg.vectors import matmul
 from jaxpgd._tracing.control_flow import while_loop
+from jaxpgd._tracing.tracers import in_a_mesh
 
 _LARGEST_ORDER = 24  # up to which a batch of calls to LAPACK costs more than their arithmetic
 
@@ -23,6 +26,15 @@ def times(left: Array, matrix: AnyMatrix) -> Array:
 def applied(matrix: AnyMatrix, vector: Array) -> Array:
     """matrix @ vector."""
     return matrix(vector) if isinstance(matrix, SparseMatrix) else matmul(matrix, vector)
+
+
+def diagonal(matrix: Array) -> Array:
+    """That of a square matrix, as a strided slice. `jnp.diagonal` gathers it."""
+    return (
+        jnp.diagonal(matrix)
+        if in_a_mesh()
+        else lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+    )
 
 
 def cholesky(matrix: Array) -> Array:
@@ -38,7 +50,7 @@ def cholesky_solve(factor: Array, b: Array) -> Array:
     """The x with matrix @ x = b."""
     if not _is_small(factor):
         return factors.cholesky_solve(factor.T, b)
-    return matmul(matmul(factor, b), factor)
+    return matmul(matmul(b[None], factor.T), factor)[0]
 
 
 def half_solve(factor: Array, b: Array) -> Array:
@@ -48,11 +60,19 @@ def half_solve(factor: Array, b: Array) -> Array:
     return matmul(factor, b)
 
 
+def other_half_solve(factor: Array, b: Array) -> Array:
+    """The x with x @ L = b, for a matrix b."""
+    if not _is_small(factor):
+        return factors.solve_lower(factor.T, b.T, transposed=True).T
+    return matmul(b, factor)
+
+
 def _is_small(matrix: Array) -> bool:
     """Whether its factor is kept as the inverse of the triangle."""
     return 0 < len(matrix) <= _LARGEST_ORDER
 
 
+@jax.custom_batching.custom_vmap
 def _inverse_factor(matrix: Array) -> Array:
     """The inverse of the lower Cholesky factor, by row operations on [matrix, I].
 
@@ -73,3 +93,11 @@ def _inverse_factor(matrix: Array) -> Array:
     start = jnp.int32(0), matrix, Elimination.nothing(matrix[0])
     done = while_loop(lambda carry: carry[0] <= len(index), eliminate, start)[1]
     return jnp.where(index[:, None] >= index, done, 0)
+
+
+@_inverse_factor.def_vmap
+def _by_the_library(size: int, batched: Any, matrix: Array) -> tuple[Array, bool]:
+    """The row operations pay only with the batch as the last axis, which `vmap` does not give."""
+    identity = jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
+    one = lambda matrix: factors.solve_lower(factors.cholesky(matrix), identity)
+    return (jax.vmap(one) if batched[0] else one)(matrix), batched[0]

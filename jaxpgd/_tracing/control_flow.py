@@ -46,6 +46,12 @@ def run_if(condition: Array, update: Callable[[Carry], Carry], value: Carry) -> 
     return lax.cond(anywhere(jnp.asarray(condition)), body, lambda value: value, value)
 
 
+def for_all_if(condition: Array, update: Callable[[Carry], Carry], value: Carry) -> Carry:
+    """`run_if` for an update that does no harm: a batch gets it whole if any problem needs it."""
+    body, value = settled(update, value)
+    return lax.cond(anywhere(condition), body, lambda value: value, value)
+
+
 class Shortcut(NamedTuple):
     """A quick way to a result, and whether it is safe."""
 

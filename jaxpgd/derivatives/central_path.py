@@ -40,7 +40,13 @@ def outputs(problem: Problem, u: Array) -> tuple[Array, Array, PyTree]:
     return u, jnp.zeros((), u.dtype), problem._objective(u[-problem._layout.size :])[1]
 
 
-def tangents(problem: Problem, solved: Solved, push: Callable[..., PyTree], options: Any) -> PyTree:
+def tangents(
+    problem: Problem,
+    solved: Solved,
+    own: tuple[Problem, Solved],
+    push: Callable[..., PyTree],
+    options: Any,
+) -> PyTree:
     """Those of `outputs`. `push(function, *pairs)` is that of `function(problem, ...)`."""
     u, usable = solved.x, solved.usable
     size, shape, barrier = (
@@ -65,7 +71,7 @@ def tangents(problem: Problem, solved: Solved, push: Callable[..., PyTree], opti
     bends = weight * sum(_inverse(x - wall, free) ** 2 for wall in rows.bounds)
     stiffness = jnp.where(free, bends, jnp.inf)
     give = jnp.where(active, weight * _inverse(y, soft) ** 2, jnp.inf)
-    system = FaceSystem(curved(problem, x, y), rows, x, stiffness, give, solved.warm)
+    system = FaceSystem(at := (curved(problem, x, y), rows, x), at, stiffness, give, solved.warm)
     held = push(walls)
     change = held + system.solve(-push(conditions, (u[:-size], held)), usable, options)
     # Where the barrier problem was not solved, u is NaN and may have left no trace in the system.

@@ -51,7 +51,13 @@ def outputs(problem: Problem, u: Array) -> tuple[Array, Array, PyTree]:
     return u, value + problem.penalty(x), (aux, shares(x, y, _slope(problem, u)))
 
 
-def tangents(problem: Problem, solved: Solved, push: Callable[..., PyTree], options: Any) -> PyTree:
+def tangents(
+    problem: Problem,
+    solved: Solved,
+    own: tuple[Problem, Solved],
+    push: Callable[..., PyTree],
+    options: Any,
+) -> PyTree:
     """Those of `outputs`. `push(function, *pairs)` is that of `function(problem, ...)`."""
     u, usable = solved.x, solved.usable
     problem, size = problem._prepared(u), problem._layout.size
@@ -150,7 +156,10 @@ class _Frozen:
         tol = (1e-11 if eps < 1e-10 else 1e-6) if options.tol is None else options.tol
         most = 2**30 if options.max_steps is None else options.max_steps
         goal = jnp.maximum(tol, eps) * eps**0.1 * jnp.ones_like(b)
-        found = norm(b) * minimise_residual(product, precondition, divide(b, norm(b)), goal, 0, most)[0]
+        found = (
+            norm(b)
+            * minimise_residual(product, precondition, divide(b, norm(b)), goal, 1.0, most)[0]
+        )
         # What the preconditioner makes of the residual estimates the error that is left.
         left = b - product(found)
         error, limit = precondition(left), jnp.maximum(tol, eps) ** 0.45

@@ -145,7 +145,7 @@ _attach_in_reverse.defvjp(_attach_forward, _attach_backward, symbolic_zeros=True
 @full_precision()
 def _tangents(problem: Problem, solved: Solved, rule: _Rule, moving: dict[int, Array]) -> PyTree:
     """Those of the `outputs`, given those of the problem's `moving` leaves."""
-    usable = solved.usable
+    usable, own = solved.usable, lax.stop_gradient((problem, solved))
     anywhere, (problem, solved) = stand_in(usable, (problem, solved))
     solved, moving = solved._replace(usable=usable), masked(anywhere, moving, 0)
     leaves, treedef = jax.tree.flatten(problem)
@@ -161,7 +161,7 @@ def _tangents(problem: Problem, solved: Solved, rule: _Rule, moving: dict[int, A
         return jax.jvp(of_moving, at, (moving, *(pair[1] for pair in pairs)))[1]
 
     if rule.takes in _CONDITIONS:
-        found = _CONDITIONS[rule.takes].tangents(problem, solved, push, rule.settings)
+        found = _CONDITIONS[rule.takes].tangents(problem, solved, own, push, rule.settings)
         return masked(usable, found, 0)
     system = TangentSystem(
         problem._prepared(solved.x),

@@ -23,6 +23,8 @@ from jaxpgd._linalg.vectors import dot
 from jaxpgd._tracing.compaction import run_in_chunks
 from jaxpgd._tracing.control_flow import linear_solve
 
+_At = tuple[Problem, Rows, Array]
+
 
 def _described(problem: Problem) -> Described:
     assert isinstance(problem._operator, Described)
@@ -46,11 +48,18 @@ def _slope(problem: Problem, u: Array) -> Array:
     return problem.grad(x) + rows.penalty_slope(x) + rows.combine(y)
 
 
-def tangents(problem: Problem, solved: Solved, push: Callable[..., PyTree], options: Any) -> PyTree:
+def tangents(
+    problem: Problem,
+    solved: Solved,
+    own: tuple[Problem, Solved],
+    push: Callable[..., PyTree],
+    options: Any,
+) -> PyTree:
     """Those of `outputs`. `push(function, *pairs)` is that of `function(problem, ...)`."""
     u, usable = solved.x, solved.usable
     rows, x, y = _split(problem, u)
-    side, free, active = _face_at(*lax.stop_gradient((rows, x, y)))
+    fixed = _split(own[0], own[1].x)
+    side, free, active = _face_at(*fixed)
 
     def walls(problem: Problem) -> Array:
         return jnp.pad(_described(problem)._rows().walls(side), (0, len(y)))
@@ -68,7 +77,10 @@ def tangents(problem: Problem, solved: Solved, push: Callable[..., PyTree], opti
 
     added = jnp.asarray(options.damping, x.dtype) + (0 if rows.ridge is None else rows.ridge)
     stiffness, give = jnp.where(free, added, jnp.inf), jnp.where(active, 0 * y, jnp.inf)
-    system, held = FaceSystem(problem, rows, x, stiffness, give, solved.warm), push(walls)
+    system, held = (
+        FaceSystem((problem, rows, x), (own[0], *fixed[:2]), stiffness, give, own[1].warm),
+        push(walls),
+    )
     du = held + system.solve(-push(conditions, (u, held)), usable, options)
     # The Lagrangian is stationary along du - held, so the value's derivative needs no solve.
     return du, push(lagrangian, (u, held)), push(lambda *at: outputs(*at)[2], (u, du))
@@ -81,14 +93,14 @@ class FaceSystem:
     """
 
     def __init__(
-        self, problem: Problem, rows: Rows, x: Array, stiffness: Array, give: Array, warm: PyTree
+        self, moving: _At, fixed: _At, stiffness: Array, give: Array, warm: PyTree
     ) -> None:
+        problem, rows, x = moving
         self.rows, self.size, self.hessian = rows, len(x), held_still(problem._second_order(x)[2])
         diagonal = jnp.concatenate([stiffness, -give])
         self.mask = jnp.isfinite(diagonal)
         self.diagonal = jnp.where(self.mask, diagonal, 0)
-        plain = rows._replace(l1=None, ridge=None)
-        self.fixed = lax.stop_gradient((problem, plain, x, stiffness, give, warm))
+        self.fixed = lax.stop_gradient((*fixed, stiffness, give, warm))
 
     def solve(self, b: Array, usable: Array, options: Any) -> Array:
         """(dx, dy), with zeros for the held entries and the idle rows."""

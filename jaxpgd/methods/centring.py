@@ -6,8 +6,9 @@ from jax import Array
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.barrier import Barrier
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._engine.primal_dual.loop import DONE, Loop, LoopState
+from jaxpgd._engine.primal_dual.loop import Loop
 from jaxpgd._engine.primal_dual.program import Program
+from jaxpgd._engine.primal_dual.state import DONE, LoopState
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.status import Status
 from jaxpgd._tracing.packing import while_loop
@@ -23,7 +24,9 @@ def central_point(problem: Problem, exact: Array, needed: Array) -> tuple[Array,
     """
     barrier = Barrier.of(problem._operator)
     rows_at = lambda x: barrier.rows_at(x, problem._layout.shape)
-    settings = Settings(jnp.zeros_like(barrier.weight) + problem._default_tol, jnp.int32(_MOST_STEPS), None, False)
+    settings = Settings(
+        jnp.zeros_like(barrier.weight) + problem._default_tol, jnp.int32(_MOST_STEPS), None, False
+    )
     first = problem._replace(_quadratic=problem._quadratic and not barrier.functions)
     loop = Loop(Program(first, rows_at(exact)), settings, barrier.weight)
     units = loop.program.units
@@ -32,7 +35,9 @@ def central_point(problem: Problem, exact: Array, needed: Array) -> tuple[Array,
         if not barrier.functions:
             return loop.trip(state)
         x, y = state.point.x * units.columns, state.y * units.rows
-        return Loop(Program(curved(problem, x, y), rows_at(x), units), settings, barrier.weight).trip(state)
+        return Loop(
+            Program(curved(problem, x, y), rows_at(x), units), settings, barrier.weight
+        ).trip(state)
 
     start = loop.begin(exact, needed & barrier.is_possible())
     end = loop.end(while_loop(lambda state: state.mode != DONE, trip, start))

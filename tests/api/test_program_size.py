@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 import jaxpgd
-from benchmarks import workloads
 from jaxpgd import sets
 
 
@@ -19,35 +18,15 @@ def on_a_simplex(c):
     return jaxpgd.minimize(lambda x: jnp.sum((x - c) ** 2), 0 * c, constraint=sets.Simplex()).x
 
 
-def layer(Q, q, A, b, G, h):
-    region = sets.Polyhedron(A=A, b=b, G=G, h=h)
-    return jaxpgd.minimize(lambda x: x @ Q @ x / 2 + q @ x, 0 * q, constraint=region).x
-
-
 def looped(y):
     fun = lambda p: sum((p[0] * jnp.exp(-p[1] * t) - y[t]) ** 2 for t in range(len(y)))
     return jaxpgd.minimize(fun, jnp.ones(2), constraint=sets.NonNegative()).x
 
 
-def gradient(solve):
-    return jax.grad(lambda *args: jnp.sum(solve(*args) ** 2))
-
-
-CASES = {
-    "the gradient of a QP layer": (
-        gradient(jax.vmap(layer)),
-        workloads.layer_qps(8, 20, 20, 4),
-        5900,
-    ),
-    "a loop over 100 points": (looped, [np.ones(100)], 3900),
-}
-
-
-@pytest.mark.parametrize("case", CASES)
-def test_the_lowered_program_is_within_its_budget(case):
-    fun, args, budget = CASES[case]
-    count = len(re.findall(r"= \"?stablehlo\.", jax.jit(fun).lower(*args).as_text()))
-    assert count <= budget
+def test_a_python_loop_is_not_lowered_point_by_point():
+    assert (
+        len(re.findall(r"= \"?stablehlo\.", jax.jit(looped).lower(np.ones(100)).as_text())) <= 3900
+    )
 
 
 @pytest.mark.skipif(jax.__version_info__[:2] != (0, 10), reason="The budgets are for JAX 0.10.")

@@ -46,7 +46,10 @@ def exact_gradients(p, x):
     if slacks[~tight].min() < 1e-3 or np.linalg.cond(K) > 1e3:
         return None
     right = np.c_[np.r_[WEIGHTS, np.zeros(len(C))], np.r_[-p.q, slacks[tight] + C @ x]]
-    adjoint, (prices, of_limits) = (found := np.linalg.solve(K, right))[:, 0], np.zeros((2, len(tight)))
+    adjoint, (prices, of_limits) = (
+        (found := np.linalg.solve(K, right))[:, 0],
+        np.zeros((2, len(tight))),
+    )
     prices[tight], of_limits[tight] = found[N:, 1], adjoint[N:]
     if prices[EQUATIONS:][tight[EQUATIONS:]].min(initial=1) < 1e-3:
         return None
@@ -76,7 +79,9 @@ def fault(instance, dtype, status, x, steps, in_q, in_h):
     if not np.isfinite(found).all():
         return "bad gradients"
     expected = exact_gradients(p, exact)
-    right = expected is None or np.abs(found - expected).max() <= of_gradient * max(np.abs(expected).max(), 1)
+    right = expected is None or np.abs(found - expected).max() <= of_gradient * max(
+        np.abs(expected).max(), 1
+    )
     return None if right else "bad gradients"
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._linalg.small import times
+from jaxpgd._linalg.small import diagonal, times
 from jaxpgd._linalg.sparse.calls import diagonal_of
 from jaxpgd._linalg.sparse.chain import Chain
 
@@ -21,7 +21,7 @@ class Hessian(NamedTuple):
     @classmethod
     def of(cls, matrix: Array | Chain, like: Array) -> "Hessian":
         """That with this matrix, for an x `like` this."""
-        own = diagonal_of(matrix, like) if isinstance(matrix, Chain) else jnp.diagonal(matrix)
+        own = diagonal_of(matrix, like) if isinstance(matrix, Chain) else diagonal(matrix)
         return cls(matrix, abs(matrix), jnp.abs(own), jnp.array(False))
 
     def scaled(self, units: Array) -> "Hessian":

@@ -12,16 +12,17 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxpgd._engine.primal_dual.loop import DONE, Loop, LoopState, Tally
+from jaxpgd._engine.primal_dual.loop import Loop
+from jaxpgd._engine.primal_dual.state import DONE, LoopState, Tally
 from jaxpgd._engine.settings import far
-from jaxpgd._linalg import factors
 from jaxpgd._linalg.reductions import peak, total
-from jaxpgd._linalg.small import cholesky, cholesky_solve, half_solve
+from jaxpgd._linalg.small import cholesky, diagonal, half_solve, other_half_solve
 from jaxpgd._linalg.sweeps import Elimination, best, labelled_row, sweep
 from jaxpgd._linalg.vectors import divide, matmul
-from jaxpgd._tracing.control_flow import anywhere, while_loop
+from jaxpgd._tracing.control_flow import anywhere
+from jaxpgd._tracing.packing import while_loop
 
 GOING, FOUND, LOST = range(3)
 _STEPS = 12  # that the loop is expected to take inside
@@ -47,34 +48,39 @@ class Opening:
 
     def __init__(self, loop: Loop) -> None:
         assert loop.program.quadratic is not None
-        self.loop, self.eps, rows = loop, loop.eps, loop.sides.rows
-        _, self.slope, hessian = loop.program.quadratic
-        first, self.normals, matrix = rows.equations, rows.matrix, hessian.matrix
-        low, high = jnp.full_like(rows.right[first:], -jnp.inf), rows.right[first:]
+        self.loop, self.eps, rows = loop, loop.program.eps, loop.sides.rows
+        _, slope, hessian = loop.program.quadratic
+        first, normals, matrix = rows.equations, rows.matrix, hessian.matrix
+        low, high = np.full(len(rows.right) - first, -np.inf, matrix.dtype), rows.right[first:]
         if loop.sides.signs:
-            self.normals = jnp.concatenate([rows.matrix, jnp.eye(len(matrix), dtype=matrix.dtype)])
+            normals = jnp.concatenate([normals, jnp.eye(len(matrix), dtype=matrix.dtype)])
             low, high = (jnp.concatenate(v) for v in zip((low, high), rows.bounds, strict=True))
         if first:  # f need only be convex along the equations.
-            weight = total(hessian.entries) / len(matrix)
-            matrix += weight * loop.sides.gram
-            self.slope -= weight * matmul(rows.right[:first], rows.matrix[:first])
+            self.weight = total(hessian.entries) * (1 / len(matrix))
+            matrix += self.weight * loop.sides.gram
+        # With H = L L', the variable is L' x. Its Hessian is the identity.
         self.factor = cholesky(matrix)
-        images = half_solve(self.factor, self.normals.T)
-        whole = matmul(images.T, images)
-        self.scales = divide(1.0, jnp.sqrt(jnp.diagonal(whole)), 1.0)
-        whole *= self.scales[:, None] * self.scales[None]
-        values = self.scales * matmul(half_solve(self.factor, -self.slope), images)
-        self.low, self.high = self.scales[first:] * low, self.scales[first:] * high
-        self.matrix, self.values = whole[first:, first:], values[first:]
+        self.normals = half_solve(self.factor, normals.T).T
+        self.free = half_solve(self.factor, -slope[:, None]).T
+        whole, self.values = matmul(self.normals, self.normals.T), matmul(self.free, self.normals.T)
+        self.scales = lax.rsqrt(jnp.where(diagonal(whole) > 0, diagonal(whole), 1))[first:]
+        self.low, self.high = self.scales * low if loop.sides.signs else low, self.scales * high
+        matrix, values = whole[first:, first:], self.values[:, first:]
         if first:
-            # The shift makes dependent equations harmless.
-            shift = 4 * first * self.eps * jnp.eye(first, dtype=whole.dtype)
-            self.inner = factors.cholesky(whole[:first, :first] + shift)
-            self.coupling = whole[:first, first:]
-            self.unmet = values[:first] - self.scales[:first] * rows.right[:first]
-            images = factors.solve_lower(self.inner, self.coupling)
-            self.matrix -= matmul(images.T, images)
-            self.values -= matmul(factors.cholesky_solve(self.inner, self.unmet), self.coupling)
+            inner, identity = whole[:first, :first], jnp.eye(first, dtype=bool)
+            # The shift makes dependent equations harmless, and those that are zero.
+            shifted = jnp.where(inner == 0, 1, inner * (1 + 4 * first * self.eps))
+            self.inner = cholesky(jnp.where(identity, shifted, inner))
+            self.coupling = half_solve(self.inner, whole[:first, first:])
+            self.unmet = half_solve(
+                self.inner, (self.values[:, :first] - rows.right[None, :first]).T
+            )
+            matrix -= matmul(self.coupling.T, self.coupling)
+            values -= matmul(self.unmet.T, self.coupling)
+        self.matrix, self.values = (
+            self.scales[:, None] * matrix * self.scales[None],
+            self.scales * values[0],
+        )
         self.slight = self.eps**0.75 * peak(self.values)
         self.labels = np.arange(1, len(self.values) + 1, dtype=matrix.dtype)
 
@@ -101,17 +107,25 @@ class Opening:
         possible = spare & (state.mode != DONE) & jnp.isfinite(self.slight)
         zero, status = jnp.zeros_like(self.values), jnp.where(possible, GOING, jnp.int32(LOST))
         nothing = Elimination.nothing(zero)
-        return Tableau(self.matrix, nothing, self.values, zero, zero[0], zero[0], status, jnp.int32(0))
+        return Tableau(
+            self.matrix, nothing, self.values, zero, zero[0], zero[0], status, jnp.int32(0)
+        )
 
-    def run(self, state: LoopState, tableau: Tableau, goal: Array | None = None) -> tuple[LoopState, Tableau]:
+    def run(
+        self, state: LoopState, tableau: Tableau, goal: Array | None = None
+    ) -> tuple[LoopState, Tableau]:
         """Pivots, to their end or to `goal` steps. The loop is to polish what they find."""
-        loop, sides = self.loop, self.loop.sides
+        loop = self.loop
 
         def trip(carry: tuple[Tableau, Tally]) -> tuple[Tableau, Tally]:
             old, tally = carry
             new, violation = self.advance(old)
-            taken = (old.status == GOING) & ((new.made % self.per_step == 0) | (new.status == FOUND))
-            return new, loop.counted(tally, taken, jnp.ones_like(violation), self.point(new)[0], violation)
+            taken = (old.status == GOING) & (
+                (new.made % self.per_step == 0) | (new.status == FOUND)
+            )
+            return new, loop.counted(
+                tally, taken, jnp.ones_like(violation), self.point(new)[0], violation
+            )
 
         def going(carry: tuple[Tableau, Tally]) -> Array:
             unfinished = carry[0].status == GOING
@@ -123,8 +137,7 @@ class Opening:
         # A Hessian that only rounding makes definite sends x far off, where the certificates rule.
         sound = (tableau.status != LOST) & (peak(x) <= far(x.dtype) * state.reference.size)
         state = state._replace(anchor=jnp.where(sound, x, state.point.x), tally=tally)
-        prices = sides.joined(y, -side, side)
-        return loop.guessed(state, x, prices, prices > 0, sound & (tableau.status == FOUND)), tableau
+        return loop.guessed(state, x, y, side, sound & (tableau.status == FOUND)), tableau
 
     def advance(self, old: Tableau) -> tuple[Tableau, Array]:
         """One pivot, unless they are over; and the largest violation before it, relative."""
@@ -137,7 +150,9 @@ class Opening:
 
         is_entering, sign = labels == jnp.abs(entering), jnp.sign(entering)
         rates = sign * labelled_row(matrix, entering)
-        shrinking = (side * rates > self.eps**0.75) & (self.low < self.high)
+        shrinking = (side * rates > self.eps**0.75) & (
+            (self.low < self.high) if self.loop.sides.signs else True
+        )
         delay, blocker = best(jnp.where(shrinking, -jnp.abs(levels / rates), -jnp.inf), labels)
         bend = sign * total(jnp.where(is_entering, rates, 0))
         full = jnp.where(bend > self.eps**0.75, violation / bend, jnp.inf)
@@ -166,10 +181,14 @@ class Opening:
         """x, the rows' multipliers, and the bound that each entry is held at."""
         sides, first = self.loop.sides, self.loop.sides.rows.equations
         u = jnp.where(self.labels == jnp.abs(at.entering), at.push, jnp.abs(at.side) * at.levels)
+        u = y = (u * self.scales)[None]
         if first:
-            of_equations = factors.cholesky_solve(self.inner, self.unmet - matmul(self.coupling, u))
-            u = jnp.concatenate([of_equations, u])
-        u *= self.scales
-        x = cholesky_solve(self.factor, -self.slope - matmul(u, self.normals))
+            of_equations = other_half_solve(self.inner, self.unmet.T - matmul(u, self.coupling.T))
+            u = jnp.concatenate([of_equations, u], axis=1)
+            # The weight on the equations has done a part of their multipliers' work.
+            y = jnp.concatenate(
+                [of_equations + self.weight * sides.rows.right[None, :first], y], axis=1
+            )
+        x = other_half_solve(self.factor, self.free - matmul(u, self.normals))[0]
         side = at.side[sides.count - first :] if sides.signs else jnp.zeros_like(x)
-        return x, u[: sides.count], side
+        return x, y[0, : sides.count], side

@@ -33,7 +33,12 @@ class Program:
     """
 
     def __init__(self, problem: Problem, rows: Rows, units: Units | None = None) -> None:
-        self.problem, self.l1, self.ridge, self.sparse = problem, rows.l1, rows.ridge, rows.is_sparse
+        self.problem, self.l1, self.ridge, self.sparse = (
+            problem,
+            rows.l1,
+            rows.ridge,
+            rows.is_sparse,
+        )
         rows = _without_penalty(rows)
         zero = jnp.zeros(rows.matrix.shape[1], rows.matrix.dtype)
         self.eps, self.default_tol = problem._eps, problem._default_tol
@@ -47,7 +52,9 @@ class Program:
             self.quadratic = self._scaled(self.quadratic)
         bound = lambda v: None if v is None else v / units.columns
         data = scaled(rows.matrix, units), rows.right * units.rows
-        self.sides = Sides(Rows(*data, bound(rows.lower), bound(rows.upper), None, None, rows.equations))
+        self.sides = Sides(
+            Rows(*data, bound(rows.lower), bound(rows.upper), None, None, rows.equations)
+        )
 
     def variable(self, x: Array) -> Array:
         """The loop's variable for the user's x."""

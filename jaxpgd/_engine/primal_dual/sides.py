@@ -9,7 +9,7 @@ A side is in one of three states, which are all that the Newton system knows of 
 | Idle | Positive | 0 | 0 |
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,16 +50,20 @@ class Sides:
         # Bounds that meet are one equation.
         meet = lower == upper if len(self.signs) == 2 else np.zeros(self.size, bool)
         self.limits = self.joined(rows.right, jnp.where(meet, jnp.inf, -lower), upper)
-        self.equal = self.joined(rows.is_equation, np.zeros(self.size, bool), meet)
+        self.equal = self.joined(
+            np.arange(self.count) < rows.equations, np.zeros(self.size, bool), meet
+        )
         self.absent = self.limits == jnp.inf
         self.is_row = np.arange(len(self.limits)) < self.count
         self.gram = None  # of the equations, which a batch may share
-        if isinstance(rows.matrix, Array) and rows.equations and self.size <= _MOST_GRAM:
+        if isinstance(rows.matrix, Array) and rows.equations:
             self.gram = times(rows.matrix[: rows.equations].T, rows.matrix[: rows.equations])
 
     def joined(self, of_rows: ArrayLike, of_lower: ArrayLike, of_upper: ArrayLike) -> Array:
         """A vector with an entry for each side."""
-        return jnp.concatenate([of_rows, *(of_upper if s > 0 else of_lower for s in self.signs)])
+        parts: list[Any] = [of_rows, *(of_upper if s > 0 else of_lower for s in self.signs)]
+        known = all(isinstance(part, np.ndarray) for part in parts)
+        return cast(Array, (np if known else jnp).concatenate(parts))
 
     def of_bounds(self, v: Array) -> list[Array]:
         """The part of such a vector for each kind of bound."""
@@ -75,6 +79,10 @@ class Sides:
         if self.rows.equations < self.count:
             return self.image(dx)
         return self.joined(jnp.zeros_like(self.rows.right), -dx, dx)
+
+    def signed(self, prices: Array) -> Array:
+        """With no inequality's price below zero."""
+        return jnp.where(self.equal, prices, jnp.maximum(prices, 0))
 
     def net(self, v: Array) -> Array:
         """The bounds' part of E' v."""
@@ -107,6 +115,3 @@ class Sides:
         lower, upper = self.rows.bounds
         margin = jnp.minimum(margin, (upper - lower) / 2)
         return lower + margin, upper - margin
-
-
-_MOST_GRAM = 10**4

@@ -7,7 +7,6 @@ with a little more of both preconditions a Krylov method. So dependent rows and 
 no care of their own, and the factor need not be accurate.
 """
 
-import os
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -20,10 +19,12 @@ from jaxpgd._linalg.minimal_residuals import minimise_residual
 from jaxpgd._linalg.small import applied, cholesky, cholesky_solve, times
 from jaxpgd._linalg.sparse.calls import solve_saddle
 
-K = lambda name, v: float(os.environ.get(name, v))
-
-_DENSE = K("DP", 0.6), K("DD", 0.45)  # the powers of eps that regularise the entries and the rows
-_SPARSE = K("SP", 0.5), K("SD", 0.5)
+# The powers of eps that regularise the entries and the rows. Stiffer rows are met sooner, but their
+# rounding hides more of H.
+_DENSE = 0.6, 0.45
+# A sparse factor has no pivoting, and is stable while the product of the two is not below its eps.
+# It is in float64 whatever the dtype.
+_SPARSE = {64: (0.5, 0.5), 32: (0.7, 0.7)}
 _ROUNDING = 8  # of a diagonal entry, in eps
 
 
@@ -88,19 +89,23 @@ class System:
         return jnp.where(self.kept, u, 0)
 
     def _regularised(self, scales: Scales, powers: tuple[float, float]) -> tuple[Array, Array]:
+        """The stiffness of each entry, and the most that a row may have."""
         shift = (self.eps ** powers[0] + scales.damping) * scales.curvature
-        return self.stiffness + shift + self.hessian.identity, self.eps ** powers[1] / scales.pressure
+        return (
+            self.stiffness + shift + self.hessian.identity,
+            scales.pressure * self.eps ** -powers[1],
+        )
 
 
 class _OnEntries(System):
     """With dy eliminated, a dense Cholesky factor of the order of x is left."""
 
     def factor(self, scales: Scales) -> tuple[Array, Array]:
-        diagonal, least = self._regularised(scales, _DENSE)
-        weights, first = 1 / (self.give + least), self.sides.rows.equations
+        diagonal, firmest = self._regularised(scales, _DENSE)
+        weights, first = firmest / (1 + firmest * self.give), self.sides.rows.equations
         whole, identity = self.hessian.dense(), jnp.eye(len(diagonal), dtype=bool)
         if first:
-            whole += self.sides.gram / least
+            whole += self.sides.gram * firmest
         if len(weights) > first:
             whole += times(self.matrix[first:].T * weights[first:], self.matrix[first:])
         whole = jnp.where(identity, whole + _ROUNDING * self.eps * abs(whole) + diagonal, whole)
@@ -118,10 +123,8 @@ class _Sparse(System):
     """The host factorises the whole matrix, and keeps the factor. Its diagonal stands for that."""
 
     def factor(self, scales: Scales) -> Array:
-        mean = scales.curvature * (scales.pressure / scales.curvature) ** K("PR", 0.5)
-        powers = _SPARSE if self.eps < 1e-10 else (0.7, 0.7)
-        diagonal, least = self._regularised(Scales(mean, mean, scales.damping), powers)
-        return jnp.concatenate([diagonal, -self.give - least, self.hessian.weight[None]])
+        diagonal, firmest = self._regularised(scales, _SPARSE[jnp.finfo(self.give.dtype).bits])
+        return jnp.concatenate([diagonal, -self.give - 1 / firmest, self.hessian.weight[None]])
 
     def approximate(self, factor: Array, b: Array) -> Array:
         return solve_saddle(self.hessian.matrix, self.matrix, factor, self.masked(b))

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpgd._contracts.problem import Problem
@@ -14,7 +15,9 @@ from jaxpgd._linalg.equilibration import Units
 from jaxpgd._linalg.reductions import gauged
 from jaxpgd._linalg.vectors import divide
 
-_FIRMER = 100  # the rows' tolerance beside the entries': a sharp vertex shows in their residual alone
+_FIRMER = (
+    100  # the rows' tolerance beside the entries': a sharp vertex shows in their residual alone
+)
 
 
 def tangent(
@@ -23,7 +26,7 @@ def tangent(
     x: Array,
     stiffness: Array,
     give: Array,
-    warm: tuple[Units, Scales],
+    warm: Array,
     b: Array,
     options: Any,
 ) -> Array:
@@ -32,9 +35,12 @@ def tangent(
     It is NaN where x is not unique. Dependent rows may be asked to contradict each other: x then
     fits them by least squares, and the multipliers have no derivative.
     """
-    (units, scales), eps = warm, float(jnp.finfo(b.dtype).eps)
-    units = units._replace(columns=units.columns[: len(x)])
-    program, both = Program(problem, rows, units), jnp.concatenate(units)
+    eps, scales = float(jnp.finfo(b.dtype).eps), Scales(*warm[-3:])
+    units = Units(warm[: len(x)], warm[len(warm) - 3 - len(give) : -3])
+    program, both = (
+        Program(problem, rows._replace(l1=None, ridge=None), units),
+        jnp.concatenate(units),
+    )
     hessian = program.near(x / units.columns).hessian
     diagonals = units.columns * stiffness * units.columns, units.rows * give * units.rows
     system = System.of(hessian, program.sides, *diagonals)
@@ -46,24 +52,21 @@ def tangent(
     factor = system.factor(Scales(curvature, curvature, scales.damping))
 
     tol = (1e-11 if eps < 1e-10 else 1e-6) if options.tol is None else options.tol
-    size = jnp.maximum(top, curvature * bottom)
-    goal = jnp.maximum(tol, eps)
-    of_rows = jnp.full_like(give, goal / (_FIRMER * curvature))
-    tolerances = jnp.concatenate([jnp.full_like(x, goal), of_rows])
+    size, goal = jnp.maximum(top, curvature * bottom), jnp.maximum(tol, eps)
+    b, is_entry = b * divide(1.0, size), np.arange(len(b)) < len(x)
+    firmness = jnp.where(is_entry, 1, _FIRMER * curvature)
     most = jnp.where(size != 0, 2**30 if options.max_steps is None else options.max_steps, 0)
-    u, left = system.solve(factor, divide(b, size), tolerances, 0, most)
+    u, left = system.solve(factor, b, goal / firmness, 1.0, most)
 
-    dx, dy = system.halves(u)
-    response = hessian.response(dx)
-    bent = hessian(dx) + jnp.where(system.free, system.stiffness, 0) * dx
+    (dx, dy), (unbalanced, unmet) = system.halves(u), system.halves(jnp.abs(left))
     (unbalanced, unmet, terms, prices, length), (energy, square) = gauged(
-        [*map(jnp.abs, system.halves(left)), response, jnp.abs(dy), jnp.abs(dx)], [bent * dx, dx * dx]
+        [unbalanced, unmet, hessian.entries * jnp.abs(dx), jnp.abs(dy), jnp.abs(dx)],
+        [jnp.where(is_entry, u, -u) * (b - left), dx * dx],
     )
-    rounding = ROUNDING * eps * (terms + prices)
-    failed = unbalanced > 4 * goal + jnp.minimum(rounding, eps**0.25)
+    # A force is left where x can move at no cost, or else x is as large as rounding allows.
+    failed = unbalanced > 4 * goal + jnp.minimum(ROUNDING * eps * (terms + prices), eps**0.25)
     flat = jnp.abs(energy) <= eps**0.5 * curvature * square
-    failed = (failed & (flat | (options.max_steps is not None))) | (eps * terms > 0.1)
+    failed = (failed & (flat | (options.max_steps is not None))) | (eps * terms > 0.03)
     failed |= jnp.less(options.damping, 0)
-    at_odds = (unmet > 4 * goal / curvature + eps**0.5 * length) & (unmet * size < 10 * bottom)
-    found = jnp.concatenate([dx, jnp.where(at_odds, jnp.nan, dy)])
-    return jnp.where(failed & (size != 0), jnp.nan, size * found * both)
+    at_odds = (curvature * (unmet - eps**0.5 * length) > 4 * goal) & (unmet * size < 10 * bottom)
+    return jnp.where((failed | (at_odds & ~is_entry)) & (size != 0), jnp.nan, size * u * both)

@@ -203,7 +203,11 @@ class ConvergenceTest:
                 size - evidence.trial.gain.clip(0),
             )
             flat = evidence.softest < FAINT * self.eps
-        return flat & ((rounding > stake) | self.old.sliding) & (size > SAFETY * noise + self.eps * rounding)
+        return (
+            flat
+            & ((rounding > stake) | self.old.sliding)
+            & (size > SAFETY * noise + self.eps * rounding)
+        )
 
     def _outgrew_its_precision(self, evidence: Evidence) -> Array:
         """x has grown until the rounding of f rivals all that was gained, so any slope is lost."""

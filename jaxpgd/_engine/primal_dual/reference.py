@@ -1,0 +1,53 @@
+"""The sizes that the data suggest, before any step."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpgd._engine.primal_dual.program import Program
+from jaxpgd._linalg.reductions import gauged
+from jaxpgd._linalg.vectors import divide, stack
+
+_ENDLESS = 1e9  # a limit from which it may stand for infinity, and so suggests no size
+
+
+class Reference(NamedTuple):
+    """Typical magnitudes are geometric means, which a few huge numbers do not move."""
+
+    size: Array  # of x
+    cost: Array  # of the entries of a quadratic's linear part
+    bend: Array  # and of its diagonal
+
+    @classmethod
+    def of(cls, program: Program, x: Array) -> "Reference":
+        """For a start within its bounds. The size is NaN if the data are."""
+        sides, quadratic, zero = program.sides, program.quadratic, jnp.zeros_like(x)
+        constant = 0 if quadratic is None else quadratic.value
+        slopes = zero if quadratic is None else jnp.abs(quadratic.gradient)
+        bends = zero if quadratic is None else quadratic.hessian.entries
+        limits = jnp.abs(sides.limits)
+        gaps = sides.limits - sides.image(x)
+        violations = jnp.where(sides.equal, jnp.abs(gaps), -gaps)
+        known = (limits > 0) & (limits < _ENDLESS)
+        logarithms = jnp.log(jnp.where(known, limits, 1))
+        (start, needed, steepest, linear), (costs, sizes, bend, *counts) = gauged(
+            [jnp.abs(x), violations, slopes, jnp.where(bends == 0, slopes, 0)],
+            [
+                jnp.log(jnp.where(slopes == 0, 1, slopes)),
+                logarithms,
+                bends,
+                *(v.astype(x.dtype) for v in (slopes != 0, known, bends != 0)),
+            ],
+        )
+        # The upper half of the limits, since too small a guess costs more steps than too large.
+        upper = known & (counts[1] * (logarithms + 1) >= sizes)
+        sizes, counts[1] = gauged([], [jnp.where(upper, logarithms, 0), upper.astype(x.dtype)])[1]
+        means = divide(stack([costs, sizes, bend, steepest * counts[2]]), stack([*counts, bend]))
+        cost, typical = jnp.exp(means[:2])
+        # No larger than the minimiser without constraints, and no smaller than they need.
+        natural = jnp.where((linear > 0) | (bend == 0), jnp.inf, means[3])
+        size = jnp.where(counts[1] > 0, jnp.minimum(typical, natural), natural)
+        size = jnp.maximum(jnp.where(size == jnp.inf, 0, size), jnp.maximum(start, needed))
+        size = jnp.where(size > 0, size, typical) + 0 * (constant + costs + start)
+        return cls(size, jnp.where(counts[0] > 0, cost, 0), means[2])

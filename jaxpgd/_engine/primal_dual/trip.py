@@ -1,0 +1,272 @@
+"""One trip of the primal-dual loop: the test, a step, and the phase that comes next.
+
+The steps are inside until the error is small enough to guess which sides are tight. Then comes a
+polish: Newton steps on that face and on its neighbours, until the test passes. If it does not, the
+steps inside go on. A warm start and the pivots' guess begin with a polish.
+
+The same trips minimise a distance in place of f: first, to get inside the set if f might not be
+defined outside it, and last, to make x feasible if the solve was cut short.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpgd._engine.primal_dual import convergence
+from jaxpgd._engine.primal_dual.program import Program
+from jaxpgd._engine.primal_dual.residual import Aim, Residuals
+from jaxpgd._engine.primal_dual.sides import Point
+from jaxpgd._engine.primal_dual.state import (
+    DONE,
+    PAUSE,
+    PROJECTING,
+    RUNNING,
+    SEEKING,
+    SOLVING,
+    LoopState,
+    Progress,
+    first_target,
+)
+from jaxpgd._engine.primal_dual.step import Purpose, Step
+from jaxpgd._engine.settings import PROGRESS, Thresholds, far
+from jaxpgd._engine.status import Status
+from jaxpgd._linalg.reductions import first_of, gauged
+from jaxpgd._linalg.vectors import select
+
+_TIGHTER = 1e-2  # the error at which to polish, from one attempt to the next
+_HOPEFUL = 1e-2  # the largest error from which that is worth trying
+_PATIENCE = 30  # trips without progress that end the solve
+_TRIES, _WARM_TRIES, _CURVED_TRIES = 5, 8, 16  # of a polish, from a guess, and on a curved f
+_STRICT_TRIES, _STRICT_CURVED_TRIES = 3, 5  # after which more rounding is allowed for
+_STRICT_ATTEMPTS = 2  # polishes, likewise; and after which a saddle or a closed gap will do
+_MOST_DOUBTS = 3
+_LEAST_MARGIN = 1e-6
+_OUTGROWN, _OUTPRICED = 1000, 10  # the growth of x and of the prices, after which they are centred
+_SHORT = 0.1  # again, if a step's share is below this
+
+
+class Task(NamedTuple):
+    """What all the trips of a solve have in common."""
+
+    program: Program
+    tol: Array
+    limits: Thresholds
+    max_steps: Array
+    barrier: Array | None  # to end at, with no polish
+
+
+class Trip:
+    """The test and the step at one point, and what follows from them."""
+
+    def __init__(self, task: Task, old: LoopState) -> None:
+        self.task, self.old, program, progress = task, old, task.program, old.progress
+        self.sides, self.eps, self.curved = program.sides, program.eps, program.quadratic is None
+        self.solving, self.seeking = old.mode == SOLVING, (old.mode == SEEKING) & self.curved
+        self.on_face, self.late = progress.tries > 0, progress.attempts >= _STRICT_ATTEMPTS
+        self.at = at = Residuals(program, old.reference, old.point, self._aim())
+        stationary = convergence.is_stationary(at)
+        self.testing = stationary & self.on_face
+        self.closed = stationary & ~self.on_face & self.late & convergence.has_no_gap(at)
+        self.arrived = self.seeking & (at.primal <= first_target(at.primal))
+        self.is_last = self.solving & (old.tally.steps >= task.max_steps)
+
+        wanted = (old.mode != DONE) & at.finite & ~self.arrived & ~self.closed
+        wanted &= self.testing | ~self.is_last
+        self.step = Step(
+            at,
+            old.factor,
+            Purpose(wanted, self.on_face, self.testing, progress.stale, progress.firmness),
+        )
+        self.saddle = (at.point.damping > 100 * self.eps**0.5) & ~self.late
+        settled = self.step.usable & convergence.is_settled(at, self.step) & ~self.saddle
+        self.error, self.solved = at.error, (self.testing & settled) | self.closed
+        if task.barrier is not None:
+            error = jnp.maximum(at.astray / task.barrier, at.infeasibility)
+            levelled = (error < 10 * self.eps**0.5) & (error > progress.record / 2)
+            self.error = jnp.where(self.solving, error, at.error)
+            self.solved = self.solving & ((error < self.eps**0.75) | levelled)
+
+    def next(self) -> tuple[LoopState, Array]:
+        """The state after this trip, and whether that was a step on f."""
+        old, at, step, on_face, solving = self.old, self.at, self.step, self.on_face, self.solving
+        steepens = on_face & solving & ~at.finite & ~old.steep & self.curved
+        most = _CURVED_TRIES if self.curved else jnp.where(old.inside.fresh, _WARM_TRIES, _TRIES)
+        gives_up = on_face & ((old.progress.tries >= most) | ~(at.finite | steepens) | self.saddle)
+        new, steep = self._moved(), old.steep | steepens
+        progress, polishes = self._progress(gives_up, new.fresh)
+        margin = jnp.where(steep, self._short_of_a_bound(), 0)
+        placed = self.sides.on_face(new, self._tight(new, margin), margin)
+        placed = placed._replace(damping=jnp.where(polishes & ~self.late, 0, new.damping))
+        # The factor serves once more, if a whole step stays on a quadratic's face.
+        (changed,), _ = gauged([(placed.tight != at.tight).astype(margin.dtype)])
+        serves = on_face & step.usable & (step.dual == 1) & (changed == 0) & old.progress.stale
+        progress = progress._replace(stale=~serves | gives_up | (solving & self.curved))
+
+        verdict = self._verdict(progress)
+        taken = step.usable & solving & (verdict == RUNNING)
+        point = select(on_face | polishes | self.closed, placed, new)
+        residual = jnp.where(self.testing | self.closed, at.residual, self.error)
+        state = old._replace(
+            point=select(gives_up, old.inside, point),
+            inside=select(on_face, old.inside, new),
+            factor=step.factor,
+            scales=select(solving, step.scales, old.scales),
+            anchor=jnp.where(taken, jnp.where(on_face, placed.x, new.x), old.anchor),
+            residual=jnp.where(solving, residual, old.residual),
+            steep=steep,
+            progress=progress,
+        )
+        last = select((verdict == RUNNING) | self.closed, state.point, at.point)
+        return self._in_next_mode(state, last, verdict, gives_up), taken
+
+    def _aim(self) -> Aim:
+        task, old = self.task, self.old
+        barrier = jnp.zeros_like(task.tol) if task.barrier is None else task.barrier
+        if self.curved:
+            barrier = jnp.where(self.seeking, jnp.square(old.margin * old.reference.size), barrier)
+        lenient = old.progress.tries > (_STRICT_CURVED_TRIES if self.curved else _STRICT_TRIES)
+        return Aim(~self.solving, old.anchor, barrier, task.tol, task.limits, lenient | self.late)
+
+    def _short_of_a_bound(self) -> Array:
+        return self.task.program.default_tol * self.old.reference.size
+
+    def _progress(self, gives_up: Array, restarts: Array) -> tuple[Progress, Array]:
+        """That after this trip, and whether a polish begins."""
+        old, at, step, inside = self.old.progress, self.at, self.step, ~self.on_face
+        fresh, value = self.old.point.fresh, at.local.value
+        improved = inside & (fresh | (self.error < PROGRESS * old.record))
+        fell = value < old.lowest - self.eps**0.5 * jnp.abs(value)
+        idle = jnp.where(inside, jnp.where(improved | fell, 0, old.idle + 1), old.idle)
+        lowest = jnp.where(inside, jnp.minimum(value, old.lowest), old.lowest)
+
+        expected = self.error * (1 - self._gain())
+        reached = step.usable & (expected <= old.target)
+        paused = (idle > 0) & (idle % PAUSE == 0) & (self.error < _HOPEFUL)
+        polishes = inside & (reached | paused) & ~self.seeking & ~restarts
+        polishes &= self.task.barrier is None
+        tighter = _TIGHTER * jnp.maximum(expected, _TIGHTER * old.target)
+        count = lambda number, condition: jnp.where(condition, number + 1, number)
+        return Progress(
+            jnp.where(gives_up | (inside & ~polishes), 0, old.tries + 1),
+            count(old.attempts, gives_up),
+            count(old.doubts, gives_up & self.testing & ~self.saddle),
+            idle,
+            old.stale,
+            old.remote | convergence.is_out_of_reach(at, step, 2 * jnp.ones_like(value)),
+            jnp.where(polishes & reached, tighter, old.target),
+            step.next_firmness(),
+            jnp.where(improved, self.error, old.record),
+            jnp.where(improved, value, lowest),
+            jnp.where(old.first == jnp.inf, value, old.first) if self.curved else old.first,
+            *select(fresh, (at.extent, at.pressure), (old.extent, old.pressure)),
+        ), polishes
+
+    def _gain(self) -> Array:
+        """The share of the error that a step inside removes."""
+        return jnp.minimum(self.step.primal, self.step.dual) * self.step.share
+
+    def _moved(self) -> Point:
+        at, step, on_face = self.at, self.step, self.on_face
+        new, damping = step.taken(), at.point.damping
+        # Rounding is relative, so it never reaches a solution of zero, which a cone's may well be.
+        apex = (
+            on_face & step.usable & (step.primal == 1) & (step.landing <= self.eps**0.5 * at.size)
+        )
+        x = jnp.where(apex, 0, new.x)
+        if self.curved:
+            x = jnp.where(self.solving, jnp.clip(x, *self.sides.rows.bounds), x)
+        # Slacks and prices that were meant for a far smaller solution jam the steps.
+        progress = self.old.progress
+        jammed = (at.size > _OUTGROWN * progress.extent) & (step.primal < _SHORT)
+        jammed |= (
+            (at.pressure > _OUTPRICED * progress.pressure)
+            & (progress.idle >= PAUSE - 1)
+            & (step.dual < _SHORT)
+        )
+        fresh = jammed & ~on_face & step.usable & ~(self.solving & self.curved)
+        raised = jnp.where(at.finite, jnp.maximum(8 * damping, self.eps**0.5), damping)
+        damping = jnp.where(step.usable, jnp.where(on_face, damping, damping * (1 / 3)), raised)
+        return new._replace(x=x, damping=damping, fresh=fresh)
+
+    def _tight(self, new: Point, margin: Array) -> Array:
+        """The sides of the next face."""
+        at, step, sides = self.at, self.step, self.sides
+        # Inside, a side is on its way to being tight if its slack falls faster than its price.
+        # After a short step their sizes say more.
+        closing = new.slacks * step.per_slack < new.prices * step.per_price
+        small = new.slacks * at.force < new.prices * at.extent
+        guess = at.inside & jnp.where(step.usable & (self._gain() > 0.5), closing, small)
+        guess &= ~self.closed | sides.is_row | (new.slacks <= at.loose)
+        slight = (at.rounding + at.aim.tol * at.terms) / 2
+        stays = new.prices >= -sides.joined(jnp.zeros_like(sides.rows.right), slight, slight)
+        gaps = at.gaps + jnp.where(step.usable, step.primal * step.direction.slacks, 0)
+        enters = gaps < jnp.where(sides.is_row, -at.allowed / 2, margin)
+        return jnp.where(self.on_face, jnp.where(at.tight, stays, enters), guess)
+
+    def _verdict(self, progress: Progress) -> Array:
+        """How the work in this mode ends, or `RUNNING`."""
+        at, solving, broken = self.at, self.solving, ~self.on_face & ~self.at.finite
+        stuck = (progress.idle >= _PATIENCE) | (progress.record < self.eps**2.5)
+        stuck |= progress.doubts >= _MOST_DOUBTS
+        # Once the search for a feasible point is given up, less proof will do.
+        empty = convergence.is_out_of_reach(
+            at, self.step, jnp.full_like(at.size, far(at.size.dtype))
+        )
+        verdicts: dict[int, Array] = {
+            Status.CONVERGED: self.solved,
+            Status.INVALID: empty | (stuck & ~solving & progress.remote),
+            Status.UNBOUNDED: solving & convergence.is_unbounded(at, progress.first),
+            Status.NONFINITE: broken & solving & (self.old.tally.steps == 0),
+            Status.MAX_STEPS: self.is_last & ~broken,
+            Status.STALLED: stuck | broken,
+        }
+        return first_of(verdicts, RUNNING)
+
+    def _in_next_mode(
+        self, state: LoopState, last: Point, verdict: Array, gives_up: Array
+    ) -> LoopState:
+        """The state, begun anew if the mode changes. `last` is the point to report."""
+        old, solving, over = self.old, self.solving, verdict != RUNNING
+        empty, unbounded = verdict == Status.INVALID.value, verdict == Status.UNBOUNDED.value
+        nonfinite = verdict == Status.NONFINITE.value
+        feasible = self.solved | ((verdict == Status.STALLED.value) & self.testing)
+        projects = over & solving & ~(feasible | nonfinite | empty) & (self.task.barrier is None)
+        # If f was not finite where the steps began, they begin nearer to the start.
+        retries = nonfinite & (old.margin > _LEAST_MARGIN) & self.curved
+        seeks = retries | (gives_up & ~over & solving & old.inside.fresh & self.curved)
+        mode = jnp.where(over, DONE, jnp.where(self.arrived, SOLVING, old.mode))
+        mode = jnp.where(seeks, SEEKING, jnp.where(projects, PROJECTING, mode))
+        restarts = (mode != old.mode) & (mode != DONE)
+
+        # Dense rows have to hold after STALLED.
+        lost = over & ~solving & ~feasible & (self.seeking | (not self.sides.rows.is_sparse))
+        status = jnp.where(lost, Status.NONFINITE.value, old.status)
+        status = jnp.where(empty | (solving & ~seeks), verdict, status)
+
+        # A polish that is cut short may be anywhere, so the last point inside is projected.
+        from_inside = self.on_face & ~old.inside.fresh
+        projected = jnp.where(unbounded, 0, jnp.where(from_inside, old.inside.x, last.x))
+        anchor = jnp.where(projects, projected, jnp.where(feasible, last.x, state.anchor))
+        x = anchor = jnp.where(seeks & ~retries, old.inside.x, anchor)
+        if self.curved:
+            inner = self.sides.within(self._short_of_a_bound())
+            x = jnp.where(self.arrived, jnp.clip(self.at.point.x, *inner), x)
+        count, anew = (
+            self.sides.count,
+            {
+                "prices": jnp.zeros_like(last.prices),
+                "damping": 0 * old.margin,
+                "fresh": jnp.array(True),
+            },
+        )
+        kept = jnp.where(last.tight[:count] | ~feasible, old.y, 0)
+        return state._replace(
+            point=select(restarts, state.point._replace(x=x, **anew), state.point),
+            anchor=anchor,
+            y=jnp.where(solving, last.prices[:count], kept),
+            mode=mode,
+            status=status,
+            margin=jnp.where(retries, old.margin * 0.01, old.margin),
+            progress=select(restarts, Progress.blank(old.margin), state.progress),
+        )

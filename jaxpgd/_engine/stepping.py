@@ -150,7 +150,7 @@ class _ByRows(Stepper):
     def _begun(self, x0: Array, guess: tuple[Array, Array] | None) -> _OnRows:
         loop, opening = self._loop(None)
         state = loop.begin(x0, self.operator._valid())
-        tableau = opening and opening.begin(state)
+        tableau = None if opening is None else opening.begin(state)
         if guess is not None:
             state = loop.warm(state, *guess)
             tableau = tableau and tableau._replace(status=jnp.int32(LOST))

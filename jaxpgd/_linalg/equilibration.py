@@ -54,7 +54,7 @@ def scaled(matrix: AnyMatrix, units: Units) -> AnyMatrix:
 class _Entries:
     """Ones in the places of the entries, with the counts and the sums of their logarithms.
 
-    An entry that is lost in the rounding of its row would count as much as any other, and is left out.
+    An entry that is lost in the rounding of its row would count like any other, so it is left out.
     """
 
     def __init__(self, matrix: AnyMatrix) -> None:

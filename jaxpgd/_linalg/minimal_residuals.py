@@ -42,7 +42,7 @@ def minimise_residual(
     own, so that a part of b which nothing can balance shows as a large x.
     """
     size, eps, weights = b.size, float(jnp.finfo(b.dtype).eps), 1 / tolerances
-    memory = min(_MEMORY, size // 2 + 1)
+    memory = min(_MEMORY, size // 5 + 3)
 
     def step(s: _State) -> _State:
         residual, first, trips = -s.solution[size:], s.trips == 0, s.trips + 1

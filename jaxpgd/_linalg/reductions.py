@@ -112,7 +112,7 @@ def all_of(conditions: Sequence[ArrayLike]) -> Array:
         return functools.reduce(jnp.logical_and, map(jnp.all, conditions))
     faults = gauged([(~holds).astype(np.float32) for holds in arrays])[0]
     scalars = [c for c in conditions if not np.ndim(c)]
-    return functools.reduce(jnp.logical_and, scalars, sum(faults) == 0)
+    return functools.reduce(jnp.logical_and, scalars, functools.reduce(jnp.add, faults) == 0)
 
 
 def first_of(cases: Mapping[int, Array], otherwise: int) -> Array:

@@ -177,11 +177,8 @@ def unbounded(rng):
     return Instance(p, "UNBOUNDED")
 
 
-KINDS = {
-    kind.__name__.replace("_", " "): kind
-    for kind in (plain, rays, repeated_rows, singular, idle_bounds, one_huge_cost, mixed_units)
-    + (nearly_empty, empty, unbounded)
-}
+_SOLVABLE = plain, rays, repeated_rows, singular, idle_bounds, one_huge_cost, mixed_units
+KINDS = {k.__name__.replace("_", " "): k for k in (*_SOLVABLE, nearly_empty, empty, unbounded)}
 
 
 @functools.cache

@@ -8,7 +8,7 @@ M squares the condition number and is never refreshed, so the result is only a s
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -51,10 +51,11 @@ class Opening:
         self.loop, self.eps, rows = loop, loop.program.eps, loop.sides.rows
         _, slope, hessian = loop.program.quadratic
         first, normals, matrix = rows.equations, rows.matrix, hessian.matrix
-        low, high = np.full(len(rows.right) - first, -np.inf, matrix.dtype), rows.right[first:]
+        low: Any = np.full(len(rows.right) - first, -np.inf, matrix.dtype)
+        high = rows.right[first:]
         if loop.sides.signs:
             normals = jnp.concatenate([normals, jnp.eye(len(matrix), dtype=matrix.dtype)])
-            low, high = (jnp.concatenate(v) for v in zip((low, high), rows.bounds, strict=True))
+            low, high = map(jnp.concatenate, zip((low, high), rows.bounds, strict=True))
         if first:  # f need only be convex along the equations.
             self.weight = total(hessian.entries) * (1 / len(matrix))
             matrix += self.weight * loop.sides.gram
@@ -84,7 +85,7 @@ class Opening:
         self.slight = self.eps**0.75 * peak(self.values)
         self.labels = np.arange(1, len(self.values) + 1, dtype=matrix.dtype)
 
-        freedom = max(min(len(matrix) - first, len(self.values)), 1)
+        freedom = max(min(loop.sides.size - first, len(self.values)), 1)
         self.most = 3 * freedom + 8  # pivots
         # So many count as one step, which gives a solve about as many as it would take inside.
         self.per_step = math.ceil(freedom**0.5 / 2)

@@ -110,6 +110,7 @@ class Residuals:
         value = jnp.where(aim.lenient, jnp.abs(self.local.value), 0)
         unseen = CANCELLATION * jnp.sqrt(eps * value * (eps * bends))
         self.rounding = eps * ROUNDING * typical + unseen + of_rows
+        self.noise = self.rounding + ROUNDING * eps * self.terms  # with that of its own terms
 
     def _measure(self) -> None:
         sides, aim, gaps, (x, slacks, prices, *_) = self.sides, self.aim, self.gaps, self.point
@@ -128,6 +129,7 @@ class Residuals:
             jnp.abs(self.unmet) / (self.extent + slacks),
             jnp.where(self.inside, jnp.abs(products - aim.barrier), 0),
             jnp.where(sides.absent, 0, outward),
+            left - self.noise,
         ]
         sums = [
             products,
@@ -139,7 +141,8 @@ class Residuals:
             (gradient - origin) * x,
         ]
         maxima, sums = map(list, gauged(maxima, sums))
-        self.residual, self.violation, self.dual, self.primal, self.astray, self.outward = maxima
+        self.residual, self.violation, self.dual, self.primal, *others = maxima
+        self.astray, self.outward, self.slope_left = others
         self.gap, count, self.cheated, self.slope_blur, self.bend_blur, *of_a_quadratic = sums
         self.linear, self.bend = of_a_quadratic  # its two parts, q'x and x'Hx
         self.mean = self.gap / jnp.maximum(count, 1)

@@ -55,8 +55,8 @@ class Sides:
         )
         self.absent = self.limits == jnp.inf
         self.is_row = np.arange(len(self.limits)) < self.count
-        self.gram = None  # of the equations, which a batch may share
-        if isinstance(rows.matrix, Array) and rows.equations:
+        self.gram: Any = None  # of dense equations, which a batch may share
+        if rows.equations and not rows.is_sparse:
             self.gram = times(rows.matrix[: rows.equations].T, rows.matrix[: rows.equations])
 
     def joined(self, of_rows: ArrayLike, of_lower: ArrayLike, of_upper: ArrayLike) -> Array:

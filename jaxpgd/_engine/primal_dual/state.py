@@ -13,7 +13,7 @@ from jaxpgd._engine.solution import History
 # The modes. The first and the third minimise a distance in place of f.
 SEEKING, SOLVING, PROJECTING, DONE = range(4)
 RUNNING = -1
-PAUSE = 4  # trips without progress that call for a polish
+PAUSE = 4  # trips without progress that call for a polish; a power of two
 
 
 def first_target(like: Array) -> Array:

@@ -15,7 +15,6 @@ from jaxpgd._engine.primal_dual.residual import Residuals
 from jaxpgd._engine.primal_dual.search import backtracked
 from jaxpgd._engine.primal_dual.sides import Point
 from jaxpgd._engine.primal_dual.system import Scales, System
-from jaxpgd._engine.settings import ROUNDING
 from jaxpgd._linalg.reductions import gauged
 from jaxpgd._linalg.small import times
 from jaxpgd._linalg.vectors import dot, stack
@@ -161,7 +160,7 @@ class Step:
         slight = lambda v: jnp.where(at.inside, _SLIGHT * v, 0)
         inexact = jnp.where(self.on_face, at.eps, _INEXACT)
         top = (inexact * at.dual + _SLIGHT * at.centrality) * at.force + sides.gross(slight(prices))
-        top += (at.rounding + ROUNDING * at.eps * at.terms) / 4
+        top += at.noise / 4
         bottom = (inexact * at.primal + _SLIGHT * at.centrality + at.eps**2) * at.extent
         return jnp.concatenate([top, (bottom + slight(slacks) + at.strict / 4)[: sides.count]])
 
@@ -188,7 +187,7 @@ class Step:
         ]
         sums = [
             -at.unbalanced * dx,
-            (at.rounding + ROUNDING * at.eps * at.terms) * jnp.abs(dx),
+            at.noise * jnp.abs(dx),
             bent * dx,
             self.faint * dx * dx,
             jnp.where(ray == 0, 0, -ray * at.gaps - jnp.abs(ray) * at.loose),

@@ -142,7 +142,7 @@ class Trip:
 
         expected = self.error * (1 - self._gain())
         reached = step.usable & (expected <= old.target)
-        paused = (idle > 0) & (idle % PAUSE == 0) & (self.error < _HOPEFUL)
+        paused = (idle > 0) & (idle & (PAUSE - 1) == 0) & (self.error < _HOPEFUL)
         polishes = inside & (reached | paused) & ~self.seeking & ~restarts
         polishes &= self.task.barrier is None
         tighter = _TIGHTER * jnp.maximum(expected, _TIGHTER * old.target)
@@ -198,7 +198,7 @@ class Trip:
         small = new.slacks * at.force < new.prices * at.extent
         guess = at.inside & jnp.where(step.usable & (self._gain() > 0.5), closing, small)
         guess &= ~self.closed | sides.is_row | (new.slacks <= at.loose)
-        slight = (at.rounding + at.aim.tol * at.terms) / 2
+        slight = jnp.minimum(at.noise, at.rounding + at.aim.tol * at.terms) / 2
         stays = new.prices >= -sides.joined(jnp.zeros_like(sides.rows.right), slight, slight)
         gaps = at.gaps + jnp.where(step.usable, step.primal * step.direction.slacks, 0)
         enters = gaps < jnp.where(sides.is_row, -at.allowed / 2, margin)

@@ -23,6 +23,11 @@ from jaxpgd._tracing.hessians import (
 from jaxpgd._tracing.tracers import vary
 
 
+def default_tol(eps: float) -> float:
+    """That for a dtype of this precision."""
+    return 1e-9 if eps < 1e-10 else 1e-5
+
+
 class Problem(Module):
     """Minimise f(x) + h(x) over a flat vector x. The constraint is part of h."""
 
@@ -95,7 +100,7 @@ class Problem(Module):
 
     @property
     def _default_tol(self) -> float:
-        return 1e-9 if self._eps < 1e-10 else 1e-5
+        return default_tol(self._eps)
 
     @property
     def _entrywise(self) -> bool:

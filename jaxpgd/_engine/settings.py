@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxpgd._base.module import Module, static
-from jaxpgd._contracts.problem import Problem
+from jaxpgd._contracts.problem import default_tol
 from jaxpgd._engine.observer import Observer
 
 # Rounding, in units of eps.
@@ -71,10 +71,10 @@ class Thresholds(NamedTuple):
     tolerable: Array  # the most that a success may be off
 
     @classmethod
-    def of(cls, problem: Problem, tol: Array) -> "Thresholds":
+    def of(cls, eps: float, tol: Array) -> "Thresholds":
         """The thresholds for this tolerance. None is below what the dtype can attain."""
-        negligible = jnp.maximum(tol ** (4 / 3), 2 * JITTER * problem._eps)
-        tol = jnp.maximum(tol, problem._default_tol)
+        negligible = jnp.maximum(tol ** (4 / 3), 2 * JITTER * eps)
+        tol = jnp.maximum(tol, default_tol(eps))
         return cls(negligible, tol**0.75, tol**0.5)
 
 

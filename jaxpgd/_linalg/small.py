@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpgd._linalg import factors
-from jaxpgd._linalg.sparse.matrix import AnyMatrix, SparseMatrix
+from jaxpgd._linalg.sparse.matrix import AnyMatrix
 from jaxpgd._linalg.sweeps import Elimination
 from jaxpgd._linalg.vectors import matmul
 from jaxpgd._tracing.control_flow import while_loop
@@ -20,12 +20,21 @@ _LARGEST_ORDER = 24  # up to which a batch of calls to LAPACK costs more than th
 
 def times(left: Array, matrix: AnyMatrix) -> Array:
     """left @ matrix, for a vector on the left or, if `matrix` is dense, a matrix."""
-    return matrix.T(left) if isinstance(matrix, SparseMatrix) else matmul(left, matrix)
+    return matrix.T(left) if callable(matrix) else matmul(left, matrix)
 
 
 def applied(matrix: AnyMatrix, vector: Array) -> Array:
     """matrix @ vector."""
-    return matrix(vector) if isinstance(matrix, SparseMatrix) else matmul(matrix, vector)
+    return matrix(vector) if callable(matrix) else matmul(matrix, vector)
+
+
+def outer_products(matrix: AnyMatrix, weights: Array) -> Array:
+    """matrix @ diag(weights) @ matrix', for one that is dense or has a method of this name."""
+    return (
+        matrix.outer_products(weights)
+        if callable(matrix)
+        else matmul(matrix * weights[None], matrix.T)
+    )
 
 
 def diagonal(matrix: Array) -> Array:

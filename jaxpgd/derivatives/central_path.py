@@ -21,7 +21,7 @@ from jaxpgd._contracts.everywhere import Everywhere
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.posing import trace_problem
 from jaxpgd._linalg.vectors import dot
-from jaxpgd.derivatives.optimality import FaceSystem
+from jaxpgd.derivatives.optimality import solved_at
 
 
 def curved(problem: Problem, x: Array, y: Array) -> Problem:
@@ -48,7 +48,7 @@ def tangents(
     options: Any,
 ) -> PyTree:
     """Those of `outputs`. `push(function, *pairs)` is that of `function(problem, ...)`."""
-    u, usable = solved.x, solved.usable
+    u = solved.x
     size, shape, barrier = (
         problem._layout.size,
         problem._layout.shape,
@@ -71,9 +71,10 @@ def tangents(
     bends = weight * sum(_inverse(x - wall, free) ** 2 for wall in rows.bounds)
     stiffness = jnp.where(free, bends, jnp.inf)
     give = jnp.where(active, weight * _inverse(y, soft) ** 2, jnp.inf)
-    system = FaceSystem(at := (curved(problem, x, y), rows, x), at, stiffness, give, solved.warm)
-    held = push(walls)
-    change = held + system.solve(-push(conditions, (u[:-size], held)), usable, options)
+    at, held = (curved(problem, x, y), rows, x), push(walls)
+    change = held + solved_at(
+        at, at, (stiffness, give), solved, -push(conditions, (u[:-size], held)), options
+    )
     # Where the barrier problem was not solved, u is NaN and may have left no trace in the system.
     du = jnp.concatenate([change, change[:size]]) * jnp.where(jnp.isnan(x[0]), jnp.nan, 1)
     return du, jnp.zeros((), u.dtype), push(lambda *at: outputs(*at)[2], (u, du))

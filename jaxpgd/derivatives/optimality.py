@@ -56,10 +56,9 @@ def tangents(
     options: Any,
 ) -> PyTree:
     """Those of `outputs`. `push(function, *pairs)` is that of `function(problem, ...)`."""
-    u, usable = solved.x, solved.usable
-    rows, x, y = _split(problem, u)
+    rows, x, y = _split(problem, u := solved.x)
     fixed = _split(own[0], own[1].x)
-    side, free, active = _face_at(*fixed)
+    side, free, active = face_at(*fixed)
 
     def walls(problem: Problem) -> Array:
         return jnp.pad(_described(problem)._rows().walls(side), (0, len(y)))
@@ -76,48 +75,47 @@ def tangents(
         return jnp.concatenate([_slope(problem, u), excess(problem, u)])
 
     added = jnp.asarray(options.damping, x.dtype) + (0 if rows.ridge is None else rows.ridge)
-    stiffness, give = jnp.where(free, added, jnp.inf), jnp.where(active, 0 * y, jnp.inf)
-    system, held = (
-        FaceSystem((problem, rows, x), (own[0], *fixed[:2]), stiffness, give, own[1].warm),
-        push(walls),
-    )
-    du = held + system.solve(-push(conditions, (u, held)), usable, options)
+    diagonals = jnp.where(free, added, jnp.inf), jnp.where(active, jnp.zeros_like(y), jnp.inf)
+    b = -push(conditions, (u, held := push(walls)))
+    du = held + solved_at((problem, rows, x), (own[0], *fixed[:2]), diagonals, own[1], b, options)
     # The Lagrangian is stationary along du - held, so the value's derivative needs no solve.
     return du, push(lagrangian, (u, held)), push(lambda *at: outputs(*at)[2], (u, du))
 
 
-class FaceSystem:
-    """The loop's system at x, with derivatives.
+def solved_at(
+    moving: _At, fixed: _At, diagonals: tuple[Array, Array], solved: Solved, b: Array, options: Any
+) -> Array:
+    """`on_a_face` for a problem, its rows and x. The solver reads the `fixed` ones."""
+    (problem, rows, x), usable = moving, solved.usable
+    data = lax.stop_gradient((*fixed, *diagonals, solved.warm))
+
+    def solve(b: Array) -> Array:
+        found = run_in_chunks(lambda: tangent(*data, jnp.where(usable, b, 0), options))
+        return jnp.where(usable, found, 0)
+
+    return on_a_face(held_still(problem._second_order(x)[2]), rows, *diagonals, solve, b)
+
+
+def on_a_face(
+    hessian: Product, rows: Rows, stiffness: Array, give: Array, solve: Product, b: Array
+) -> Array:
+    """(dx, dy) from the loop's KKT system, with derivatives. `solve` needs none.
 
     `stiffness` is infinite for an entry that is held, and `give` for a row that is idle.
     """
+    diagonal = jnp.concatenate([stiffness, -give])
+    mask = jnp.isfinite(diagonal)
 
-    def __init__(
-        self, moving: _At, fixed: _At, stiffness: Array, give: Array, warm: PyTree
-    ) -> None:
-        problem, rows, x = moving
-        self.rows, self.size, self.hessian = rows, len(x), held_still(problem._second_order(x)[2])
-        diagonal = jnp.concatenate([stiffness, -give])
-        self.mask = jnp.isfinite(diagonal)
-        self.diagonal = jnp.where(self.mask, diagonal, 0)
-        self.fixed = lax.stop_gradient((*fixed, stiffness, give, warm))
+    def product(du: Array) -> Array:
+        dx, dy = jnp.split(kept := jnp.where(mask, du, 0), [len(stiffness)])
+        image = jnp.concatenate([hessian(dx) + rows.combine(dy), rows.apply(dx)])
+        return jnp.where(mask, image + jnp.where(mask, diagonal, 0) * kept, du)
 
-    def solve(self, b: Array, usable: Array, options: Any) -> Array:
-        """(dx, dy), with zeros for the held entries and the idle rows."""
-
-        def checked(_: Product, b: Array) -> Array:
-            found = run_in_chunks(lambda: tangent(*self.fixed, jnp.where(usable, b, 0), options))
-            return jnp.where(usable, jnp.where(self.mask, found, b), 0)
-
-        return linear_solve(self._product, jnp.where(self.mask, b, 0), checked, symmetric=True)
-
-    def _product(self, du: Array) -> Array:
-        dx, dy = jnp.split(kept := jnp.where(self.mask, du, 0), [self.size])
-        image = jnp.concatenate([self.hessian(dx) + self.rows.combine(dy), self.rows.apply(dx)])
-        return jnp.where(self.mask, image + self.diagonal * kept, du)
+    solver = lambda _, b: jnp.where(mask, solve(b), b)
+    return linear_solve(product, jnp.where(mask, b, 0), solver, symmetric=True)
 
 
-def _face_at(rows: Rows, x: Array, y: Array) -> tuple[Array, Array, Array]:
+def face_at(rows: Rows, x: Array, y: Array) -> tuple[Array, Array, Array]:
     """The bound that each entry is at, the free entries and the active rows.
 
     A row that holds without force counts, as one half of an equation may.

@@ -43,7 +43,7 @@ class Newton(Method):
         tol, yes = jnp.full_like(state, problem._default_tol), jnp.array(True)
         model = Model(problem, iterate, self.dense, None)
         found = measure(model, Reference(0 * tol, 0 * tol), tol)
-        step = try_newton(model, found, iterate, Thresholds.of(problem, tol), state, yes, ~yes)
+        step = try_newton(model, found, iterate, Thresholds.of(problem._eps, tol), state, yes, ~yes)
         trial, work = step.trial, step.evaluations
         iterate = iterate.advance(trial.x, warm=trial.warm, accept=trial.accepted, evaluations=work)
         return iterate, damping_after(step, problem)

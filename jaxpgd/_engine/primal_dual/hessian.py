@@ -13,7 +13,7 @@ from jaxpgd._linalg.sparse.chain import Chain
 class Hessian(NamedTuple):
     """A matrix, or else the identity."""
 
-    matrix: Any  # an array or a `Chain`
+    matrix: Any  # an array or a `Chain`; or None, if it is its diagonal
     magnitudes: Any
     entries: Array  # the magnitudes on its diagonal
     distance: Array  # whether it is the identity
@@ -23,6 +23,16 @@ class Hessian(NamedTuple):
         """That with this matrix, for an x `like` this."""
         own = diagonal_of(matrix, like) if isinstance(matrix, Chain) else diagonal(matrix)
         return cls(matrix, abs(matrix), jnp.abs(own), jnp.array(False))
+
+    @classmethod
+    def of_a_diagonal(cls, entries: Array) -> "Hessian":
+        """That with these positive entries."""
+        return cls(None, None, entries, jnp.array(False))
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether it has no matrix."""
+        return self.matrix is None
 
     def scaled(self, units: Array) -> "Hessian":
         """That for the variable x / units."""
@@ -46,19 +56,12 @@ class Hessian(NamedTuple):
         return jnp.where(self.distance, 1, self.entries)
 
     @property
-    def identity(self) -> Array:
-        """The multiple of the identity that it holds."""
-        return self.distance.astype(self.entries.dtype)
-
-    @property
-    def weight(self) -> Array:
-        """And that of the matrix."""
-        return 1 - self.identity
-
-    def dense(self) -> Array:
-        """The latter part."""
-        return jnp.where(self.distance, 0, self.matrix)
+    def apart(self) -> Array:
+        """A diagonal that the matrix does not hold."""
+        return self.diagonal if self.is_diagonal else self.distance.astype(self.entries.dtype)
 
     def _times(self, matrix: Any, v: Array) -> Array:
+        if matrix is None:
+            return self.diagonal * v
         image = matrix(v) if isinstance(matrix, Chain) else times(v, matrix)
         return jnp.where(self.distance, v, image)

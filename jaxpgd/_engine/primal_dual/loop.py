@@ -34,7 +34,7 @@ class Loop:
     def __init__(self, program: Program, settings: Settings, barrier: Array | None = None) -> None:
         self.program, self.sides, self.settings = program, program.sides, settings
         tol = jnp.where(settings.tol > 0, settings.tol, program.default_tol)
-        limits = Thresholds.of(program.problem, tol)
+        limits = Thresholds.of(program.eps, tol)
         self.task = Task(program, tol, limits, settings.max_steps, barrier)
 
     def begin(self, x0: Array, valid: Array) -> LoopState:
@@ -76,7 +76,7 @@ class Loop:
         return state._replace(
             point=select(wanted, self.sides.on_face(point, prices > 0, 0), state.point),
             mode=jnp.where(wanted, SOLVING, state.mode),
-            progress=state.progress._replace(tries=wanted.astype(jnp.int32)),
+            progress=state.progress._replace(tries=jnp.where(wanted, 1, state.progress.tries)),
         )
 
     def warm(self, state: LoopState, y: Array, z: Array) -> LoopState:
@@ -109,7 +109,7 @@ class Loop:
         """What is reported. The derivative takes over the units and the scales."""
         u = jnp.concatenate([self.x(state.anchor), state.y * self.program.units.rows])
         zero, (steps, evaluations, history) = jnp.zeros_like(state.residual), state.tally
-        warm = jnp.concatenate([*self.program.units, *(scale[None] for scale in state.scales)])
+        warm = jnp.concatenate([jnp.ravel(v) for v in (*self.program.units, *state.scales)])
         found = End(u, warm, zero, steps, evaluations, state.status, state.residual, zero, history)
         return found.run_out(self.settings.tol, self.settings.max_steps)
 
@@ -119,12 +119,12 @@ class Loop:
 
     def counted(self, tally: Tally, taken: Array, share: Array, v: Array, error: Array) -> Tally:
         """The tally after a step to v, if that was `taken`."""
-        problem, history = self.program.problem, tally.history
+        history = tally.history
         steps = jnp.where(taken, tally.steps + 1, tally.steps)
         if self.settings.observer is not None:
-            self.settings.observer.note(problem, taken, steps, self.x(v))
+            self.settings.observer.note(self.program.problem, taken, steps, self.x(v))
         if history is not None:
-            x = self.x(v)
+            problem, x = self.program.problem, self.x(v)
             row = problem.value(x) + problem.penalty(x), error, share, x
             history = with_row(history, jnp.where(taken, steps, 0), *row)
         return Tally(steps, tally.evaluations, history)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxpgd._engine.primal_dual.loop import Loop
 from jaxpgd._engine.primal_dual.state import DONE, LoopState, Tally
@@ -50,19 +51,27 @@ class Opening:
         assert loop.program.quadratic is not None
         self.loop, self.eps, rows = loop, loop.program.eps, loop.sides.rows
         _, slope, hessian = loop.program.quadratic
-        first, normals, matrix = rows.equations, rows.matrix, hessian.matrix
-        low: Any = np.full(len(rows.right) - first, -np.inf, matrix.dtype)
+        first, normals, self.factor = rows.equations, rows.matrix, None
+        low: Any = np.full(len(rows.right) - first, -np.inf, slope.dtype)
         high = rows.right[first:]
         if loop.sides.signs:
-            normals = jnp.concatenate([normals, jnp.eye(len(matrix), dtype=matrix.dtype)])
+            normals = jnp.concatenate([normals, jnp.eye(len(slope), dtype=slope.dtype)])
             low, high = map(jnp.concatenate, zip((low, high), rows.bounds, strict=True))
-        if first:  # f need only be convex along the equations.
-            self.weight = total(hessian.entries) * (1 / len(matrix))
-            matrix += self.weight * loop.sides.gram
-        # With H = L L', the variable is L' x. Its Hessian is the identity.
-        self.factor = cholesky(matrix)
-        self.normals = half_solve(self.factor, normals.T).T
-        self.free = half_solve(self.factor, -slope[:, None]).T
+        if hessian.is_diagonal:  # It is a multiple of the identity, and f is divided by that.
+            self.weight, self.cost = 0 * slope[0], hessian.entries[0]
+            self.normals, self.free = normals, -slope[None] / self.cost
+        else:
+            # f need only be convex along the equations, so they get a weight.
+            self.weight, self.cost = (
+                total(hessian.entries) * (1 / len(slope)),
+                jnp.ones_like(slope[0]),
+            )
+            self.factor = cholesky(
+                hessian.matrix + self.weight * loop.sides.gram if first else hessian.matrix
+            )
+            # With H = L L', the variable is L' x. Its Hessian is the identity.
+            self.normals = half_solve(self.factor, normals.T).T
+            self.free = half_solve(self.factor, -slope[:, None]).T
         whole, self.values = matmul(self.normals, self.normals.T), matmul(self.free, self.normals.T)
         self.scales = lax.rsqrt(jnp.where(diagonal(whole) > 0, diagonal(whole), 1))[first:]
         self.low, self.high = self.scales * low if loop.sides.signs else low, self.scales * high
@@ -94,18 +103,19 @@ class Opening:
     def of(cls, loop: Loop) -> "Opening | None":
         """The pivots, if they apply and are likely to take less time than steps inside."""
         program, sides = loop.program, loop.sides
-        if program.quadratic is None or program.l1 is not None or sides.rows.is_sparse:
+        if program.quadratic is None or program.l1 is not None or callable(sides.rows.matrix):
             return None
         size, count = sides.size, sides.count - sides.rows.equations
         width = count + size * bool(sides.signs)
         work = _FACTOR_SPEED * (size - sides.rows.equations) * width**2
-        quick = width <= _FEW or work <= _STEPS * size**2 * (size / 3 + count)
+        order, other = (sides.count, size) if sides.few else (size, count)
+        quick = width <= _FEW or work <= _STEPS * order**2 * (order / 3 + other)
         return cls(loop) if width and quick else None
 
-    def begin(self, state: LoopState) -> Tableau:
-        """No constraint is held. All is `LOST` unless there are steps to spare."""
+    def begin(self, state: LoopState, wanted: ArrayLike = True) -> Tableau:
+        """No constraint is held. All is `LOST` unless `wanted`, with steps to spare."""
         spare = self.loop.settings.max_steps >= 2 * self.most // self.per_step
-        possible = spare & (state.mode != DONE) & jnp.isfinite(self.slight)
+        possible = wanted & spare & (state.mode != DONE) & jnp.isfinite(self.slight)
         zero, status = jnp.zeros_like(self.values), jnp.where(possible, GOING, jnp.int32(LOST))
         nothing = Elimination.nothing(zero)
         return Tableau(
@@ -190,6 +200,7 @@ class Opening:
             y = jnp.concatenate(
                 [of_equations + self.weight * sides.rows.right[None, :first], y], axis=1
             )
-        x = other_half_solve(self.factor, self.free - matmul(u, self.normals))[0]
+        x = self.free - matmul(u, self.normals)
+        x = (x if self.factor is None else other_half_solve(self.factor, x))[0]
         side = at.side[sides.count - first :] if sides.signs else jnp.zeros_like(x)
-        return x, y[0, : sides.count], side
+        return x, self.cost * y[0, : sides.count], side

@@ -30,6 +30,7 @@ class Aim(NamedTuple):
     tol: Array
     limits: Thresholds
     lenient: Array  # the first tries have failed, so more rounding is allowed for
+    late: Array  # so have whole polishes, and the rows may contradict each other a little
 
 
 class Residuals:
@@ -99,7 +100,8 @@ class Residuals:
         # Most of x has no bearing on a sparse row, and some of it may be huge.
         share = min(eps**0.75 / consistent(eps), 1) if sides.rows.is_sparse else 1
         self.loose = consistent(eps) * jnp.maximum(terms, share * lent)
-        self.allowed = jnp.where(aim.lenient, self.loose, self.strict)
+        wider = jnp.where(aim.lenient, jnp.minimum(ROUNDING * self.strict, self.loose), self.strict)
+        self.allowed = jnp.where(aim.late, self.loose, wider)
 
         lent = jnp.maximum(lent, self.program.default_tol * self.reference.size)
         typical = self.cost + bends * lent + eps**0.75 * self.pressure

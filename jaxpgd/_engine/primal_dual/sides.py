@@ -43,7 +43,8 @@ class Point(NamedTuple):
 class Sides:
     """The rows, then the lower bounds and the upper ones, if there are any."""
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: Rows, *, diagonal: bool = False) -> None:
+        """`diagonal` says whether the Hessian is."""
         self.rows, (self.count, self.size) = rows, rows.matrix.shape
         self.magnitudes, (lower, upper) = abs(rows.matrix), rows.bounds
         self.signs = [sign for sign, own in ((-1, rows.lower), (1, rows.upper)) if own is not None]
@@ -56,7 +57,9 @@ class Sides:
         self.absent = self.limits == jnp.inf
         self.is_row = np.arange(len(self.limits)) < self.count
         self.gram: Any = None  # of dense equations, which a batch may share
-        if rows.equations and not rows.is_sparse:
+        # Whether the rows are the side to factorise on.
+        self.few = diagonal and (self.count < self.size or callable(rows.matrix))
+        if rows.equations and not (rows.is_sparse or self.few):
             self.gram = times(rows.matrix[: rows.equations].T, rows.matrix[: rows.equations])
 
     def joined(self, of_rows: ArrayLike, of_lower: ArrayLike, of_upper: ArrayLike) -> Array:

@@ -16,8 +16,9 @@ from jax.typing import ArrayLike
 from jaxpgd._engine.primal_dual.hessian import Hessian
 from jaxpgd._engine.primal_dual.sides import Sides
 from jaxpgd._linalg.minimal_residuals import minimise_residual
-from jaxpgd._linalg.small import applied, cholesky, cholesky_solve, times
+from jaxpgd._linalg.small import applied, cholesky, cholesky_solve, outer_products, times
 from jaxpgd._linalg.sparse.calls import solve_saddle
+from jaxpgd._linalg.sparse.chain import Chain
 
 # The powers of eps that regularise the entries and the rows. Stiffer rows are met sooner, but their
 # rounding hides more of H.
@@ -48,7 +49,7 @@ class System:
     @staticmethod
     def of(hessian: Hessian, sides: Sides, stiffness: Array, give: Array) -> "System":
         """With the back end that suits the matrices."""
-        kind = _Sparse if sides.rows.is_sparse else _OnEntries
+        kind = _Sparse if sides.rows.is_sparse else _OnRows if sides.few else _OnEntries
         return kind(hessian, sides, stiffness, give)
 
     @staticmethod
@@ -57,7 +58,8 @@ class System:
         zeros = lambda *shape: jnp.zeros(shape, sides.limits.dtype)
         if sides.rows.is_sparse:
             return zeros(sides.size + sides.count + 1)
-        return zeros(sides.size, sides.size), zeros(sides.count)
+        order, other = (sides.count, sides.size) if sides.few else (sides.size, sides.count)
+        return zeros(order, order), zeros(other)
 
     def factor(self, scales: Scales) -> Any:
         """What `approximate` needs."""
@@ -92,9 +94,16 @@ class System:
         """The stiffness of each entry, and the most that a row may have."""
         shift = (self.eps ** powers[0] + scales.damping) * scales.curvature
         return (
-            self.stiffness + shift + self.hessian.identity,
+            self.stiffness + shift + self.hessian.apart,
             scales.pressure * self.eps ** -powers[1],
         )
+
+    def _cholesky(self, whole: Array, diagonal: Array, kept: Array) -> Array:
+        identity = jnp.eye(len(diagonal), dtype=bool)
+        whole = jnp.where(
+            identity, whole + _ROUNDING * self.eps * abs(whole) + diagonal[None], whole
+        )
+        return cholesky(jnp.where(kept[:, None] & kept[None], whole, identity.astype(whole.dtype)))
 
 
 class _OnEntries(System):
@@ -103,14 +112,15 @@ class _OnEntries(System):
     def factor(self, scales: Scales) -> tuple[Array, Array]:
         diagonal, firmest = self._regularised(scales, _DENSE)
         weights, first = firmest / (1 + firmest * self.give), self.sides.rows.equations
-        whole, identity = self.hessian.dense(), jnp.eye(len(diagonal), dtype=bool)
+        own = 0 if self.hessian.is_diagonal else self.hessian.matrix
+        whole = jnp.where(
+            self.hessian.distance, jnp.zeros((len(diagonal),) * 2, weights.dtype), own
+        )
         if first:
             whole += self.sides.gram * firmest
         if len(weights) > first:
-            whole += times(self.matrix[first:].T * weights[first:], self.matrix[first:])
-        whole = jnp.where(identity, whole + _ROUNDING * self.eps * abs(whole) + diagonal, whole)
-        whole = jnp.where(self.free[:, None] & self.free, whole, identity.astype(whole.dtype))
-        return cholesky(whole), weights
+            whole += times(self.matrix[first:].T * weights[None, first:], self.matrix[first:])
+        return self._cholesky(whole, diagonal, self.free), weights
 
     def approximate(self, factor: tuple[Array, Array], b: Array) -> Array:
         (top, bottom), (triangle, weights) = self.halves(self.masked(b)), factor
@@ -119,12 +129,30 @@ class _OnEntries(System):
         return jnp.concatenate([dx, weights * (applied(self.matrix, dx) - bottom)])
 
 
+class _OnRows(System):
+    """If H is diagonal, dx can be eliminated instead, which leaves a factor of the order of y."""
+
+    def factor(self, scales: Scales) -> tuple[Array, Array]:
+        diagonal, firmest = self._regularised(scales, _DENSE)
+        weights = 1 / diagonal
+        whole = outer_products(self.matrix, weights)
+        return self._cholesky(whole, self.give + 1 / firmest, self.present), weights
+
+    def approximate(self, factor: tuple[Array, Array], b: Array) -> Array:
+        (top, bottom), (triangle, weights) = self.halves(self.masked(b)), factor
+        lack = applied(self.matrix, weights * top) - bottom
+        dy = cholesky_solve(triangle, jnp.where(self.present, lack, 0))
+        return jnp.concatenate([weights * (top - times(dy, self.matrix)), dy])
+
+
 class _Sparse(System):
     """The host factorises the whole matrix, and keeps the factor. Its diagonal stands for that."""
 
     def factor(self, scales: Scales) -> Array:
         diagonal, firmest = self._regularised(scales, _SPARSE[jnp.finfo(self.give.dtype).bits])
-        return jnp.concatenate([diagonal, -self.give - 1 / firmest, self.hessian.weight[None]])
+        curved = (~self.hessian.distance).astype(diagonal.dtype)
+        return jnp.concatenate([diagonal, -self.give - 1 / firmest, curved[None]])
 
     def approximate(self, factor: Array, b: Array) -> Array:
-        return solve_saddle(self.hessian.matrix, self.matrix, factor, self.masked(b))
+        chain = Chain.zero(self.stiffness) if self.hessian.is_diagonal else self.hessian.matrix
+        return solve_saddle(chain, self.matrix, factor, self.masked(b))

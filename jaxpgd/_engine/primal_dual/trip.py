@@ -126,7 +126,15 @@ class Trip:
         if self.curved:
             barrier = jnp.where(self.seeking, jnp.square(old.margin * old.reference.size), barrier)
         lenient = old.progress.tries > (_STRICT_CURVED_TRIES if self.curved else _STRICT_TRIES)
-        return Aim(~self.solving, old.anchor, barrier, task.tol, task.limits, lenient | self.late)
+        return Aim(
+            ~self.solving,
+            old.anchor,
+            barrier,
+            task.tol,
+            task.limits,
+            lenient | self.late,
+            self.late,
+        )
 
     def _short_of_a_bound(self) -> Array:
         return self.task.program.default_tol * self.old.reference.size

@@ -87,7 +87,7 @@ class ConvergenceTest:
     ) -> None:
         self.problem, self.found, self.iterate, self.old = model.problem, found, iterate, old
         self.nature, self.tol, self.eps = nature, settings.tol, model.problem._eps
-        self.limits, self.objective = Thresholds.of(self.problem, self.tol), model.objective
+        self.limits, self.objective = Thresholds.of(self.problem._eps, self.tol), model.objective
         self.verifies = settings.verifies
         self.refines = nature.newton and not self.problem._quadratic
         self.movable = settings.moves and nature.movable

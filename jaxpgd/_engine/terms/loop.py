@@ -174,7 +174,7 @@ class Run:
     def _judged(self, at: Standing, move: Move, lenient: Array) -> tuple[Array, Array]:
         """Whether the point has survived its trial, and whether rounding leaves that in doubt."""
         eps, sizes = at.model.eps, at.scales.sizes
-        limits = Thresholds.of(at.model.problem, self.tol)
+        limits = Thresholds.of(at.model.problem._eps, self.tol)
         extent, length = peak(at.local.x / sizes), peak((move.x - at.local.x) / sizes)
         noise = jnp.where(lenient, eps**1.5 * at.scales.energy, 0)
         gaining = move.gain > self.tol * jnp.abs(at.found.objective) + noise

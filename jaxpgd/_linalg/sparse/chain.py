@@ -28,6 +28,13 @@ class Chain(Module):
         links = SparseMatrix(weights, found.targets, found.sources, (found.numbers,) * 2)
         return cls(links, len(like), found.depth)
 
+    @classmethod
+    def zero(cls, like: Array) -> "Chain":
+        """That of a matrix of zeros."""
+        first = jnp.zeros(1, jnp.int32)
+        links = SparseMatrix(jnp.zeros(1, like.dtype), first, first, (2 * len(like),) * 2)
+        return cls(links, len(like), 1)
+
     def __call__(self, v: Array) -> Array:
         """The product with v."""
         given = jnp.pad(v, (0, len(self.links) - self.size))

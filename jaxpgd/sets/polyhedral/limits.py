@@ -3,12 +3,22 @@
 import jax
 from jax import Array
 
+from jaxpgd._contracts.rows import Rows
+
 # Of a dense matrix. The method holds several of that size, at 0.8 GB each in double precision.
 MOST_ENTRIES = 10**8
 
 
-def check_batch(flag: Array, entries: int, batch: int = 1) -> Array:
-    """`flag`, unless `vmap` makes the problems, of so many entries each, too many together."""
+def check_batch(flag: Array, rows: Rows) -> Array:
+    """`flag`, unless `vmap` makes the projections onto these rows too many together."""
+    count, size = rows.matrix.shape
+    dense = min(count, size) * size
+    return _checked(
+        flag, size if rows.is_sparse else count**2 if callable(rows.matrix) else dense, 1
+    )
+
+
+def _checked(flag: Array, entries: int, batch: int) -> Array:
     if batch > 1 and batch * entries > 4 * MOST_ENTRIES:
         raise ValueError(
             f"A batch of {batch} projections that each work on {entries} numbers would exhaust "
@@ -16,5 +26,5 @@ def check_batch(flag: Array, entries: int, batch: int = 1) -> Array:
             "jaxpgd.batched or jax.lax.map(..., batch_size=...)."
         )
     checked = jax.custom_batching.custom_vmap(lambda flag: flag)
-    checked.def_vmap(lambda size, _, flag: (check_batch(flag, entries, batch * size), True))
+    checked.def_vmap(lambda size, _, flag: (_checked(flag, entries, batch * size), True))
     return checked(flag)

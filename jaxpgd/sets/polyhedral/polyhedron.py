@@ -15,13 +15,13 @@ from jaxpgd._base.module import PyTree
 from jaxpgd._base.parameters import entrywise, matrix
 from jaxpgd._base.sparse import entries, is_sparse
 from jaxpgd._contracts.operator import Penalty, Requirements, Set, sum_of
+from jaxpgd._contracts.rows import Rows
 from jaxpgd._contracts.traits import LinearForm, RowBlock, Trait
-from jaxpgd._linalg.vectors import norm
+from jaxpgd._engine.primal_dual.nearest import Nearest
+from jaxpgd._linalg.vectors import norm, power_of_two
 from jaxpgd._tracing.modes import own_code
 from jaxpgd.sets.affine import check_rows
 from jaxpgd.sets.box import bound_requirements
-from jaxpgd.sets.polyhedral.active_set import cold
-from jaxpgd.sets.polyhedral.constraints import Constraints, DenseRows
 from jaxpgd.sets.polyhedral.limits import MOST_ENTRIES
 from jaxpgd.sets.polyhedral.prepared import Prepared, box_if, project
 
@@ -154,15 +154,16 @@ def _scaled(op: Polyhedron, x: Array) -> tuple[Prepared, Array]:
     matrix = jnp.where(valid, jnp.concatenate([A, G]), 0)
     lengths = lax.stop_gradient(jax.vmap(norm)(matrix))
     lengths = jnp.where(lengths > 0, lengths, 1)
-    lower, upper = (jnp.broadcast_to(v, x.shape).astype(x.dtype) for v in _bounds(op))
-    low = jnp.concatenate([b, jnp.full_like(h, -jnp.inf)]) / lengths
-    high = jnp.concatenate([b, h]) / lengths
-    constraints = Constraints(
-        DenseRows(matrix / lengths[:, None]),
-        jnp.where(valid, jnp.concatenate([low, lower.ravel()]), -jnp.inf),
-        jnp.where(valid, jnp.concatenate([high, upper.ravel()]), jnp.inf),
+    # Dividing by a power of two keeps dependent rows exactly so.
+    lengths = power_of_two(2**0.5 * lengths)
+    right = jnp.concatenate([jnp.where(valid, b, 0), jnp.where(valid, h, jnp.inf)]) / lengths
+    flat = lambda v: jnp.broadcast_to(v, x.shape).astype(x.dtype).ravel()
+    lower, upper = (
+        None if v is None else jnp.where(valid, flat(v), 0) for v in (op.lower, op.upper)
     )
-    return Prepared(constraints, valid), lengths
+    return Prepared(
+        Rows(matrix / lengths[:, None], right, lower, upper, None, None, len(A)), valid
+    ), lengths
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -173,15 +174,16 @@ def tangent_multipliers(
     """They are the multipliers of the projection of -gradient onto the tangent cone at x."""
     x, gradient = lax.stop_gradient(layout.pack(x)), layout.pack(gradient).ravel()
     prepared, lengths = _scaled(bound, x)
-    constraints = prepared.constraints
-    values = constraints.apply(x.ravel())
+    rows, x = prepared.rows, x.ravel()
     tol = layout.eps ** (2 / 3) * norm(x) if tol is None else tol
-    equation = constraints.low == constraints.high
-    low = jnp.where(equation | (values - constraints.low <= tol), 0, -jnp.inf).astype(x.dtype)
-    high = jnp.where(equation | (constraints.high - values <= tol), 0, jnp.inf).astype(x.dtype)
-    cone = constraints._replace(low=low, high=high)
-    _, found, _ = project(cone, jnp.where(jnp.isinf(gradient), jnp.nan, -gradient), cold(cone))
-    of_rows, of_bounds = cone.split(found)
+    near = lambda gaps, far: jnp.where(gaps <= tol, jnp.zeros_like(gaps), far)
+    gaps = jnp.where(rows.is_equation, 0, rows.right - rows.apply(x))
+    lower, upper = near(x - rows.bounds[0], -jnp.inf), near(rows.bounds[1] - x, jnp.inf)
+    cone = rows._replace(right=near(gaps, jnp.inf), lower=lower, upper=upper)
+    z, of_rows, _ = project(
+        cone, jnp.where(jnp.isinf(gradient), jnp.nan, -gradient), Nearest.cold(cone)
+    )
+    of_bounds = cone.wall_forces(z, z + gradient + cone.combine(of_rows)) + 0 * z
     equations, inequalities = (0 if v is None else len(v) for v in (bound.A, bound.G))
     checked = lambda v: jnp.where(inside, v, jnp.nan)
     of_rows = checked(of_rows / lengths)

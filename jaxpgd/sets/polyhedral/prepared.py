@@ -1,24 +1,27 @@
 """Linear constraints as a set that is ready to project onto."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpgd._contracts.operator import Requirements, Set
+from jaxpgd._contracts.rows import Rows
+from jaxpgd._engine.primal_dual.nearest import Nearest, nearest
+from jaxpgd._engine.status import Status
+from jaxpgd._linalg.small import applied
 from jaxpgd._linalg.vectors import all_finite, largest
+from jaxpgd.derivatives.projection import differentiable
 from jaxpgd.sets.box import Box
-from jaxpgd.sets.polyhedral.active_set import cold, nearest
-from jaxpgd.sets.polyhedral.constraints import Constraints
-from jaxpgd.sets.polyhedral.derivative import differentiable
 from jaxpgd.sets.polyhedral.limits import check_batch
-from jaxpgd.sets.polyhedral.pivots import COLD, EMPTY, SOLVED, Search
 
 
 class Prepared(Set):
-    """What `Polyhedron` and `Transport` become. If not `possible`, the constraints are dummies."""
+    """What `Polyhedron` and `Transport` become: rows of about length 1. Dummies unless `possible`."""
 
-    constraints: Constraints
+    rows: Rows
     possible: Array
 
     def __post_init__(self) -> None:
@@ -27,24 +30,24 @@ class Prepared(Set):
     def _requirements(self) -> Requirements:
         yield self.possible, "the parameters are impossible"
 
-    def _start(self, x: Array) -> Search:
-        return cold(self.constraints)
+    def _start(self, x: Array) -> Nearest:
+        return Nearest.cold(self.rows)
 
-    def _prox_from(self, x: Array, step: Array, warm: Search) -> tuple[Array, Search]:
-        z, _, search = project(self.constraints, x.ravel(), warm)
-        return z.reshape(x.shape), search
+    def _prox_from(self, x: Array, step: Array, warm: Nearest) -> tuple[Array, Nearest]:
+        z, _, found = project(self.rows, x.ravel(), warm)
+        return z.reshape(x.shape), found
 
-    def _empty(self, warm: Search) -> Array:
-        return warm.status == EMPTY
+    def _empty(self, warm: Nearest) -> Array:
+        return warm.status == Status.INVALID.value
 
     def _contains(self, x: Array, tol: Array) -> Array:
         """No constraint is violated by more than moving each entry by `tol` could mend."""
-        constraints, x = self.constraints, x.ravel()
-        tol = jnp.max(tol)
-        of_rows, of_bounds = constraints.split(constraints.excess(constraints.apply(x)))
-        rounding = constraints.rounding(jnp.sqrt(jnp.sum(jnp.abs(x))) * jnp.sqrt(largest(x)))
-        allowed = tol * constraints.rows.spread(x.dtype) + 2 * rounding
-        return jnp.all(of_rows <= allowed) & jnp.all(of_bounds <= tol) & all_finite(x)
+        rows, x, tol, info = self.rows, x.ravel(), jnp.max(tol), jnp.finfo(x.dtype)
+        length = jnp.sqrt(jnp.sum(jnp.abs(x))) * jnp.sqrt(largest(x))
+        rounding = (4 + math.sqrt(x.size)) * float(info.eps) * length + info.tiny
+        allowed = tol * applied(abs(rows.matrix), jnp.ones_like(x)) + rounding
+        within = jnp.abs(x - jnp.clip(x, *rows.bounds)) <= tol
+        return jnp.all(rows.violation(x) <= allowed) & jnp.all(within) & all_finite(x)
 
 
 def box_if(possible: Array, x: Array, lower: ArrayLike, upper: ArrayLike) -> Box:
@@ -54,24 +57,21 @@ def box_if(possible: Array, x: Array, lower: ArrayLike, upper: ArrayLike) -> Box
 
 
 @jax.jit
-def project(constraints: Constraints, x: Array, warm: Search) -> tuple[Array, Array, Search]:
-    """The projection and its multipliers, which are NaN on failure, and the next warm state."""
+def project(rows: Rows, x: Array, warm: Nearest) -> tuple[Array, Array, Nearest]:
+    """The projection and the rows' multipliers, which are NaN on failure; and a warm state."""
     # An infinite entry is a mask: it pins its variable to the bound on that side.
-    pull = constraints.stacked(jnp.where(jnp.isinf(x), x, 0))
-    bound = constraints.limit(pull)
-    pinned = (pull != 0) & jnp.isfinite(bound)
-    low, high = (jnp.where(pinned, bound, v) for v in (constraints.low, constraints.high))
-    x = jnp.where(constraints.split(pinned)[1], constraints.split(bound)[1], x)
-    constraints = constraints._replace(low=low, high=high)
+    bound = jnp.where(x < 0, *rows.bounds)
+    pinned = jnp.isinf(x) & jnp.isfinite(bound)
+    x = jnp.where(pinned, bound, x)
+    if rows.lower is not None or rows.upper is not None:
+        lower, upper = (jnp.where(pinned, bound, own) for own in rows.bounds)
+        rows = rows._replace(lower=lower, upper=upper)
 
-    search = nearest(*lax.stop_gradient((constraints, x, warm)))
-    solved = check_batch(search.status == SOLVED, constraints.rows.workspace)
+    found = nearest(*lax.stop_gradient((rows, x, warm)))
+    solved = check_batch(found.status <= Status.STALLED.value, rows)
     # A failure is differentiated at harmless values, so that masking it leaves no NaN behind.
-    clean = lambda leaf: jnp.where(solved, leaf, 0)
-    found = clean(search.z), clean(search.multipliers)
-    working = search.working._replace(factor=clean(search.working.factor))
-    z, multipliers = differentiable(constraints, x, found, working)
+    z, y = differentiable(rows, x, *(jnp.where(solved, v, 0) for v in found[:2]))
     # That the masks leave no point says nothing of the set.
-    status = jnp.where(jnp.any(pinned) & ~solved, COLD, search.status)
-    z, multipliers = (jnp.where(solved, v, jnp.nan) for v in (z, multipliers))
-    return z, multipliers, search._replace(status=status)
+    status = jnp.where(jnp.any(pinned) & ~solved, Status.NONFINITE.value, found.status)
+    z, y = (jnp.where(solved, v, jnp.nan) for v in (z, y))
+    return z, y, found._replace(status=status)

@@ -1,19 +1,18 @@
 """Matrices with given row and column sums."""
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpgd._base.layout import Layout
-from jaxpgd._base.module import PyTree, static
+from jaxpgd._base.module import Module, PyTree, static
 from jaxpgd._contracts.operator import LOG_ZERO, Penalty, Requirements, Set
+from jaxpgd._contracts.rows import Rows
 from jaxpgd._contracts.traits import Trait
-from jaxpgd._linalg.factors import cholesky
 from jaxpgd._linalg.vectors import divide
-from jaxpgd._tracing.control_flow import while_loop
-from jaxpgd.sets.polyhedral.constraints import Constraints, Rows, inverse_factor
 from jaxpgd.sets.polyhedral.limits import MOST_ENTRIES
 from jaxpgd.sets.polyhedral.prepared import Prepared, box_if
 from jaxpgd.sets.polyhedral.sinkhorn import sinkhorn
@@ -67,10 +66,17 @@ class Transport(Set):
             return box_if(valid, x, 0.0, math.inf)
         supply, demand = (jnp.where(valid, v, 0) for v in (self.row_sums, self.column_sums))
         demand = demand * divide(jnp.sum(supply), jnp.sum(demand))
-        rows = _Sums(*x.shape)
-        targets, zeros = rows.scaled(supply, demand), jnp.zeros(x.size, x.dtype)
-        low, high = (jnp.concatenate([targets, bound]) for bound in (zeros, zeros + jnp.inf))
-        return _PreparedTransport(Constraints(rows, low, high), valid, supply, demand)
+        sums = _Sums(*x.shape, x.dtype)
+        given = Rows(
+            sums,
+            sums.scaled(supply, demand),
+            jnp.zeros(x.size, x.dtype),
+            None,
+            None,
+            None,
+            sum(x.shape),
+        )
+        return _PreparedTransport(given, valid, supply, demand)
 
 
 class Birkhoff(Set):
@@ -123,53 +129,39 @@ class _PreparedTransport(Prepared):
         return jnp.where(revived, jnp.nan, log_plan)
 
 
-class _Sums(Rows):
-    """The row sums, then the column sums, of a matrix that is given flat."""
+class _Sums(Module):
+    """The row sums, then the column sums, of a matrix that is given flat, as rows of length 1."""
 
     height: int = static()
     width: int = static()
+    dtype: np.dtype = static()
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.height + self.width, self.height * self.width
 
     @property
-    def capacity(self) -> int:
-        return self.height + self.width
+    def T(self) -> Callable[[Array], Array]:
+        """The product with the transpose."""
+
+        def product(y: Array) -> Array:
+            y = self.scaled(y[: self.height], y[self.height :])
+            return (y[: self.height, None] + y[None, self.height :]).ravel()
+
+        return product
+
+    def __call__(self, z: Array) -> Array:
+        matrix = z.reshape(self.height, self.width)
+        return self.scaled(jnp.sum(matrix, axis=1), jnp.sum(matrix, axis=0))
+
+    def __abs__(self) -> "_Sums":
+        return self
 
     def scaled(self, of_rows: Array, of_columns: Array) -> Array:
         return jnp.concatenate([of_rows / self.width**0.5, of_columns / self.height**0.5])
 
-    def apply(self, z: Array) -> Array:
-        matrix = z.reshape(self.height, self.width)
-        return self.scaled(jnp.sum(matrix, axis=1), jnp.sum(matrix, axis=0))
-
-    def combine(self, y: Array) -> Array:
-        y = self.scaled(y[: self.height], y[self.height :])
-        return (y[: self.height, None] + y[self.height :]).ravel()
-
-    def basis(self, priority: Array, free: Array, dependent: Array) -> tuple[Array, Array]:
-        """Free entries join rows to columns. In each connected part, any one sum is redundant."""
-        edges, nodes = free.reshape(self.height, self.width), jnp.arange(self.capacity)
-        used = _least_connected(edges) != nodes
-        degrees = self.scaled(*jnp.split(self.apply(free.astype(priority.dtype)), [self.height]))
-        links = edges.astype(priority.dtype) / math.sqrt(edges.size)
-        below = jnp.pad(links.T, ((self.height, 0), (0, self.width)))
-        gram = jnp.where(used[:, None] & used, below, 0) + jnp.diag(jnp.where(used, degrees, 1))
-        lower = cholesky(gram.T)
-        return jnp.where(used, nodes, self.capacity).astype(jnp.int32), inverse_factor(lower, used)
-
-
-def _least_connected(edges: Array) -> Array:
-    """For each row and column of a bipartite graph, the least node that it is connected to."""
-    height, count = len(edges), sum(edges.shape)
-
-    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        least = carry[0]
-        to_rows = jnp.min(jnp.where(edges, least[height:], count), axis=1)
-        to_columns = jnp.min(jnp.where(edges, least[:height, None], count), axis=0)
-        lesser = jnp.minimum(least, jnp.concatenate([to_rows, to_columns]))
-        return lesser, jnp.sum(least - lesser) > 0
-
-    start = jnp.arange(count, dtype=jnp.float32), jnp.array(True)
-    return while_loop(lambda carry: carry[1], spread, start)[0]
+    def outer_products(self, weights: Array) -> Array:
+        """Each entry joins its row to its column."""
+        links = weights.reshape(self.height, self.width) / math.sqrt(weights.size)
+        above = jnp.pad(links, ((0, self.width), (self.height, 0)))
+        return above + above.T + jnp.diag(self.scaled(*jnp.split(self(weights), [self.height])))

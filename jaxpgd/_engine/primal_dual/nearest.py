@@ -1,0 +1,79 @@
+"""The projection onto linear rows: the loop, for f = |x - v|^2 / 2."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpgd._contracts.problem import default_tol
+from jaxpgd._contracts.rows import Rows
+from jaxpgd._engine.primal_dual.hessian import Hessian
+from jaxpgd._engine.primal_dual.loop import Loop
+from jaxpgd._engine.primal_dual.pivots import Opening
+from jaxpgd._engine.primal_dual.program import Local, Program
+from jaxpgd._engine.primal_dual.sides import Sides
+from jaxpgd._engine.settings import Settings
+from jaxpgd._engine.status import Status
+from jaxpgd._linalg.equilibration import Units
+from jaxpgd._linalg.reductions import gauged
+from jaxpgd._linalg.vectors import dot, power_of_two
+from jaxpgd._tracing.compaction import run_in_chunks
+
+_MOST_STEPS = 1000
+_TOL = 64  # times eps. A projection has no tolerance but rounding.
+
+
+class Nearest(NamedTuple):
+    """A projection z, the rows' multipliers, and how the search for them ended."""
+
+    z: Array
+    y: Array
+    status: Array
+
+    @classmethod
+    def cold(cls, rows: Rows) -> "Nearest":
+        """In place of an earlier one."""
+        z = jnp.zeros(rows.matrix.shape[1], rows.right.dtype)
+        return cls(z, jnp.zeros_like(rows.right), jnp.int32(Status.MAX_STEPS))
+
+
+def nearest(rows: Rows, v: Array, previous: Nearest) -> Nearest:
+    """Project v onto rows that are alike in length, starting on the face of a `previous` result."""
+
+    def run() -> Nearest:
+        program, warm = _Distance(rows, v), previous.status == Status.CONVERGED.value
+        tol = jnp.asarray(_TOL * program.eps, v.dtype)
+        loop = Loop(program, Settings(tol, jnp.int32(_MOST_STEPS), None, False))
+        state = loop.begin(jnp.zeros_like(v), jnp.array(True))
+        if opening := Opening.of(loop):
+            state = opening.run(state, opening.begin(state, ~warm))[0]
+        guess = program.variable(previous.z), previous.y / program.units.rows
+        end = loop.finish(loop.guessed(state, *guess, rows.touched(previous.z), warm))
+        return Nearest(end.x[: len(v)], end.x[len(v) :], end.status)
+
+    return run_in_chunks(run)
+
+
+class _Distance(Program):
+    """v may be far larger than the set, so the units are between the two. Neither overflows."""
+
+    def __init__(self, rows: Rows, v: Array) -> None:
+        info = jnp.finfo(v.dtype)
+        self.eps, self.l1, self.default_tol = float(info.eps), None, default_tol(float(info.eps))
+        plain = Sides(rows, diagonal=True)
+        violations = jnp.where(plain.equal, jnp.abs(plain.limits), -plain.limits)
+        limits = jnp.where(plain.absent, 0, jnp.abs(plain.limits))
+        (reach, needed, widest), _ = gauged([jnp.abs(v), violations, limits])
+        size = jnp.maximum(needed, jnp.minimum(reach, widest))
+        size = jnp.where(size > 0, size, jnp.where(reach > 0, reach, 1))
+        size = power_of_two(jnp.maximum(size, info.tiny / info.eps))
+        self.bend = 1 / power_of_two(jnp.maximum(jnp.sqrt(reach) / jnp.sqrt(size), 1))
+        unit = size / self.bend
+        self.v, self.units = v / unit, Units(unit, unit / self.bend)
+        limits = [None if a is None else a / unit for a in (rows.right, rows.lower, rows.upper)]
+        self.sides = Sides(Rows(rows.matrix, *limits, None, None, rows.equations), diagonal=True)
+        hessian = Hessian.of_a_diagonal(jnp.full_like(v, self.bend))
+        self.quadratic = Local(0 * reach, -self.bend * self.v, hessian)
+
+    def first_order(self, v: Array) -> tuple[Array, Array]:
+        return dot(self.bend * (v / 2 - self.v), v), self.bend * (v - self.v)

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -17,6 +16,7 @@ from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.derivative import Derivative
 from jaxpgd._contracts.method import Iterate, Method, Nature
 from jaxpgd._contracts.problem import Problem
+from jaxpgd._engine.settings import ROUNDING
 from jaxpgd._engine.solution import Solution
 from jaxpgd._engine.solve import solve
 from jaxpgd._engine.status import Ending, Status
@@ -73,7 +73,7 @@ def implicit_solution(
 
 
 class _Nudge(Method):
-    """A proximal-gradient step if it is no longer than `tol` times x, and else no move."""
+    """A proximal-gradient step if it is between rounding and `tol` times x, and else no move."""
 
     tol: Array
 
@@ -82,7 +82,8 @@ class _Nudge(Method):
     def update(self, problem: Problem, iterate: Iterate, state: Any) -> tuple[Iterate, PyTree]:
         x, step, warm = iterate.x, iterate.step_size, iterate.warm
         moved = problem.prox_from(x - step * problem.grad(x), step, warm)
-        short = jnp.all(jnp.abs(moved[0] - x) <= self.tol * largest(x))
+        length, size = largest(moved[0] - x), largest(x)
+        short = (length <= self.tol * size) & (length > ROUNDING * problem._eps * size)
         x, warm = select(short, moved, (x, warm))
         return iterate.advance(x, warm=warm), state
 

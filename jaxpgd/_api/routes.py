@@ -154,10 +154,10 @@ def priced(problem: Problem, given: Terms, terms: LinearTerms | None) -> Problem
 
 def _suits(problem: Problem, terms: LinearTerms) -> bool:
     """Whether interior-point steps are likely to beat projections."""
-    if not (problem._has_fun or terms.penalties):
-        return False  # With nothing to minimise, the answer is the projection of the start.
     if terms.is_sparse:
         return True
+    if not (problem._has_fun or terms.penalties):
+        return False  # With nothing to minimise, the answer is the projection of the start.
     general = [op for op in terms.sets if Trait.LINEAR in op._traits]
     if len(general) < 2 and all(isinstance(op, Simplex | BoxSection) for op in general):
         return False  # One root finds the projection.

@@ -1,15 +1,14 @@
 """Whether sparse rows can have a factor on the host, and the solve that serves both platforms."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxpgd._contracts.problem import Problem
+from jaxpgd._linalg.sparse.calls import can_factorise
 from jaxpgd._linalg.sparse.chain import Chain
 from jaxpgd._tracing.closures import Closure
 from jaxpgd._tracing.platforms import by_platform, on_a_cpu
@@ -31,18 +30,9 @@ def obstacle(problem: Problem, constraints: list[Any]) -> str | None:
             "The Hessian of fun has no sparse form that jaxpgd can read. The usual causes are a "
             "large dense matrix, and a loop, an FFT or a cumsum over much of x."
         )
-    known = [m for m in stored_matrices(constraints) if is_concrete(m.indices)]
-    patterns = tuple((m.shape, np.asarray(m.indices, np.int32).tobytes()) for m in known)
-    if known and not _rows_fit(patterns):
+    if not can_factorise(stored_matrices(constraints)):
         return "The sparse factor of these rows would fill in, and exhaust memory."
     return None
-
-
-@functools.lru_cache(8)
-def _rows_fit(patterns: tuple[tuple[tuple[int, int], bytes], ...]) -> bool:
-    from jaxpgd._linalg.sparse.fill import rows_fit  # SciPy's sparse matrices are slow to import.
-
-    return rows_fit([(shape, np.frombuffer(at, np.int32).reshape(-1, 2)) for shape, at in patterns])
 
 
 def on_either_platform(cpu: Callable[[], Any], accelerator: Callable[[], Any]) -> Any:

@@ -83,6 +83,11 @@ def far(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps) ** (-1 / 3)
 
 
+def held_to(eps: float) -> float:
+    """The violation of a row, beside its terms, that counts as rounding: 1e-13, or 2e-6."""
+    return eps ** (5 / 6)
+
+
 def consistent(eps: float) -> float:
     """Rows that contradict each other by less than this, beside x, count as agreeing."""
     return eps**0.5 / 32

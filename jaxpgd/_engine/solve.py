@@ -16,6 +16,7 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Described
 from jaxpgd._engine.posing import analysed, cheapened
 from jaxpgd._engine.primal_dual import loop as primal_dual
+from jaxpgd._engine.primal_dual.nearest import projected
 from jaxpgd._engine.primal_dual.pivots import Opening
 from jaxpgd._engine.primal_dual.program import Program
 from jaxpgd._engine.proximal.loop import Loop, LoopState
@@ -109,7 +110,10 @@ def _on_rows(
     assert isinstance(operator, Described)
 
     def run() -> End:
-        loop = primal_dual.Loop(Program(problem, operator._rows()), settings)
+        rows = operator._rows()
+        if not problem._has_fun and rows.l1 is None and rows.ridge is None:
+            return projected(rows, x0, operator._valid(), settings)
+        loop = primal_dual.Loop(Program(problem, rows), settings)
         state = loop.begin(x0, operator._valid())
         if multipliers is not None:
             state = loop.warm(state, *operator._gathered(multipliers))

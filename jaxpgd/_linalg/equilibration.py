@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpgd._linalg.reductions import line_totals, peak, total, totals
 from jaxpgd._linalg.small import applied, times
 from jaxpgd._linalg.sparse.matrix import AnyMatrix, SparseMatrix
-from jaxpgd._linalg.vectors import power_of_two
+from jaxpgd._linalg.vectors import norm, power_of_two, rough_log
 from jaxpgd._tracing.control_flow import while_loop
 
 _TRUST = 0.25  # the weight of the Hessian's word on a column, beside that of all its entries
@@ -40,7 +41,21 @@ def equilibrate(diagonal: Array, matrix: AnyMatrix) -> Units:
     )
     units = power_of_two(jnp.exp(jnp.where(curved, capped, logarithms) + 0.35))
     lengths = applied(abs(matrix), units) * lax.rsqrt(jnp.maximum(entries.of_rows[0], 1))
-    return Units(units, 1 / power_of_two(2**0.5 * jnp.where(lengths > 0, lengths, 1)))
+    return Units(units, _inverse(lengths))
+
+
+def of_the_rows(matrix: AnyMatrix) -> Units:
+    """Units that leave x as it is, and give each row about the length 1."""
+    if isinstance(matrix, SparseMatrix):
+        counts = matrix.holding(jnp.abs(jnp.sign(matrix.data))).sum(1)
+        lengths = abs(matrix).sum(1) * lax.rsqrt(jnp.maximum(counts, 1))
+    else:
+        lengths = jax.vmap(norm)(matrix)
+    return Units(jnp.ones(matrix.shape[1], matrix.dtype), _inverse(lengths))
+
+
+def _inverse(lengths: Array) -> Array:
+    return 1 / power_of_two(2**0.5 * jnp.where(lengths > 0, lengths, 1))
 
 
 def scaled(matrix: AnyMatrix, units: Units) -> AnyMatrix:
@@ -65,7 +80,7 @@ class _Entries:
         else:
             whole = line_totals([sizes], 1)[0][:, None]
         counts = sizes > slight * whole
-        both = [counts.astype(matrix.dtype), jnp.log(jnp.where(counts, sizes, 1))]
+        both = [counts.astype(matrix.dtype), rough_log(jnp.where(counts, sizes, 1))]
         self.present = matrix.holding(both[0]) if sparse else both[0]
         of_lines = lambda axis: (
             [matrix.holding(v).sum(axis) for v in both] if sparse else line_totals(both, axis)

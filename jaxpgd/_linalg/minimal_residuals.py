@@ -9,12 +9,12 @@ from jax.typing import ArrayLike
 
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.reductions import gauged
-from jaxpgd._linalg.vectors import matmul
+from jaxpgd._linalg.vectors import join, matmul
 from jaxpgd._tracing.control_flow import anywhere
 from jaxpgd._tracing.packing import while_loop
 
 _MEMORY = 12  # directions
-_LEAST_GAIN = 1e-4  # a step that removes less of the squared residual may be all rounding
+_LEAST_GAIN = 1e-6  # a step that removes less of the squared residual may be all rounding
 
 
 class _State(NamedTuple):
@@ -42,14 +42,14 @@ def minimise_residual(
     own, so that a part of b which nothing can balance shows as a large x.
     """
     size, eps, weights = b.size, float(jnp.finfo(b.dtype).eps), 1 / tolerances
-    memory = min(_MEMORY, size // 5 + 3)
+    memory = min(_MEMORY, max(size // 4, 4))
 
     def step(s: _State) -> _State:
         residual, first, trips = -s.solution[size:], s.trips == 0, s.trips + 1
         direction = precondition(residual * tolerances)
         image = product(direction) * weights
-        overlaps = matmul(jnp.concatenate([jnp.zeros_like(image), image])[None], s.pairs.T)
-        pair = jnp.concatenate([direction, image]) - matmul(overlaps, s.pairs)[0]
+        overlaps = matmul(join([jnp.zeros_like(image), image])[None], s.pairs.T)
+        pair = join([direction, image]) - matmul(overlaps, s.pairs)[0]
         image = pair[size:]
         terms = [image**2, image * residual, residual**2, (residual - image) ** 2]
         square, along, length, plain = gauged([], terms)[1]
@@ -77,7 +77,7 @@ def minimise_residual(
         )
 
     zero = jnp.zeros((), b.dtype)
-    solution = jnp.concatenate([jnp.zeros_like(b), -b * weights])
+    solution = join([jnp.zeros_like(b), -b * weights])
     numbers = (
         zero + jnp.asarray(most, b.dtype),
         zero + jnp.square(depth),

@@ -4,6 +4,7 @@ A trap for every caller: on the CPU, `jnp.max` of a long array may drop a NaN. S
 """
 
 import functools
+import math
 from collections.abc import Sequence
 
 import jax
@@ -57,6 +58,13 @@ def power_of_two(size: Array) -> Array:
     return lax.bitcast_convert_type((bits >> info.nmant) << info.nmant, size.dtype)
 
 
+def rough_log(size: Array) -> Array:
+    """The logarithm of a positive number to within 0.06, read from its bits."""
+    info = jnp.finfo(size.dtype)
+    bits = lax.bitcast_convert_type(size, np.dtype(f"int{info.bits}")) >> (info.nmant - 8)
+    return (bits.astype(np.int32).astype(size.dtype) * 2.0**-8 + (info.minexp - 1)) * math.log(2)
+
+
 @jax.jit
 def norm(x: Array) -> Array:
     """The Euclidean norm. Its derivative at the origin is zero."""
@@ -101,9 +109,14 @@ def signs(x: Array) -> Array:
     return jnp.where(x < 0, -1, 1).astype(x.dtype)
 
 
+def join(arrays: Sequence[ArrayLike], axis: int = 0) -> Array:
+    """`jnp.concatenate`, whose batching rule fails on a mesh if only some arrays are batched."""
+    return jnp.concatenate([on_the_mesh(jnp.asarray(a)) for a in arrays], axis)
+
+
 def stack(arrays: Sequence[ArrayLike]) -> Array:
-    """`jnp.stack`, whose own batching rule fails on a mesh if only some arrays are batched."""
-    return jnp.concatenate([on_the_mesh(jnp.asarray(a))[None] for a in arrays])
+    """`jnp.stack`, likewise."""
+    return join([jnp.asarray(a)[None] for a in arrays])
 
 
 def take(array: Array, indices: Array) -> Array:

@@ -26,6 +26,13 @@ def is_anywhere(equation: Any) -> bool:
     return _own_rule(equation) == "anywhere"
 
 
+def body_for_lanes(equation: Any) -> Any:
+    """`body_of`, also for a small factor, whose body is quicker in lanes than its own rule."""
+    return (
+        equation.params["call"] if _own_rule(equation) == "_inverse_factor" else body_of(equation)
+    )
+
+
 def _own_rule(equation: Any) -> str | None:
     """The name of the function, if this calls one of the library's that has a rule for `vmap`."""
     if equation.primitive.name != "custom_vmap_call":

@@ -19,7 +19,7 @@ from jax.extend import core
 
 from jaxpgd._tracing.closures import Closure
 from jaxpgd._tracing.control_flow import anywhere
-from jaxpgd._tracing.dependence import body_of, depends, is_anywhere
+from jaxpgd._tracing.dependence import body_for_lanes, depends, is_anywhere
 from jaxpgd._tracing.equations import binder, opened
 
 # Operands broadcast against each other, entry by entry.
@@ -82,7 +82,7 @@ class _Lanes:
         name = equation.primitive.name
         if not any(value.own for value in values):
             return [_Value(a, False) for a in binder(equation)(*(v.array for v in values))]
-        if (body := body_of(equation)) is not None:
+        if (body := body_for_lanes(equation)) is not None:
             return self.call(body, values)
         if is_anywhere(equation):
             return [_Value(_any(values[0].array), False)]

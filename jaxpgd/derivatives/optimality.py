@@ -16,7 +16,7 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Described, Rows
 from jaxpgd._engine.curvature import held_still
 from jaxpgd._engine.primal_dual.tangent import tangent
-from jaxpgd._engine.settings import ROUNDING
+from jaxpgd._engine.settings import held_to
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.small import applied
 from jaxpgd._linalg.vectors import dot
@@ -122,5 +122,5 @@ def face_at(rows: Rows, x: Array, y: Array) -> tuple[Array, Array, Array]:
     """
     side, eps = rows.touched(x), jnp.finfo(x.dtype).eps
     free = side == 0 if rows.l1 is None else (side == 0) & ((x != 0) | (rows.l1 == 0))
-    rounding = ROUNDING * eps * applied(abs(rows.matrix), jnp.abs(x))
+    rounding = held_to(float(eps)) * applied(abs(rows.matrix), jnp.abs(x))
     return side, free, rows.is_equation | (y > 0) | (rows.apply(x) - rows.right >= -rounding)

@@ -12,6 +12,7 @@ from jaxpgd._engine.primal_dual.hessian import Hessian
 from jaxpgd._engine.primal_dual.sides import Sides
 from jaxpgd._engine.primal_dual.system import System
 from jaxpgd._engine.primal_dual.tangent import Tangents
+from jaxpgd._linalg.vectors import join
 from jaxpgd._tracing.derivative_rules import custom_jvp
 from jaxpgd.derivatives.optimality import face_at, on_a_face
 
@@ -39,7 +40,7 @@ def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Pair, Pai
         rows, x = jax.tree.unflatten(treedef, [values.get(i, a) for i, a in enumerate(leaves)])
         held = jnp.where(free, z, rows.walls(side))
         excess = jnp.where(active, rows.apply(held) - rows.right, 0)
-        return jnp.concatenate([held - x + rows.combine(y), excess]), held
+        return join([held - x + rows.combine(y), excess]), held
 
     change, held = jax.jvp(conditions, ({i: leaves[i] for i in moving},), (moving,))[1]
     diagonals = jnp.where(free, 0 * z, jnp.inf), jnp.where(active, 0 * y, jnp.inf)

@@ -27,7 +27,10 @@ def is_settled(at: Residuals, step: Step) -> Array:
     (_, small, tolerable), stake = at.aim.limits, _stake(at)
     # Newton steps on a curved f double the digits, so the first of them are held to less.
     limit = jnp.where(at.aim.lenient | (at.program.quadratic is not None), tolerable, small)
-    short = step.length <= limit * jnp.maximum(at.size, at.program.default_tol * at.reference.size)
+    size = jnp.maximum(at.size, at.program.default_tol * at.reference.size)
+    # The solve may have missed a soft direction, and then the minimum lies further along the step.
+    short = (step.length <= limit * size) & (step.length * step.fall <= limit * size * step.bend)
+    short |= step.length <= ROUNDING * at.eps * size
     flat = step.bend <= ROUNDING * step.bend_blur
     # Nothing is to gain up to the first side in the way, nor over the extent of x.
     gain, most = step.fall - step.fall_blur, at.aim.tol * stake

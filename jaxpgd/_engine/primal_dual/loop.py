@@ -21,7 +21,7 @@ from jaxpgd._engine.primal_dual.trip import Task, Trip
 from jaxpgd._engine.settings import Settings, Thresholds
 from jaxpgd._engine.solution import End
 from jaxpgd._engine.status import Status
-from jaxpgd._linalg.vectors import select
+from jaxpgd._linalg.vectors import join, select
 from jaxpgd._tracing.control_flow import anywhere
 from jaxpgd._tracing.packing import while_loop
 
@@ -107,9 +107,12 @@ class Loop:
 
     def end(self, state: LoopState) -> End:
         """What is reported. The derivative takes over the units and the scales."""
-        u = jnp.concatenate([self.x(state.anchor), state.y * self.program.units.rows])
+        u = join([self.x(state.anchor), state.y * self.program.units.rows])
         zero, (steps, evaluations, history) = jnp.zeros_like(state.residual), state.tally
-        warm = jnp.concatenate([jnp.ravel(v) for v in (*self.program.units, *state.scales)])
+        # The forces that the constraints balance have no bearing on a derivative.
+        (curvature, *rest), bend = state.scales, state.reference.bend
+        curvature = jnp.where(bend > 0, jnp.minimum(curvature, bend), curvature)
+        warm = join([jnp.ravel(v) for v in (*self.program.units, curvature, *rest)])
         found = End(u, warm, zero, steps, evaluations, state.status, state.residual, zero, history)
         return found.run_out(self.settings.tol, self.settings.max_steps)
 

@@ -7,16 +7,18 @@ from jax import Array
 
 from jaxpgd._contracts.problem import default_tol
 from jaxpgd._contracts.rows import Rows
+from jaxpgd._engine.history import blank_history
 from jaxpgd._engine.primal_dual.hessian import Hessian
 from jaxpgd._engine.primal_dual.loop import Loop
 from jaxpgd._engine.primal_dual.pivots import Opening
 from jaxpgd._engine.primal_dual.program import Local, Program
 from jaxpgd._engine.primal_dual.sides import Sides
 from jaxpgd._engine.settings import Settings
+from jaxpgd._engine.solution import End
 from jaxpgd._engine.status import Status
-from jaxpgd._linalg.equilibration import Units
+from jaxpgd._linalg.equilibration import Units, of_the_rows, scaled
 from jaxpgd._linalg.reductions import gauged
-from jaxpgd._linalg.vectors import dot, power_of_two
+from jaxpgd._linalg.vectors import dot, join, power_of_two, stack
 from jaxpgd._tracing.compaction import run_in_chunks
 
 _MOST_STEPS = 1000
@@ -54,6 +56,18 @@ def nearest(rows: Rows, v: Array, previous: Nearest) -> Nearest:
     return run_in_chunks(run)
 
 
+def projected(rows: Rows, x0: Array, valid: Array, settings: Settings) -> End:
+    """The end of a solve that has nothing to minimise: the projection of its start."""
+    units = of_the_rows(rows.matrix)
+    rows = rows._replace(matrix=scaled(rows.matrix, units), right=rows.right * units.rows)
+    z, y, status = nearest(rows, jnp.where(valid, x0, jnp.nan), Nearest.cold(rows))
+    zero, none = jnp.zeros((), x0.dtype), jnp.int32(0)
+    status = jnp.where(valid & (settings.tol >= 0), status, Status.INVALID.value)
+    warm, history = join([*units, stack([zero + 1, zero + 1, zero])]), blank_history(x0, settings)
+    end = End(join([z, jnp.zeros_like(y)]), warm, zero, none, none, status, zero, zero, history)
+    return end.run_out(settings.tol, settings.max_steps)
+
+
 class _Distance(Program):
     """v may be far larger than the set, so the units are between the two. Neither overflows."""
 
@@ -70,8 +84,9 @@ class _Distance(Program):
         self.bend = 1 / power_of_two(jnp.maximum(jnp.sqrt(reach) / jnp.sqrt(size), 1))
         unit = size / self.bend
         self.v, self.units = v / unit, Units(unit, unit / self.bend)
-        limits = [None if a is None else a / unit for a in (rows.right, rows.lower, rows.upper)]
-        self.sides = Sides(Rows(rows.matrix, *limits, None, None, rows.equations), diagonal=True)
+        scale = lambda limit: None if limit is None else limit / unit
+        rows = rows._replace(**{k: scale(vars(rows)[k]) for k in ("right", "lower", "upper")})
+        self.sides = Sides(rows, diagonal=True)
         hessian = Hessian.of_a_diagonal(jnp.full_like(v, self.bend))
         self.quadratic = Local(0 * reach, -self.bend * self.v, hessian)
 

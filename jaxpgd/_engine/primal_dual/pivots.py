@@ -21,7 +21,7 @@ from jaxpgd._engine.settings import far
 from jaxpgd._linalg.reductions import peak, total
 from jaxpgd._linalg.small import cholesky, diagonal, half_solve, other_half_solve
 from jaxpgd._linalg.sweeps import Elimination, best, labelled_row, sweep
-from jaxpgd._linalg.vectors import divide, matmul
+from jaxpgd._linalg.vectors import divide, join, matmul
 from jaxpgd._tracing.control_flow import anywhere
 from jaxpgd._tracing.packing import while_loop
 
@@ -55,8 +55,8 @@ class Opening:
         low: Any = np.full(len(rows.right) - first, -np.inf, slope.dtype)
         high = rows.right[first:]
         if loop.sides.signs:
-            normals = jnp.concatenate([normals, jnp.eye(len(slope), dtype=slope.dtype)])
-            low, high = map(jnp.concatenate, zip((low, high), rows.bounds, strict=True))
+            normals = join([normals, jnp.eye(len(slope), dtype=slope.dtype)])
+            low, high = map(join, zip((low, high), rows.bounds, strict=True))
         if hessian.is_diagonal:  # It is a multiple of the identity, and f is divided by that.
             self.weight, self.cost = 0 * slope[0], hessian.entries[0]
             self.normals, self.free = normals, -slope[None] / self.cost
@@ -195,11 +195,9 @@ class Opening:
         u = y = (u * self.scales)[None]
         if first:
             of_equations = other_half_solve(self.inner, self.unmet.T - matmul(u, self.coupling.T))
-            u = jnp.concatenate([of_equations, u], axis=1)
+            u = join([of_equations, u], axis=1)
             # The weight on the equations has done a part of their multipliers' work.
-            y = jnp.concatenate(
-                [of_equations + self.weight * sides.rows.right[None, :first], y], axis=1
-            )
+            y = join([of_equations + self.weight * sides.rows.right[None, :first], y], axis=1)
         x = self.free - matmul(u, self.normals)
         x = (x if self.factor is None else other_half_solve(self.factor, x))[0]
         side = at.side[sides.count - first :] if sides.signs else jnp.zeros_like(x)

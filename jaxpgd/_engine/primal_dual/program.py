@@ -14,7 +14,7 @@ from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.equilibration import Units, equilibrate, scaled
 from jaxpgd._linalg.sparse.chain import Chain
 from jaxpgd._linalg.sparse.matrix import concatenate
-from jaxpgd._linalg.vectors import dot
+from jaxpgd._linalg.vectors import dot, join
 from jaxpgd._tracing.rewrites.quadratic import with_plain_squares
 
 
@@ -60,7 +60,7 @@ class Program:
         """The loop's variable for the user's x."""
         if self.l1 is not None:
             negative = jnp.where(self.l1 > 0, jnp.maximum(-x, 0), 0)
-            x = jnp.concatenate([x + negative, negative])
+            x = join([x + negative, negative])
         return x / self.units.columns
 
     def x(self, v: Array) -> Array:
@@ -92,7 +92,9 @@ class Program:
     def _matrix(self, problem: Problem, product: Product, x: Array, v: Array) -> Array | Chain:
         if self.sparse:
             ridged = lambda u: product(u) if self.ridge is None else product(u) + self.ridge * u
-            return Chain.of(lambda w: self._spread(ridged(self._folded(w))), v)
+            return Chain.of(
+                lambda w: self._spread(ridged(self._folded(w))), v, varies=not problem._quadratic
+            )
         matrix = hessian_matrix(problem, product, x)
         if self.ridge is not None:
             matrix += jnp.diag(self.ridge)
@@ -111,7 +113,7 @@ class Program:
         return v if self.l1 is None else jnp.subtract(*jnp.split(v, 2))
 
     def _spread(self, force: Array) -> Array:
-        return force if self.l1 is None else jnp.concatenate([force, -force])
+        return force if self.l1 is None else join([force, -force])
 
 
 def _without_penalty(rows: Rows) -> Rows:
@@ -122,6 +124,6 @@ def _without_penalty(rows: Rows) -> Rows:
     negative = lambda bound: jnp.where(split & (bound < 0), -bound, 0)
     return rows._replace(
         matrix=concatenate([rows.matrix, -rows.matrix], rows.matrix.dtype, axis=1),
-        lower=jnp.concatenate([positive(lower), negative(upper)]),
-        upper=jnp.concatenate([positive(upper), negative(lower)]),
+        lower=join([positive(lower), negative(upper)]),
+        upper=join([positive(upper), negative(lower)]),
     )

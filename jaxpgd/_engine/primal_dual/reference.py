@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxpgd._engine.primal_dual.program import Program
 from jaxpgd._linalg.reductions import gauged
-from jaxpgd._linalg.vectors import divide, stack
+from jaxpgd._linalg.vectors import divide, rough_log, stack
 
 _ENDLESS = 1e9  # a limit from which it may stand for infinity, and so suggests no size
 
@@ -30,7 +30,7 @@ class Reference(NamedTuple):
         gaps = sides.limits - sides.image(x)
         violations = jnp.where(sides.equal, jnp.abs(gaps), -gaps)
         known = (limits > 0) & (limits < _ENDLESS)
-        logarithms = jnp.log(jnp.where(known, limits, 1))
+        logarithms = rough_log(jnp.where(known, limits, 1))
         (start, needed, steepest, linear), (costs, sizes, bend, *counts) = gauged(
             [jnp.abs(x), violations, slopes, jnp.where(bends == 0, slopes, 0)],
             [

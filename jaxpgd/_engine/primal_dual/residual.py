@@ -11,7 +11,7 @@ from jax import Array
 from jaxpgd._engine.primal_dual.program import Local, Program
 from jaxpgd._engine.primal_dual.reference import Reference
 from jaxpgd._engine.primal_dual.sides import Point
-from jaxpgd._engine.settings import CANCELLATION, ROUNDING, Thresholds, consistent
+from jaxpgd._engine.settings import CANCELLATION, ROUNDING, Thresholds, consistent, held_to
 from jaxpgd._linalg.reductions import gauged
 from jaxpgd._linalg.small import applied, times
 from jaxpgd._linalg.vectors import divide, select
@@ -89,14 +89,15 @@ class Residuals:
         return self.sides.centred(point, self.gaps, least, product)
 
     def _find_rounding(self, sizes: Array, prices: Array) -> None:
-        """`strict` and `loose` for each gap, and `rounding` for the Lagrangian's gradient.
+        """`grain`, `strict` and `loose` for each gap, and `rounding` for the Lagrangian's gradient.
 
         An entry whose own terms vanish is lent the rounding of typical ones.
         """
         sides, eps, aim, bends = self.sides, self.eps, self.aim, self.local.hessian.diagonal
         lent = jnp.minimum(self.size, self.reference.size + eps**0.5 * self.size)
         terms = sides.joined(applied(sides.magnitudes, sizes), sizes, sizes)
-        self.strict = ROUNDING * eps * jnp.maximum(terms, lent)
+        self.grain = eps * jnp.maximum(terms, lent)
+        self.strict = held_to(eps) / eps * self.grain
         # Most of x has no bearing on a sparse row, and some of it may be huge.
         share = min(eps**0.75 / consistent(eps), 1) if sides.rows.is_sparse else 1
         self.loose = consistent(eps) * jnp.maximum(terms, share * lent)

@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 
 from jaxpgd._contracts.rows import Rows
 from jaxpgd._linalg.small import applied, times
+from jaxpgd._linalg.vectors import join
 
 
 class Point(NamedTuple):
@@ -65,8 +66,9 @@ class Sides:
     def joined(self, of_rows: ArrayLike, of_lower: ArrayLike, of_upper: ArrayLike) -> Array:
         """A vector with an entry for each side."""
         parts: list[Any] = [of_rows, *(of_upper if s > 0 else of_lower for s in self.signs)]
-        known = all(isinstance(part, np.ndarray) for part in parts)
-        return cast(Array, (np if known else jnp).concatenate(parts))
+        if all(isinstance(part, np.ndarray) for part in parts):
+            return cast(Array, np.concatenate(parts))
+        return join(parts)
 
     def of_bounds(self, v: Array) -> list[Array]:
         """The part of such a vector for each kind of bound."""

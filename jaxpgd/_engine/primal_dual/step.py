@@ -17,7 +17,7 @@ from jaxpgd._engine.primal_dual.sides import Point
 from jaxpgd._engine.primal_dual.system import Scales, System
 from jaxpgd._linalg.reductions import gauged
 from jaxpgd._linalg.small import times
-from jaxpgd._linalg.vectors import dot, stack
+from jaxpgd._linalg.vectors import dot, join, stack
 from jaxpgd._tracing.control_flow import for_all_if
 
 _TO_THE_EDGE = 0.99  # the share of the way that a step may go
@@ -58,7 +58,7 @@ class Step:
         self.system = system = self._system()
         self.factor = for_all_if(wanted & stale, lambda _: system.factor(self.scales), factor)
 
-        whole = jnp.append(jnp.zeros_like(point.slacks), jnp.ones_like(at.mean))
+        whole = join([jnp.zeros_like(point.slacks), jnp.ones_like(at.mean)[None]])
         aim = for_all_if(wanted & ~self.on_face, lambda _: self._aimed(), whole)
         targets, self.share = aim[:-1], aim[-1]
         b = self._right_side(targets, self.share)
@@ -135,14 +135,14 @@ class Step:
         arrived = barrier <= at.aim.barrier
         second_order = jnp.where(arrived, 0, (primal + dual) / 2) * dslacks * dprices
         targets = among(jnp.maximum(barrier, at.aim.barrier) - second_order)
-        return jnp.append(targets, jnp.where(arrived | self.on_face, 1, 1 - _KEPT * centring))
+        return join([targets, jnp.where(arrived | self.on_face, 1, 1 - _KEPT * centring)[None]])
 
     def _right_side(self, targets: ArrayLike, share: ArrayLike) -> Array:
         at, sides, (_, slacks, prices, *_) = self.at, self.at.sides, self.at.point
         room = slacks + share * at.unmet
         pulls = jnp.where(at.inside, (prices * room - targets) * self.per_slack, 0)
         lack = jnp.where(at.inside, room - targets * self.per_price, room)
-        return jnp.concatenate([sides.net(pulls) - share * at.unbalanced, lack[: sides.count]])
+        return join([sides.net(pulls) - share * at.unbalanced, lack[: sides.count]])
 
     def _direction(self, u: Array, targets: ArrayLike, share: ArrayLike) -> Direction:
         """A stiff row's slack follows from its price, and any other side's price from its slack."""
@@ -162,7 +162,7 @@ class Step:
         top = (inexact * at.dual + _SLIGHT * at.centrality) * at.force + sides.gross(slight(prices))
         top += at.noise / 4
         bottom = (inexact * at.primal + _SLIGHT * at.centrality + at.eps**2) * at.extent
-        return jnp.concatenate([top, (bottom + slight(slacks) + at.strict / 4)[: sides.count]])
+        return join([top, (bottom + slight(slacks) + at.grain)[: sides.count]])
 
     def _measure(self, direction: Direction) -> None:
         """Complete the direction, and find what its shares, the test and the certificates need."""

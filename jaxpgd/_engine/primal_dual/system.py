@@ -19,6 +19,7 @@ from jaxpgd._linalg.minimal_residuals import minimise_residual
 from jaxpgd._linalg.small import applied, cholesky, cholesky_solve, outer_products, times
 from jaxpgd._linalg.sparse.calls import solve_saddle
 from jaxpgd._linalg.sparse.chain import Chain
+from jaxpgd._linalg.vectors import join
 
 # The powers of eps that regularise the entries and the rows. Stiffer rows are met sooner, but their
 # rounding hides more of H.
@@ -44,7 +45,7 @@ class System:
         self.hessian, self.sides, self.stiffness, self.give = hessian, sides, stiffness, give
         self.matrix, self.eps = sides.rows.matrix, float(jnp.finfo(stiffness.dtype).eps)
         self.free, self.present = stiffness < jnp.inf, give < jnp.inf
-        self.kept = jnp.concatenate([self.free, self.present])
+        self.kept = join([self.free, self.present])
 
     @staticmethod
     def of(hessian: Hessian, sides: Sides, stiffness: Array, give: Array) -> "System":
@@ -80,7 +81,7 @@ class System:
         """The left-hand side."""
         dx, dy = self.halves(u)
         top = self.hessian(dx) + self.stiffness * dx + times(dy, self.matrix)
-        return self.masked(jnp.concatenate([top, applied(self.matrix, dx) - self.give * dy]))
+        return self.masked(join([top, applied(self.matrix, dx) - self.give * dy]))
 
     def halves(self, u: Array) -> tuple[Array, Array]:
         """The parts that belong to the entries and to the rows."""
@@ -126,7 +127,7 @@ class _OnEntries(System):
         (top, bottom), (triangle, weights) = self.halves(self.masked(b)), factor
         pull = top + times(weights * bottom, self.matrix)
         dx = cholesky_solve(triangle, jnp.where(self.free, pull, 0))
-        return jnp.concatenate([dx, weights * (applied(self.matrix, dx) - bottom)])
+        return join([dx, weights * (applied(self.matrix, dx) - bottom)])
 
 
 class _OnRows(System):
@@ -142,7 +143,7 @@ class _OnRows(System):
         (top, bottom), (triangle, weights) = self.halves(self.masked(b)), factor
         lack = applied(self.matrix, weights * top) - bottom
         dy = cholesky_solve(triangle, jnp.where(self.present, lack, 0))
-        return jnp.concatenate([weights * (top - times(dy, self.matrix)), dy])
+        return join([weights * (top - times(dy, self.matrix)), dy])
 
 
 class _Sparse(System):
@@ -151,7 +152,7 @@ class _Sparse(System):
     def factor(self, scales: Scales) -> Array:
         diagonal, firmest = self._regularised(scales, _SPARSE[jnp.finfo(self.give.dtype).bits])
         curved = (~self.hessian.distance).astype(diagonal.dtype)
-        return jnp.concatenate([diagonal, -self.give - 1 / firmest, curved[None]])
+        return join([diagonal, -self.give - 1 / firmest, curved[None]])
 
     def approximate(self, factor: Array, b: Array) -> Array:
         chain = Chain.zero(self.stiffness) if self.hessian.is_diagonal else self.hessian.matrix

@@ -14,7 +14,7 @@ from jaxpgd._engine.primal_dual.system import Scales, System
 from jaxpgd._engine.settings import ROUNDING
 from jaxpgd._linalg.equilibration import Units
 from jaxpgd._linalg.reductions import gauged
-from jaxpgd._linalg.vectors import divide
+from jaxpgd._linalg.vectors import divide, join
 
 _FIRMER = 100  # the rows' tolerance beside the entries': a sharp vertex shows in their residual
 
@@ -23,15 +23,12 @@ class Tangents:
     """A system with its factor. `scales` are those that the loop ended with."""
 
     def __init__(self, system: System, scales: Scales | None = None) -> None:
-        self.system, one = system, jnp.ones((), system.give.dtype)
-        self.curvature, damping = one, 0 * one
-        if scales is not None:
-            bends = jnp.where(system.free, system.hessian.entries + system.stiffness, 0)
-            bend, count = gauged([], [bends, jnp.sign(bends)])[1]
-            # The forces that the constraints balance have no bearing on a derivative.
-            self.curvature = jnp.minimum(scales.curvature, divide(bend, count, jnp.inf))
-            damping = scales.damping
-        self.factor = system.factor(Scales(self.curvature, self.curvature, damping))
+        one = jnp.ones((), system.give.dtype)
+        self.curvature, _, damping = scales or Scales(one, one, 0 * one)
+        self.system, self.factor = (
+            system,
+            system.factor(Scales(self.curvature, self.curvature, damping)),
+        )
 
     def solve(self, b: Array, tol: ArrayLike, max_steps: ArrayLike | None) -> Array:
         """(dx, dy) for the right side b. It is NaN where x is not unique.
@@ -77,6 +74,6 @@ def tangent(
     diagonals = units.columns * stiffness * units.columns, units.rows * give * units.rows
     system = System.of(program.near(x / units.columns).hessian, program.sides, *diagonals)
     tol = (1e-11 if system.eps < 1e-10 else 1e-6) if options.tol is None else options.tol
-    both = jnp.concatenate(units)
+    both = join(units)
     found = both * Tangents(system, Scales(*warm[-3:])).solve(both * b, tol, options.max_steps)
     return jnp.where(jnp.less(options.damping, 0), jnp.nan, found)

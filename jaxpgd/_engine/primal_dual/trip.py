@@ -66,7 +66,8 @@ class Trip:
         self.on_face, self.late = progress.tries > 0, progress.attempts >= _STRICT_ATTEMPTS
         self.at = at = Residuals(program, old.reference, old.point, self._aim())
         stationary = convergence.is_stationary(at)
-        self.testing = stationary & self.on_face
+        # A point from inside is a step away from its last digits.
+        self.testing = stationary & self.on_face & ((progress.tries > 1) | old.inside.fresh)
         self.closed = stationary & ~self.on_face & self.late & convergence.has_no_gap(at)
         self.arrived = self.seeking & (at.primal <= first_target(at.primal))
         self.is_last = self.solving & (old.tally.steps >= task.max_steps)

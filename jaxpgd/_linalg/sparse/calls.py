@@ -1,10 +1,16 @@
 """The calls from a compiled program to the host's sparse LDL'. They have no derivatives."""
 
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 from jax import Array
 
 from jaxpgd._linalg.sparse.chain import Chain
 from jaxpgd._linalg.sparse.matrix import SparseMatrix
 from jaxpgd._tracing.callbacks import on_the_host
+from jaxpgd._tracing.tracers import is_concrete
 
 
 def diagonal_of(hessian: Chain, like: Array) -> Array:
@@ -23,6 +29,21 @@ def solve_saddle(hessian: Chain, matrix: SparseMatrix, diagonal: Array, b: Array
     return on_the_host(
         host.solve, sizes, b, *_entries(hessian.links), *_entries(matrix), diagonal, b
     )
+
+
+def can_factorise(matrices: Sequence[Any]) -> bool:
+    """Whether the factor of these `BCOO` rows would fit, as far as their indices are known."""
+    known = [m for m in matrices if is_concrete(m.indices)]
+    return not known or _fit(
+        tuple((m.shape, np.asarray(m.indices, np.int32).tobytes()) for m in known)
+    )
+
+
+@functools.lru_cache(8)
+def _fit(patterns: tuple[tuple[tuple[int, int], bytes], ...]) -> bool:
+    from jaxpgd._linalg.sparse.fill import rows_fit
+
+    return rows_fit([(shape, np.frombuffer(at, np.int32).reshape(-1, 2)) for shape, at in patterns])
 
 
 def _entries(matrix: SparseMatrix) -> tuple[Array, Array, Array]:

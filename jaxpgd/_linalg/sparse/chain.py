@@ -21,9 +21,15 @@ class Chain(Module):
     depth: int = static()
 
     @classmethod
-    def of(cls, product: Callable[[Array], Array], like: Array) -> "Chain":
-        """That of a linear function. A weight that is not finite counts as zero."""
-        found = links_of(product, like)
+    def of(cls, product: Callable[[Array], Array], like: Array, *, varies: bool = False) -> "Chain":
+        """That of a linear function. A weight that is not finite counts as zero.
+
+        If the function `varies` from step to step, a weight that is zero just now becomes tiny. It
+        so stays in the pattern, which the host then orders once.
+        """
+        found = links_of(
+            product, like, varies * max(float(jnp.finfo(like.dtype).tiny) * 1e8, 1e-60)
+        )
         weights = jnp.where(jnp.isfinite(found.weights), found.weights, 0)
         links = SparseMatrix(weights, found.targets, found.sources, (found.numbers,) * 2)
         return cls(links, len(like), found.depth)

@@ -20,7 +20,7 @@ from jaxpgd._tracing.rewrites.graph import Graph, Node
 
 _MOVES = frozenset({
     "broadcast_in_dim", "concatenate", "convert_element_type", "copy", "dynamic_slice",
-    "dynamic_update_slice", "gather", "pad", "reshape", "rev", "scatter", "select_n", "slice",
+    "dynamic_update_slice", "gather", "pad", "reshape", "rev", "scatter", "slice",
     "split", "squeeze", "stack", "tile", "transpose", "unstack", "reshard", "sharding_constraint",
 })  # fmt: skip
 _SCALES = frozenset({"mul", "div", "neg"})
@@ -55,9 +55,9 @@ class _Value(NamedTuple):
     depth: int
 
 
-def links_of(function: Callable[[Array], Array], like: Array) -> Links:
-    """Those of a linear function of one vector."""
-    return _Reader(hoist(function, like), like).links()
+def links_of(function: Callable[[Array], Array], like: Array, least: float = 0) -> Links:
+    """Those of a linear function of one vector. A weight of zero becomes `least`."""
+    return _Reader(hoist(function, like), like).links(least)
 
 
 def is_readable(key: Closure, function: Callable[[Closure, Array], Any]) -> bool:
@@ -80,7 +80,7 @@ class _Reader:
         self.found: list[tuple[Array, Array, Array]] = []
         self.values: dict[Node, Any] = {self.graph.x: self._numbers(self.graph.x.aval, 0)}
 
-    def links(self) -> Links:
+    def links(self, least: float) -> Links:
         for node in self.graph.nodes:
             if node not in self.values:
                 self.values[node] = self._read(node, [self.values[a] for a in node.inputs])
@@ -88,6 +88,7 @@ class _Reader:
         value = self.values[output] if output.variable else _Value([], 0)
         depth = self._renumbered(output.aval, value).depth
         weights, targets, sources = map(jnp.concatenate, zip(*self.found, strict=True))
+        weights = jnp.where(weights == 0, least, weights) if least else weights
         weights = jnp.where((targets > 0) & (sources > 0), weights, 0)
         targets, sources = jnp.maximum(targets - 1, 0), jnp.maximum(sources - 1, 0)
         return Links(weights, targets, sources, self.count, depth)
@@ -106,7 +107,11 @@ class _Reader:
             return _Value(
                 [_Term(spread(t.sources), apply({k: t.weights})) for t in value.terms], depth
             )
-        if node.name in _ADDS:
+        if node.name == "select_n":  # It is a sum with weights of 0 and 1, which keeps its pattern.
+            others = {k: _zeros(node.aval) for k in own}
+            chosen = lambda k, term: _Term(term.sources, apply(others | {k: term.weights}))
+            own = {k: _Value([chosen(k, t) for t in v.terms], v.depth) for k, v in own.items()}
+        if node.name in (*_ADDS, "select_n"):
             total = _added(node, own, depth)
             return total if len(total.terms) <= _MOST_TERMS else self._renumbered(node.aval, total)
         if node.name in _SUMS:

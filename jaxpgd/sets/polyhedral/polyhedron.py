@@ -18,8 +18,13 @@ from jaxpgd._contracts.operator import Penalty, Requirements, Set, sum_of
 from jaxpgd._contracts.rows import Rows
 from jaxpgd._contracts.traits import LinearForm, RowBlock, Trait
 from jaxpgd._engine.primal_dual.nearest import Nearest
-from jaxpgd._linalg.vectors import norm, power_of_two
+from jaxpgd._linalg.equilibration import of_the_rows, scaled
+from jaxpgd._linalg.sparse.calls import can_factorise
+from jaxpgd._linalg.sparse.matrix import SparseMatrix, concatenate
+from jaxpgd._linalg.vectors import norm
 from jaxpgd._tracing.modes import own_code
+from jaxpgd._tracing.platforms import by_platform, on_a_cpu
+from jaxpgd._tracing.tracers import in_a_mesh, is_concrete
 from jaxpgd.sets.affine import check_rows
 from jaxpgd.sets.box import bound_requirements
 from jaxpgd.sets.polyhedral.limits import MOST_ENTRIES
@@ -91,6 +96,19 @@ class Polyhedron(Set, kw_only=True):
             self._bind(layout), layout, x, gradient, tol, self.contains(x, tol)
         )
 
+    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        """The projection, whatever the step. On a CPU, sparse rows get the host's factor."""
+        plain = functools.partial(super().prox, x, step)
+        sparse = [matrix for matrix in (self.A, self.G) if is_sparse(matrix)]
+        if not sparse or type(self) is not Polyhedron or in_a_mesh() or not can_factorise(sparse):
+            return plain()
+        factored = lambda: _Factored()._replace(**vars(self)).prox(x, step)
+        return (
+            (factored if on_cpu else plain)()
+            if is_concrete(on_cpu := on_a_cpu())
+            else by_platform(factored, plain)
+        )
+
     def __post_init__(self) -> None:
         for rows, vector in ("Ab", "Gh"):
             if (getattr(self, rows) is None) != (getattr(self, vector) is None):
@@ -107,14 +125,14 @@ class Polyhedron(Set, kw_only=True):
         yield from bound_requirements(*_bounds(self))
 
     def _bind(self, layout: Layout) -> Penalty:
-        if is_sparse(self.A) or is_sparse(self.G):
+        if (is_sparse(self.A) or is_sparse(self.G)) and type(self) is not _Factored:
             return sum_of(self)._bind(layout)
         count = 0
         for names in ("Ab", "Gh"):
             matrix, vector = (getattr(self, name) for name in names)
             if matrix is not None:
                 check_rows("Polyhedron", names, matrix, vector, layout)
-                count += len(matrix)
+                count += 0 if is_sparse(matrix) else len(matrix)
         if count * layout.size > MOST_ENTRIES:
             raise ValueError(
                 f"Polyhedron is dense, and {count} rows of {layout.size} entries would exhaust "
@@ -137,33 +155,41 @@ class Polyhedron(Set, kw_only=True):
         )
 
 
+class _Factored(Polyhedron):
+    """One whose sparse rows stay rows, where they would else become terms."""
+
+
 def _bounds(op: Polyhedron) -> tuple[PyTree, PyTree]:
     lower = -math.inf if op.lower is None else op.lower
     return lower, math.inf if op.upper is None else op.upper
 
 
 def _scaled(op: Polyhedron, x: Array) -> tuple[Prepared, Array]:
-    """The prepared set, whose rows have length 1, and the lengths that they had."""
-    absent = jnp.zeros((0, x.size), x.dtype)
+    """The prepared set, and what its rows were multiplied by to give them about the length 1."""
+    absent, valid = jnp.zeros((0, x.size), x.dtype), op._valid()
     A, G = (absent if matrix is None else matrix for matrix in (op.A, op.G))
-    b = jnp.broadcast_to(0 if op.b is None else op.b, len(A)).astype(x.dtype)
-    h = jnp.broadcast_to(0 if op.h is None else op.h, len(G)).astype(x.dtype)
-    if not len(A) + len(G):  # one idle row, since the method needs something to work on
+    b = jnp.broadcast_to(0 if op.b is None else op.b, A.shape[0]).astype(x.dtype)
+    h = jnp.broadcast_to(0 if op.h is None else op.h, G.shape[0]).astype(x.dtype)
+    if not len(b) + len(h):  # one idle row, since the loop needs something to work on
         G, h = jnp.zeros((1, x.size), x.dtype), jnp.full(1, jnp.inf, x.dtype)
-    valid = op._valid()
-    matrix = jnp.where(valid, jnp.concatenate([A, G]), 0)
-    lengths = lax.stop_gradient(jax.vmap(norm)(matrix))
-    lengths = jnp.where(lengths > 0, lengths, 1)
-    # Dividing by a power of two keeps dependent rows exactly so.
-    lengths = power_of_two(2**0.5 * lengths)
-    right = jnp.concatenate([jnp.where(valid, b, 0), jnp.where(valid, h, jnp.inf)]) / lengths
-    flat = lambda v: jnp.broadcast_to(v, x.shape).astype(x.dtype).ravel()
-    lower, upper = (
-        None if v is None else jnp.where(valid, flat(v), 0) for v in (op.lower, op.upper)
+    matrix = concatenate(
+        [SparseMatrix.of(m, x.dtype) if is_sparse(m) else m for m in (A, G)], x.dtype
     )
+    if isinstance(matrix, SparseMatrix):
+        matrix = lax.optimization_barrier(matrix.holding(jnp.where(valid, matrix.data, 0)))
+    else:
+        matrix = jnp.where(valid, matrix, 0)
+    units = of_the_rows(lax.stop_gradient(matrix))
+    right = jnp.concatenate([jnp.where(valid, b, 0), jnp.where(valid, h, jnp.inf)]) * units.rows
+    flat = lambda v: (
+        None
+        if v is None
+        else jnp.where(valid, jnp.broadcast_to(v, x.shape), 0).astype(x.dtype).ravel()
+    )
+    matrix = scaled(matrix, units)
     return Prepared(
-        Rows(matrix / lengths[:, None], right, lower, upper, None, None, len(A)), valid
-    ), lengths
+        Rows(matrix, right, flat(op.lower), flat(op.upper), None, None, len(b)), valid
+    ), units.rows
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -173,7 +199,7 @@ def tangent_multipliers(
 ) -> Multipliers:
     """They are the multipliers of the projection of -gradient onto the tangent cone at x."""
     x, gradient = lax.stop_gradient(layout.pack(x)), layout.pack(gradient).ravel()
-    prepared, lengths = _scaled(bound, x)
+    prepared, factors = _scaled(bound, x)
     rows, x = prepared.rows, x.ravel()
     tol = layout.eps ** (2 / 3) * norm(x) if tol is None else tol
     near = lambda gaps, far: jnp.where(gaps <= tol, jnp.zeros_like(gaps), far)
@@ -186,7 +212,7 @@ def tangent_multipliers(
     of_bounds = cone.wall_forces(z, z + gradient + cone.combine(of_rows)) + 0 * z
     equations, inequalities = (0 if v is None else len(v) for v in (bound.A, bound.G))
     checked = lambda v: jnp.where(inside, v, jnp.nan)
-    of_rows = checked(of_rows / lengths)
+    of_rows = checked(of_rows * factors)
     lower, upper = (
         layout.unpack(checked(jnp.where(v <= 0, 0, v))) for v in (-of_bounds, of_bounds)
     )

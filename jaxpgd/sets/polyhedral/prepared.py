@@ -19,7 +19,7 @@ from jaxpgd.sets.polyhedral.limits import check_batch
 
 
 class Prepared(Set):
-    """What `Polyhedron` and `Transport` become: rows of about length 1. Dummies unless `possible`."""
+    """What `Polyhedron` and `Transport` become. The rows are dummies unless `possible`."""
 
     rows: Rows
     possible: Array

@@ -66,7 +66,7 @@ class Transport(Set):
             return box_if(valid, x, 0.0, math.inf)
         supply, demand = (jnp.where(valid, v, 0) for v in (self.row_sums, self.column_sums))
         demand = demand * divide(jnp.sum(supply), jnp.sum(demand))
-        sums = _Sums(*x.shape, x.dtype)
+        sums = _Sums(x.shape[0], x.shape[1], x.dtype)
         given = Rows(
             sums,
             sums.scaled(supply, demand),

@@ -152,3 +152,30 @@ def test_an_elastic_net_under_a_list_of_sets_on_a_pytree():
     assert_allclose(found, reference(p), atol=1e-4)
     for h in 1e-5 * np.eye(6):
         assert_allclose(both(p, h)[1], (both(p + h, h)[0] - both(p - h, h)[0]) / 2, atol=1e-11)
+
+
+def test_a_sharp_vertex_in_float32():
+    G = np.array([[-0.9, 0.8, 2.7], [0.3, -0.4, -1.1], [1.3, 1.2, -0.4]])
+    h, target = np.float32([1.79, -0.81, 1.19]), np.float32([-2, 5, 2])
+    region = lambda h: sets.Polyhedron(G=np.float32(G), h=h)
+    fun = lambda x: jnp.sum((x - target) ** 2)
+    solved = lambda h: jaxpgd.minimize(fun, 0 * target, constraint=region(h)).x.sum()
+    for total in solved, lambda h: region(h).project(target).sum():
+        assert_allclose(jax.grad(total)(h), np.linalg.solve(G.T, np.ones(3)), rtol=2e-3)
+
+
+def test_many_rows_through_nearly_one_point_leave_no_nan_in_float32():
+    Q, q, _, _, G, h = layer_qps(4096, 6, 24)
+    rng = np.random.default_rng(0)
+    slack = rng.uniform(size=h.shape) * 10 ** rng.uniform(-7, -1, (len(h), 1))
+    h = np.matvec(G, rng.normal(size=q.shape)) + slack
+
+    def loss(Q, q, G, h):
+        fun, region = lambda x: x @ Q @ x / 2 + q @ x, sets.Polyhedron(G=G, h=h)
+        found = jaxpgd.minimize(fun, 0 * q, constraint=region, max_steps=100)
+        return jnp.sum(found.x**2), found.success
+
+    everything = jax.jit(jax.vmap(jax.grad(loss, range(4), has_aux=True)))
+    gradients, success = everything(*map(np.float32, (Q, q, G, h)))
+    assert success.mean() > 0.999
+    assert all(np.isfinite(gradient[success]).all() for gradient in gradients)

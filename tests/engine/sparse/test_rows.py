@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 import jaxpgd
 from benchmarks import data, sparse_collections
 from jaxpgd import Status, calculus, penalties, sets
+from jaxpgd._linalg.sparse import host, ldl
 
 DENSE = np.array([[1, 0, 2], [0, 0, 0], [0, -3, 1]])
 TWICE = ([1.0, 1, 1, -3, 1, 0], ([0, 0, 0, 2, 2, 1], [0, 2, 2, 1, 2, 1]))
@@ -161,3 +162,26 @@ def test_products_alone_do_not_take_a_far_solution_for_an_unbounded_objective():
 def test_errors_name_their_cause(call, error, words):
     with pytest.raises(error, match=words):
         call(scipy.sparse.csr_array(DENSE))
+
+
+def test_a_projection_has_the_sparse_factor():
+    """Products alone would take thousands of steps around a ring of this length."""
+    steps, supply, flow = ring(3000)
+    region, start = sets.Polyhedron(A=steps, b=supply, upper=0.9), np.full(3000, 0.1)
+    z, tangent = jax.jit(lambda x: jax.jvp(region.project, (x,), (x,)))(start)
+    assert_allclose(z, flow(2 / 3 + 0.1), atol=1e-9)
+    assert_allclose(tangent, 0.1, atol=1e-9)
+    found = jaxpgd.minimize(None, start, constraint=region)
+    assert found.success
+    assert_allclose(found.x, z, atol=1e-12)
+
+
+def test_a_squared_hinge_is_ordered_once(monkeypatch):
+    made = []
+    monkeypatch.setattr(host, "_idle", [])
+    monkeypatch.setattr(host, "Factor", lambda matrix: made.append(1) or ldl.Factor(matrix))
+    signal = np.random.default_rng(0).normal(size=200)
+    fun = lambda x: jnp.sum((x - signal) ** 2) + 5 * jnp.sum(jax.nn.relu(x[2:] - x[:-2]) ** 2)
+    rises = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(199, 200))
+    found = jaxpgd.minimize(fun, 0 * signal, constraint=sets.Polyhedron(G=rises, h=0.5))
+    assert found.success and found.steps > 5 and len(made) == 1

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.reductions import gauged
 from jaxpgd._linalg.vectors import join, matmul
-from jaxpgd._tracing.control_flow import anywhere
+from jaxpgd._tracing.control_flow import anywhere, zero_beside
 from jaxpgd._tracing.packing import while_loop
 
 _MEMORY = 12  # directions
@@ -76,7 +76,7 @@ def minimise_residual(
             trips,
         )
 
-    zero = jnp.zeros((), b.dtype)
+    zero = zero_beside(b[0] * weights[0])
     solution = join([jnp.zeros_like(b), -b * weights])
     numbers = (
         zero + jnp.asarray(most, b.dtype),
@@ -85,6 +85,6 @@ def minimise_residual(
         zero,
         zero,
     )
-    start = _State(solution, jnp.zeros((memory, 2 * size), b.dtype), *numbers)
+    start = _State(solution, jnp.full((memory, 2 * size), zero), *numbers)
     solution = while_loop(lambda s: anywhere(s.budget > 0), step, start).solution
     return solution[:size], -solution[size:] * tolerances

@@ -115,12 +115,18 @@ def all_of(conditions: Sequence[ArrayLike]) -> Array:
     return functools.reduce(jnp.logical_and, scalars, functools.reduce(jnp.add, faults) == 0)
 
 
-def first_of(cases: Mapping[int, Array], otherwise: int) -> Array:
-    """The first key whose condition holds. The keys are from -1 to 14.
+def once(*conditions: Array) -> list[Array]:
+    """The same conditions, compiled once.
 
-    XLA repeats cheap arithmetic in every kernel that reads its result, but never a reduction. So
-    this is also the way to have a long chain of logic compiled once.
+    XLA repeats cheap arithmetic in every kernel that reads its result, but never a reduction.
     """
+    bits = 1 << np.arange(len(conditions), dtype=np.int32)
+    whole = jnp.sum(jnp.where(stack(conditions), bits, np.int32(0)), dtype=np.int32)
+    return [whole & bit != 0 for bit in bits]
+
+
+def first_of(cases: Mapping[int, Array], otherwise: int) -> Array:
+    """The first key whose condition holds, compiled `once`. The keys are from -1 to 14."""
     codes = np.array([16 * k + key + 1 for k, key in enumerate([*cases, otherwise])], np.int32)
     return (jnp.min(jnp.where(stack([*cases.values()]), codes[:-1], codes[-1])) & 15) - 1
 

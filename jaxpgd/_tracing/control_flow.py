@@ -34,6 +34,15 @@ def settled(
     return lambda carry: cast(body(carry)), cast(start)
 
 
+def zero_beside(scalar: Array) -> Array:
+    """A zero that is batched if `scalar` is.
+
+    `vmap` goes over a loop's body again for each carried value that turns out to be batched, so a
+    start made of these is quicker to trace than one made of constants.
+    """
+    return ((scalar != 0) & False).astype(scalar.dtype)
+
+
 def run_if(condition: Array, update: Callable[[Carry], Carry], value: Carry) -> Carry:
     """`update(value)` if `condition` holds, else `value`.
 

@@ -22,7 +22,7 @@ from jaxpgd._engine.settings import Settings, Thresholds
 from jaxpgd._engine.solution import End
 from jaxpgd._engine.status import Status
 from jaxpgd._linalg.vectors import join, select
-from jaxpgd._tracing.control_flow import anywhere
+from jaxpgd._tracing.control_flow import anywhere, zero_beside
 from jaxpgd._tracing.packing import while_loop
 
 _MARGIN = 0.1  # by which a start is moved inside, beside its size
@@ -41,16 +41,16 @@ class Loop:
         """A cold start."""
         x = jnp.clip(self.program.variable(x0), *self.sides.rows.bounds)
         reference = Reference.of(self.program, x)
-        zero, none = jnp.zeros_like(reference.size), jnp.int32(0)
+        zero, none = zero_beside(reference.size), jnp.int32(0)
         status = jnp.where(jnp.isfinite(reference.size), none + RUNNING, Status.NONFINITE.value)
         status = jnp.where(valid & (self.settings.tol >= 0), status, Status.INVALID.value)
         first = SEEKING if self.program.quadratic is None else SOLVING
-        blank = jnp.zeros_like(self.sides.limits)
+        x, blank = x + zero, jnp.full_like(self.sides.limits, zero)
         point = Point(x, blank, blank, zero, none == 0)
         return LoopState(
             point,
             point,
-            System.blank(self.sides),
+            System.blank(self.sides, zero),
             Scales(zero + 1, zero + 1, zero),
             x,
             blank[: self.sides.count],

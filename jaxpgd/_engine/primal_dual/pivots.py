@@ -22,7 +22,7 @@ from jaxpgd._linalg.reductions import peak, total
 from jaxpgd._linalg.small import cholesky, diagonal, half_solve, other_half_solve
 from jaxpgd._linalg.sweeps import Elimination, best, labelled_row, sweep
 from jaxpgd._linalg.vectors import divide, join, matmul
-from jaxpgd._tracing.control_flow import anywhere
+from jaxpgd._tracing.control_flow import anywhere, zero_beside
 from jaxpgd._tracing.packing import while_loop
 
 GOING, FOUND, LOST = range(3)
@@ -116,8 +116,11 @@ class Opening:
         """No constraint is held. All is `LOST` unless `wanted`, with steps to spare."""
         spare = self.loop.settings.max_steps >= 2 * self.most // self.per_step
         possible = wanted & spare & (state.mode != DONE) & jnp.isfinite(self.slight)
-        zero, status = jnp.zeros_like(self.values), jnp.where(possible, GOING, jnp.int32(LOST))
-        nothing = Elimination.nothing(zero)
+        zero = jnp.full_like(self.values, zero_beside(self.slight))
+        status, nothing = (
+            jnp.where(possible, GOING, jnp.int32(LOST)),
+            Elimination(zero != 0, zero, zero),
+        )
         return Tableau(
             self.matrix, nothing, self.values, zero, zero[0], zero[0], status, jnp.int32(0)
         )

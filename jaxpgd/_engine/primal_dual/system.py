@@ -54,9 +54,9 @@ class System:
         return kind(hessian, sides, stiffness, give)
 
     @staticmethod
-    def blank(sides: Sides) -> Any:
+    def blank(sides: Sides, zero: Array) -> Any:
         """Zeros in the shape of a factor."""
-        zeros = lambda *shape: jnp.zeros(shape, sides.limits.dtype)
+        zeros = lambda *shape: jnp.full(shape, zero)
         if sides.rows.is_sparse:
             return zeros(sides.size + sides.count + 1)
         order, other = (sides.count, sides.size) if sides.few else (sides.size, sides.count)

@@ -31,7 +31,7 @@ from jaxpgd._engine.primal_dual.state import (
 from jaxpgd._engine.primal_dual.step import Purpose, Step
 from jaxpgd._engine.settings import PROGRESS, Thresholds, far
 from jaxpgd._engine.status import Status
-from jaxpgd._linalg.reductions import first_of, gauged
+from jaxpgd._linalg.reductions import first_of, gauged, once
 from jaxpgd._linalg.vectors import select
 
 _TIGHTER = 1e-2  # the error at which to polish, from one attempt to the next
@@ -74,6 +74,7 @@ class Trip:
 
         wanted = (old.mode != DONE) & at.finite & ~self.arrived & ~self.closed
         wanted &= self.testing | ~self.is_last
+        wanted, self.testing, self.closed = once(wanted, self.testing, self.closed)
         self.step = Step(
             at,
             old.factor,
@@ -96,6 +97,7 @@ class Trip:
         gives_up = on_face & ((old.progress.tries >= most) | ~(at.finite | steepens) | self.saddle)
         new, steep = self._moved(), old.steep | steepens
         progress, polishes = self._progress(gives_up, new.fresh)
+        gives_up, polishes = once(gives_up, polishes)
         margin = jnp.where(steep, self._short_of_a_bound(), 0)
         placed = self.sides.on_face(new, self._tight(new, margin), margin)
         placed = placed._replace(damping=jnp.where(polishes & ~self.late, 0, new.damping))
@@ -239,7 +241,9 @@ class Trip:
         old, solving, over = self.old, self.solving, verdict != RUNNING
         empty, unbounded = verdict == Status.INVALID.value, verdict == Status.UNBOUNDED.value
         nonfinite = verdict == Status.NONFINITE.value
-        feasible = self.solved | ((verdict == Status.STALLED.value) & self.testing)
+        feasible = (verdict == Status.CONVERGED.value) | (
+            (verdict == Status.STALLED.value) & self.testing
+        )
         projects = over & solving & ~(feasible | nonfinite | empty) & (self.task.barrier is None)
         # If f was not finite where the steps began, they begin nearer to the start.
         retries = nonfinite & (old.margin > _LEAST_MARGIN) & self.curved

@@ -15,7 +15,7 @@ from jaxpgd._engine.settings import HIDDEN_SHARE, ROUNDING, consistent, far, inf
 
 def is_stationary(at: Residuals) -> Array:
     """The gradient is balanced and the rows hold, and f gains little by their violation."""
-    honest = at.cheated <= at.aim.limits.small * _stake(at)
+    honest = at.cheated <= ROUNDING * jnp.maximum(at.aim.tol, at.program.default_tol) * _stake(at)
     # Far from the data's scale, a slope that is small beside the gradient's terms can gain much.
     is_near = at.size <= far(at.size.dtype) * at.reference.size
     honest &= is_near | (at.slope_left * at.size <= at.aim.limits.small * _stake(at))

@@ -137,7 +137,7 @@ class Residuals:
         sums = [
             products,
             self.inside.astype(x.dtype),
-            jnp.abs(prices) * jnp.maximum(off - self.strict, 0),
+            jnp.abs(prices) * jnp.maximum(off - 4 * self.grain, 0),
             self.eps * jnp.abs(gradient * x),
             self.eps * self.response * jnp.abs(x),
             origin * x,

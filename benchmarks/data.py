@@ -4,8 +4,9 @@ The folder holds `orlib/`, from J. E. Beasley's OR-Library (portfolios by Chang,
 Sharaiha), `maros_meszaros/`, the quadratic programs of I. Maros and Cs. Mészáros as MAT files
 with their optimal values in `optimal.csv`, `mpc/`, the control problems of qpbenchmark (S. Caron,
 P.-A. Léziart) as NumPy archives with such a table, `netlib/`, the linear programs of Netlib as
-SciPy's benchmarks have them, with J. W. Chinneck's infeasible ones in `infeasible/`, and `nist/`,
-the non-linear regressions of NIST's Statistical Reference Datasets.
+SciPy's benchmarks have them, with J. W. Chinneck's infeasible ones in `infeasible/`, `nist/`,
+the non-linear regressions of NIST's Statistical Reference Datasets, and `conic/`, cone programs of
+CBLIB (Zuse Institute Berlin) and SDPLIB (B. Borchers) as archives with the fields of `ConeProgram`.
 
 The default is `../shared/data`, beside the repository.
 """
@@ -21,9 +22,8 @@ import scipy.sparse
 
 REPOSITORY = pathlib.Path(__file__).resolve().parents[1]
 FOLDER = pathlib.Path(os.environ.get("JAXPGD_DATA", REPOSITORY.parent / "shared" / "data"))
-AVAILABLE = all(
-    (FOLDER / name).is_dir() for name in ("orlib", "maros_meszaros", "mpc", "netlib", "nist")
-)
+COLLECTIONS = "orlib", "maros_meszaros", "mpc", "netlib", "nist", "conic"
+AVAILABLE = all((FOLDER / name).is_dir() for name in COLLECTIONS)
 WHY_MISSING = f"no reference data in {FOLDER}: set JAXPGD_DATA to the folder that holds it"
 
 
@@ -34,6 +34,21 @@ class QuadraticProgram(NamedTuple):
     q: np.ndarray
     r: float
     constraints: dict[str, np.ndarray]
+    optimal: float
+
+
+class ConeProgram(NamedTuple):
+    """Minimise c'x with b - A x in the cones, in this order. `optimal` may be infinite."""
+
+    c: np.ndarray
+    A: scipy.sparse.csr_array
+    b: np.ndarray
+    zero: int
+    nonnegative: int
+    soc: list[int]  # sizes
+    psd: list[int]  # orders
+    exp: int
+    power: list[float]  # exponents
     optimal: float
 
 
@@ -142,3 +157,14 @@ def regression(name):
     table = np.array([line.split()[2:5] for line in lines[40:60] if line.strip()[:1] == "b"], float)
     y, *inputs = np.loadtxt(lines[60:]).T
     return table.T[:2], table.T[2], np.log(y) if name == "Nelson" else y, np.array(inputs)
+
+
+def conic_names():
+    return sorted(path.stem for path in _path("conic").glob("*.npz"))
+
+
+def conic(name):
+    stored = np.load(_path(f"conic/{name}.npz"))
+    c, b, parts = stored["c"], stored["b"], (stored[f"A_{k}"] for k in ("data", "indices", "indptr"))
+    A = scipy.sparse.csr_array(tuple(parts), (len(b), len(c)))
+    return ConeProgram(c, A, b, *(stored[k].tolist() for k in ConeProgram._fields[3:]))

@@ -4,7 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxpgd._api.back_ends import with_a_factor
 from jaxpgd._api.sparse_route import obstacle
+from jaxpgd._contracts.rows import Described
+from jaxpgd._tracing.closures import Closure, varying_inputs
+from jaxpgd.calculus.conic_terms import ConicTerms
 from jaxpgd._contracts.derivative import Derivative
 from jaxpgd._contracts.operator import Set
 from jaxpgd._contracts.problem import Problem
@@ -46,6 +50,15 @@ class Terms(NamedTuple):
         terms = LinearTerms.of(*given, is_listed(self.constraint), problem._layout)
         return jax.tree.map(lambda leaf: vary(leaf, problem._objective.axes), terms)
 
+    def conic(self, problem: Problem, host: bool) -> ConicTerms | None:
+        """Their form as rows and cones, if they have one whose system can be factorised."""
+        given = constraints_of(self.constraint), penalties_of(self.penalty)
+        with varying_inputs(problem._objective.axes):
+            terms = ConicTerms.of(*given, is_listed(self.constraint), problem._layout)
+        cast = lambda leaf: leaf if isinstance(leaf, Closure) else vary(leaf, problem._objective.axes)
+        terms = jax.tree.map(cast, terms, is_leaf=lambda node: isinstance(node, Closure))
+        return terms and with_a_factor(terms, problem, lambda: host and not self.obstacle(problem))
+
     def obstacle(self, problem: Problem) -> str | None:
         """Why their sparse rows can have no factor, if that is so."""
         return obstacle(problem, list(flattened(constraints_of(self.constraint))))
@@ -53,7 +66,7 @@ class Terms(NamedTuple):
 
 def calls_the_host(problem: Problem) -> bool:
     """Whether a routed problem has a sparse factor."""
-    return isinstance(problem._operator, LinearTerms) and problem._operator.is_sparse
+    return isinstance(problem._operator, Described) and problem._operator.is_sparse
 
 
 def route(
@@ -80,9 +93,12 @@ def route(
             raise ValueError(
                 f"{type(method).__name__} cannot take this problem. {reason} {_INSTEAD}"
             )
-    if isinstance(method, TermMethod) or (
-        method is None and implicit and _splits(problem, settings)
-    ):
+    splits = method is None and implicit and _splits(problem, settings)
+    if terms is None and (isinstance(method, InteriorPoint) or (splits and settings.verifies)):
+        if conic := given.conic(problem, host or method is not None):
+            _require_implicit(method, implicit)
+            return problem._replace(_operator=conic), method or PivotsFirst()
+    if isinstance(method, TermMethod) or splits:
         return _by_terms(problem, given, method, implicit)
     if not isinstance(method, InteriorPoint):
         return priced(problem, given, terms), method

@@ -7,7 +7,7 @@ leaves of a pytree. Every hook has a default, and `Penalty` lists them in four g
 |---|---|---|
 | Formulas | `_prox` or `_project`, `_value`, `_requirements` | Anyone; these are public |
 | | `_contains`, `_magnitude`, `_entropic`, `_linear`, `_fit_steps` | The library |
-| | `_shortcut`, `_among` | The library |
+| | `_conic`, `_shortcut`, `_among` | The library |
 | Facts | `_convex`, `_separable` | Anyone; these are public |
 | | `_scalable`, `_iterative`, `_restricts`, `_geometry`, `_traits` | The library |
 | Stages | `_bind`, `_prepare`, `_start`, `_prox_from` | The library |
@@ -35,6 +35,7 @@ from jax.typing import ArrayLike
 from jaxpgd._base import parameters
 from jaxpgd._base.layout import Layout, real
 from jaxpgd._base.module import Module, PyTree, fields
+from jaxpgd._contracts.cones import Gaps
 from jaxpgd._contracts.traits import LinearForm, Trait
 from jaxpgd._linalg.reductions import all_of
 from jaxpgd._linalg.scaling import LONG
@@ -139,6 +140,10 @@ class Penalty(Module):
 
     def _linear(self, layout: Layout) -> LinearForm:
         """The rows and bounds of a bound set that has the trait `LINEAR`."""
+        raise NotImplementedError
+
+    def _conic(self, x: Array) -> list[Gaps]:
+        """For a bound set with the trait `CONIC`: affine functions of x, and where they must lie."""
         raise NotImplementedError
 
     def _shortcut(self, x: Array) -> Shortcut | None:

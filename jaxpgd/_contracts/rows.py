@@ -1,19 +1,23 @@
 """A problem whose constraints reach the solver as linear rows, and not through a projection."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._base.module import Module, PyTree, static
+from jaxpgd._contracts.cones import Cone
 from jaxpgd._contracts.operator import Penalty
 from jaxpgd._linalg.small import applied, times
+from jaxpgd._linalg.sparse.chain import Chain
 from jaxpgd._linalg.sparse.matrix import AnyMatrix, SparseMatrix
 
 
 class Rows(Module):
     """C x = right in the first `equations` rows, C x <= right in the rest, and bounds on a flat x.
 
+    If there are `cones`, the last rows have right - C x in them instead.
     The objective gains sum(l1 |x| + ridge x^2 / 2). What is None costs nothing.
     """
 
@@ -24,6 +28,7 @@ class Rows(Module):
     l1: Array | None
     ridge: Array | None
     equations: int = static()
+    cones: tuple[Cone, ...] = ()
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -34,7 +39,7 @@ class Rows(Module):
     @property
     def is_sparse(self) -> bool:
         """Whether the matrix is."""
-        return isinstance(self.matrix, SparseMatrix)
+        return isinstance(self.matrix, SparseMatrix | Chain)
 
     @property
     def is_equation(self) -> Array:
@@ -92,7 +97,20 @@ class Described(Penalty):
         """All its terms together."""
         raise NotImplementedError
 
-    def _shares(self, y: Array, z: Array) -> PyTree:
+    def _excess(self, x: Array) -> Array:
+        """C x - right."""
+        rows = self._rows()
+        return rows.apply(x) - rows.right
+
+    def _tangent_rows(self, x: Array) -> Rows:
+        """The same near x, for derivatives. The matrix may serve for products alone."""
+        return self._rows()
+
+    def _curvature(self, x: Array, y: Array) -> Callable[[Array], Array] | None:
+        """The Hessian of y times the rows, as a product, unless they are plainly linear."""
+        return None
+
+    def _shares(self, y: Array, z: Array, x: Array) -> PyTree:
         """The multipliers that the user sees, from those of the rows and of the bounds.
 
         z is negative at a lower bound and positive at an upper one.

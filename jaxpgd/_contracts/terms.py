@@ -132,15 +132,12 @@ class OfFunction(Composite):
             )
         self._assign(fun=as_pytree(fun))
 
-    def _function(self, x: PyTree) -> PyTree:
-        return vars(self)["fun"](x)
-
     def _as_term(self, layout: Layout, place: int) -> Term:
         name = f"{self._name}'s function" + (
             f" in constraint[{place}]" if place < IN_PENALTY else ""
         )
         with explaining_traces(name):
-            closure, image = trace_map(self._function, layout, name, floats_only=True)
+            closure, image = trace_map(vars(self)["fun"], layout, name, floats_only=True)
         try:
             op = self._outer._bind(image)
         except ValueError as error:

@@ -1,5 +1,6 @@
 """Units for the variables and the rows of a constrained problem, in which all are alike in size."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ from jax import Array, lax
 
 from jaxpgd._linalg.reductions import line_totals, peak, total, totals
 from jaxpgd._linalg.small import applied, times
+from jaxpgd._linalg.sparse.chain import Chain, least_weight
 from jaxpgd._linalg.sparse.matrix import AnyMatrix, SparseMatrix
 from jaxpgd._linalg.vectors import norm, power_of_two, rough_log
 from jaxpgd._tracing.control_flow import while_loop
@@ -23,11 +25,12 @@ class Units(NamedTuple):
     rows: Array
 
 
-def equilibrate(diagonal: Array, matrix: AnyMatrix) -> Units:
+def equilibrate(diagonal: Array, matrix: AnyMatrix, evened: Callable[[Array], Array]) -> Units:
     """Units from the Hessian's `diagonal` and the rows, whichever units these were stated in.
 
     Each variable gets the smaller of two: Jacobi's, and those that bring the entries of the rows
     near 1 on the geometric mean. Ruiz's iteration would keep half of a bad choice of units.
+    `evened` gives one length to rows that must share their unit.
     """
     curved = diagonal != 0
     jacobi = -jnp.log(jnp.where(curved, diagonal, 1)) / 2
@@ -41,7 +44,7 @@ def equilibrate(diagonal: Array, matrix: AnyMatrix) -> Units:
     )
     units = power_of_two(jnp.exp(jnp.where(curved, capped, logarithms) + 0.35))
     lengths = applied(abs(matrix), units) * lax.rsqrt(jnp.maximum(entries.of_rows[0], 1))
-    return Units(units, _inverse(lengths))
+    return Units(units, _inverse(evened(lengths)))
 
 
 def of_the_rows(matrix: AnyMatrix) -> Units:
@@ -60,6 +63,8 @@ def _inverse(lengths: Array) -> Array:
 
 def scaled(matrix: AnyMatrix, units: Units) -> AnyMatrix:
     """The matrix in these units."""
+    if isinstance(matrix, Chain):
+        return matrix.scaled(*units)
     if isinstance(matrix, SparseMatrix):
         factors = matrix.of_columns(units.columns) * matrix.T.of_columns(units.rows)
         return matrix.holding(matrix.data * factors)
@@ -73,6 +78,9 @@ class _Entries:
     """
 
     def __init__(self, matrix: AnyMatrix) -> None:
+        if isinstance(matrix, Chain):
+            self._of_paths(matrix)
+            return
         sizes, slight = abs(matrix), float(jnp.finfo(matrix.dtype).eps) ** 2
         sparse = isinstance(matrix, SparseMatrix)
         if sparse:
@@ -86,6 +94,18 @@ class _Entries:
             [matrix.holding(v).sum(axis) for v in both] if sparse else line_totals(both, axis)
         )
         self.of_columns, self.of_rows = of_lines(0), of_lines(1)
+
+    def _of_paths(self, chain: Chain) -> None:
+        """Each path counts as an entry. The product rule adds up the logarithms along it."""
+        sizes = jnp.abs(chain.links.data)
+        counts = sizes > 2 * least_weight(sizes.dtype)
+        ones, logarithms = counts.astype(sizes.dtype), jnp.log(jnp.where(counts, sizes, 1))
+
+        def of_rows(chain: Chain) -> Sequence[Array]:
+            sums = lambda weights: chain.holding(weights)(jnp.ones(chain.shape[1], sizes.dtype))
+            return jax.jvp(sums, (ones,), (logarithms,))
+
+        self.present, self.of_columns, self.of_rows = chain.holding(ones), of_rows(chain.T), of_rows(chain)
 
 
 def _geometric(entries: _Entries, start: Array, curved: Array) -> Array:

@@ -61,6 +61,12 @@ def eigenpairs(matrix: Array) -> tuple[Array, Array]:
     return in_small_batches(routine, _SPECTRAL * _work(matrix))(matrix)
 
 
+def eigenvalues(matrix: Array) -> Array:
+    """The same alone."""
+    routine = functools.partial(jnp.linalg.eigvalsh, symmetrize_input=False)
+    return in_small_batches(routine, _SPECTRAL * _work(matrix))(matrix)
+
+
 def singular_values(matrix: Array) -> Array:
     """In decreasing order."""
     routine = functools.partial(jnp.linalg.svd, compute_uv=False)

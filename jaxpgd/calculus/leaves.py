@@ -57,7 +57,7 @@ class PerLeaf(Penalty):
                 shapes = tuple(layout.shapes[i] for i in leaves)
                 layouts.append(Layout(structure, shapes, (layout.dtype,) * len(leaves)))
                 bound.append((Everywhere() if op is None else op)._bind(layouts[-1]))
-        return _Blocks(tuple(bound), tuple(layouts))
+        return Blocks(tuple(bound), tuple(layouts))
 
 
 class SetPerLeaf(PerLeaf, Set):
@@ -85,7 +85,7 @@ class CartesianProduct(Penalty):
         return None if None in kinds else "orthant" if "orthant" in kinds else "simplex"
 
 
-class _Blocks(CartesianProduct):
+class Blocks(CartesianProduct):
     """Operators on consecutive blocks of a packed vector."""
 
     ops: tuple[Penalty, ...]

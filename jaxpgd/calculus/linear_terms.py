@@ -42,22 +42,33 @@ class LinearTerms(Parts, Described):
         cls, constraints: Sequence[Set], penalties: Sequence[Penalty], listed: bool, layout: Layout
     ) -> "LinearTerms | None":
         """The terms, or None if one of them is of another kind."""
-        given = owned(constraints, penalties)
+        return cls.among(owned(constraints, penalties), constraints, listed, layout)
+
+    @classmethod
+    def among(
+        cls,
+        given: Sequence[tuple[int | None, Penalty]],
+        constraints: Sequence[Set],
+        listed: bool,
+        layout: Layout,
+    ) -> "LinearTerms | None":
+        """The same for some of the terms that are `owned`."""
         terms = [op for _, op in given if not isinstance(op, Set)]
         given = [(k, op) for k, op in given if isinstance(op, Set)]
         if not (layout.size and all(type(op) in (L1, SquaredL2) for op in terms)):
             return None
-        if not all(is_polyhedral(op) or isinstance(op, PerLeaf) or has_rows(op) for _, op in given):
+        if not all(cls.takes(op, layout) for _, op in given):
             return None
-        sets = tuple(
-            BoundRows.of(op, layout) if has_rows(op) else op._bind(layout) for _, op in given
-        )
-        if not all(map(is_polyhedral, sets)):
-            return None
+        sets = (BoundRows.of(op, layout) if has_rows(op) else op._bind(layout) for _, op in given)
+        bound, owners = tuple(op._bind(layout) for op in terms), tuple(k for k, _ in given)
         named = tuple(type(entry) is Polyhedron for entry in constraints)
-        bound = tuple(op._bind(layout) for op in terms)
-        images = tuple(isinstance(entry, Composite) for entry in constraints)
-        return cls(sets, bound, tuple(k for k, _ in given), named, images, listed, layout)
+        images = tuple(isinstance(c, Composite) and k in owners for k, c in enumerate(constraints))
+        return cls(tuple(sets), bound, owners, named, images, listed, layout)
+
+    @staticmethod
+    def takes(op: Penalty, layout: Layout) -> bool:
+        """Whether a set, not yet bound, has rows and bounds."""
+        return has_rows(op) or is_polyhedral(op._bind(layout) if isinstance(op, PerLeaf) else op)
 
     @property
     def is_sparse(self) -> bool:
@@ -94,7 +105,7 @@ class LinearTerms(Parts, Described):
             sum(len(block.right) for block in blocks if block.equal),
         )
 
-    def _shares(self, y: Array, z: Array) -> PyTree:
+    def _shares(self, y: Array, z: Array, x: Array) -> PyTree:
         forms, unpack = self._forms(), self.layout.unpack
         blocks: list[list[tuple[RowBlock, Array]]] = [[] for _ in forms]
         for k, block in _in_order(forms):

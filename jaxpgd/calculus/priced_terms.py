@@ -101,7 +101,7 @@ class PricedTerms(Checked):
             return [(owners[0], self.others[first].layout.unpack(blocks[first]))]
         if group.linear is not None and rest:
             z = group.linear._rows().wall_forces(x, -blocks[first].ravel())
-            shares = group.linear._shares(joined([blocks[k] for k in rest]), z)
+            shares = group.linear._shares(joined([blocks[k] for k in rest]), z, x)
             return list(zip(owners, shares, strict=True))
         normal = _sum(*(self._force(k, x, blocks[k]) for k in group.places))
         if len(set(group.owners)) == 1 and group.linear is None:

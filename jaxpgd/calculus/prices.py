@@ -38,8 +38,8 @@ class OfRows(Module):
         rows = self.terms._rows()
         slope, (lower, upper) = gradient + rows.penalty_slope(x), rows.bounds
         if not len(rows.right):
-            return self.terms._shares(rows.right, rows.wall_forces(x, slope))
+            return self.terms._shares(rows.right, rows.wall_forces(x, slope), x)
         (A, G), (b, h) = (jnp.split(a, [rows.equations]) for a in (rows.matrix, rows.right))
         whole = Polyhedron()._replace(A=A, b=b, G=G, h=h, lower=lower, upper=upper)
         found = tangent_multipliers(whole, Layout.of(x), x, slope, None, jnp.array(True))
-        return self.terms._shares(jnp.concatenate(found[:2]), found.upper - found.lower)
+        return self.terms._shares(jnp.concatenate(found[:2]), found.upper - found.lower, x)

@@ -58,8 +58,8 @@ class AlongAxis(Penalty):
         own = self._per_slice(slices, layout)
         shared = self.op._replace(**{k: jnp.ones(v.shape[1:], v.dtype) for k, v in own.items()})
         if not own:
-            return _Sliced(shared._bind(inner), slices, None)
-        return _Sliced(jax.vmap(lambda v: shared._replace(**v)._bind(inner))(own), slices, 0)
+            return Sliced(shared._bind(inner), slices, None)
+        return Sliced(jax.vmap(lambda v: shared._replace(**v)._bind(inner))(own), slices, 0)
 
     def _per_slice(self, slices: "Slicing", layout: Layout) -> dict[str, Array]:
         """The parameters that differ by slice, with the slices along their first axis."""
@@ -112,7 +112,9 @@ class Slicing:
         return jnp.moveaxis(grid, range(-len(self.axes), 0), self.axes)
 
 
-class _Sliced(CartesianProduct):
+class Sliced(CartesianProduct):
+    """A bound operator on each slice."""
+
     op: Penalty
     slices: Slicing = static()
     op_axis: int | None = static()  # None while all slices share the operator

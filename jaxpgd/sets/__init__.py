@@ -12,6 +12,7 @@ from jaxpgd.sets.intersection import Intersection
 from jaxpgd.sets.matrices import NuclearBall, PSDCone, Rank, SpectralBall, Spectraplex, Stiefel
 from jaxpgd.sets.ordered import Monotone, Permutahedron
 from jaxpgd.sets.polyhedral import *  # noqa: F403
+from jaxpgd.sets.power_cone import PowerCone
 from jaxpgd.sets.simplex import Simplex
 from jaxpgd.sets.sparse import Sparse, SparseSimplex
 
@@ -35,6 +36,7 @@ __all__ = [
     "NuclearBall",
     "PSDCone",
     "Permutahedron",
+    "PowerCone",
     "Rank",
     "SecondOrderCone",
     "Set",

@@ -15,6 +15,8 @@ from jaxpgd._linalg.reductions import highest, totals
 from jaxpgd._linalg.scaling import MODERATE, is_moderate, rescaled
 from jaxpgd._linalg.vectors import clip, divide, dot, largest, norm, signs
 from jaxpgd._tracing.control_flow import Shortcut, while_loop
+from jaxpgd._contracts.cones import Gaps
+from jaxpgd.sets.cones import ball_gaps
 from jaxpgd.sets.roots import implicit_root
 from jaxpgd.sets.simplex import project_simplex_by
 
@@ -61,7 +63,10 @@ class L2Ball(_Ball):
     """
 
     _scalable = True
-    _traits = Trait.ABSOLUTE | Trait.SYMMETRIC | Trait.RADIAL | Trait.SHORTCUT
+    _traits = Trait.ABSOLUTE | Trait.SYMMETRIC | Trait.RADIAL | Trait.SHORTCUT | Trait.CONIC
+
+    def _conic(self, x: Array) -> list[Gaps]:
+        return ball_gaps(self.radius, x - self.center)
 
     def _project(self, x: Array) -> Array:
         offset, length, scale = rescaled(x, self.center)

@@ -3,14 +3,17 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpgd._base.layout import Layout
 from jaxpgd._contracts.operator import Penalty, Set
 from jaxpgd._contracts.traits import Trait
-from jaxpgd._linalg.vectors import divide, dot, square_root, stack, unit
-from jaxpgd._tracing.control_flow import repeat
-from jaxpgd.sets.roots import implicit_root
+from jaxpgd._contracts.cones import Gaps
+from jaxpgd._engine.primal_dual.barriers.exponential import Exponential
+from jaxpgd._engine.primal_dual.barriers.second_order import SecondOrder
+from jaxpgd._linalg.vectors import divide, dot, join, square_root, stack, unit
+from jaxpgd.sets.roots import bisected, implicit_root
 
 
 class SecondOrderCone(Set):
@@ -20,7 +23,10 @@ class SecondOrderCone(Set):
     Array([2., 0., 2.], dtype=float32)
     """
 
-    _traits = Trait.HOMOGENEOUS
+    _traits = Trait.HOMOGENEOUS | Trait.CONIC
+
+    def _conic(self, x: Array) -> list[Gaps]:
+        return [Gaps(x.ravel(), SecondOrder(self, x.size) if x.size > 1 else ">")]
 
     def _project(self, x: Array) -> Array:
         if x.size == 0:
@@ -40,15 +46,14 @@ class ExponentialCone(Set):
     Array([-2.,  0.,  3.], dtype=float32)
     """
 
-    _traits = Trait.HOMOGENEOUS
+    _traits = Trait.HOMOGENEOUS | Trait.CONIC
 
     def _bind(self, layout: Layout) -> Penalty:
-        if layout.size != 3:
-            raise ValueError(
-                f"ExponentialCone needs x to have 3 entries, but it has {layout.size}. "
-                "For one cone per row use jaxpgd.along_axis."
-            )
+        require_a_triple(self, layout)
         return self
+
+    def _conic(self, x: Array) -> list[Gaps]:
+        return [Gaps(x.ravel(), Exponential(self, 3))]
 
     def _project(self, x: Array) -> Array:
         scale = unit(x)
@@ -75,6 +80,21 @@ class ExponentialCone(Set):
         return jnp.where(jnp.isnan(a + b + c), jnp.nan, result).reshape(x.shape)
 
 
+def require_a_triple(cone: Penalty, layout: Layout) -> None:
+    """Raise unless x has three entries."""
+    if layout.size != 3:
+        raise ValueError(
+            f"{type(cone).__name__} needs x to have 3 entries, but it has {layout.size}. "
+            "For one cone per row use jaxpgd.along_axis."
+        )
+
+
+def ball_gaps(radius: Array, offset: Array) -> list[Gaps]:
+    """Those of |offset| <= radius. For an infinite radius they are a point inside the cone."""
+    gaps = join([radius[None], offset.ravel()])
+    return SecondOrderCone()._conic(jnp.where(radius == jnp.inf, np.arange(len(gaps)) == 0, gaps))
+
+
 def _mismatch(ratio: Array, v: Array) -> Array:
     """Zero where v is in the plane of the ray (r, 1, e^r) and its normal (1, 1 - r, -e^-r).
 
@@ -92,10 +112,4 @@ def _bisect_ratio(v: Array, limit: float) -> Array:
     a, b, _ = v
     lower = jnp.clip(jnp.where(a > 0, 1 - b / a, -limit), -limit, limit)
     upper = jnp.clip(jnp.where(b > 0, a / b, limit), -limit, limit)
-
-    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        below = _mismatch(middle, v) < 0
-        return jnp.where(below, middle, bracket[0]), jnp.where(below, bracket[1], middle)
-
-    return repeat(jnp.finfo(v.dtype).nmant + 9, halve, (lower, upper))[0]
+    return bisected(lambda ratio: _mismatch(ratio, v), lower, upper)

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
-import jax
 import jax.numpy as jnp
+from jax import Array
 
-from jaxpgd._base.module import PyTree
+from jaxpgd._base.layout import Layout
+from jaxpgd._base.module import Module, PyTree
 from jaxpgd._contracts.operator import Set
-from jaxpgd._contracts.terms import OfFunction
-from jaxpgd._tracing.tracers import is_float
+from jaxpgd._contracts.terms import OfFunction, Term
 from jaxpgd.sets.box import Box
 
 
@@ -52,7 +53,16 @@ class Inequality(OfFunction, Set):
     def _outer(self) -> Set:
         return Box(-math.inf, 0.0)
 
-    def _function(self, x: PyTree) -> PyTree:
-        """A row with an infinite limit always holds."""
-        finite = lambda rows: jnp.where(jnp.isneginf(rows), -1, rows) if is_float(rows) else rows
-        return jax.tree.map(finite, self.fun(x))
+    def _as_term(self, layout: Layout, place: int) -> Term:
+        term = super()._as_term(layout, place)
+        return term._replace(map=_Finite(term.map))
+
+
+class _Finite(Module):
+    """A function in which a row with an infinite limit always holds."""
+
+    function: Any
+
+    def __call__(self, x: Array) -> Array:
+        rows = self.function(x)
+        return jnp.where(jnp.isneginf(rows), -1, rows)

@@ -8,6 +8,8 @@ from jaxpgd._base.module import PyTree
 from jaxpgd._base.parameters import scalar
 from jaxpgd._contracts.operator import Penalty, Requirements, Set
 from jaxpgd._contracts.traits import Trait
+from jaxpgd._contracts.cones import Gaps
+from jaxpgd._engine.primal_dual.barriers.semidefinite import Semidefinite
 from jaxpgd._linalg.vectors import divide, largest
 from jaxpgd._tracing.derivative_rules import with_value
 from jaxpgd.sets.balls import L1Ball, LinfBall, ball_requirements
@@ -40,6 +42,10 @@ class _Congruent(Set):
     cone: Penalty
 
     _scalable = True
+    _traits = Trait.CONIC
+
+    def _conic(self, x: Array) -> list[Gaps]:
+        return [Gaps(x.ravel(), Semidefinite(self, x.size) if x.size > 1 else ">")]
 
     def _fit_steps(self, steps: Array) -> Array:
         roots = jnp.sqrt(jnp.diagonal(steps))

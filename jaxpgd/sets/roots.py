@@ -1,4 +1,4 @@
-"""Derivatives for the root of a scalar equation, however it was found."""
+"""The root of a scalar equation, and its derivatives however it was found."""
 
 import functools
 from collections.abc import Callable
@@ -8,7 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._base.module import PyTree
+from jaxpgd._tracing.control_flow import repeat
 from jaxpgd._tracing.derivative_rules import custom_jvp
+
+
+def bisected(rising: Callable[[Array], Array], lower: Array, upper: Array) -> Array:
+    """Where a function turns positive, to rounding for ends that are a few hundred apart."""
+
+    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        below = rising(middle) < 0
+        return jnp.where(below, middle, bracket[0]), jnp.where(below, bracket[1], middle)
+
+    return repeat(jnp.finfo(lower.dtype).nmant + 9, halve, (lower, upper))[0]
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(0,))

@@ -37,7 +37,7 @@ class Hessian(NamedTuple):
     def scaled(self, units: Array) -> "Hessian":
         """That for the variable x / units."""
         if isinstance(self.matrix, Chain):
-            matrix = self.matrix.scaled(units)
+            matrix = self.matrix.scaled(units, units)
         else:
             matrix = units[:, None] * self.matrix * units[None]
         return Hessian(matrix, abs(matrix), units * self.entries * units, self.distance)

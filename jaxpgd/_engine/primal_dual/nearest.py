@@ -75,7 +75,7 @@ class _Distance(Program):
         info = jnp.finfo(v.dtype)
         self.eps, self.l1, self.default_tol = float(info.eps), None, default_tol(float(info.eps))
         plain = Sides(rows, diagonal=True)
-        violations = jnp.where(plain.equal, jnp.abs(plain.limits), -plain.limits)
+        violations = plain.violations(plain.limits)
         limits = jnp.where(plain.absent, 0, jnp.abs(plain.limits))
         (reach, needed, widest), _ = gauged([jnp.abs(v), violations, limits])
         size = jnp.maximum(needed, jnp.minimum(reach, widest))

@@ -105,6 +105,8 @@ class Opening:
         program, sides = loop.program, loop.sides
         if program.quadratic is None or program.l1 is not None or callable(sides.rows.matrix):
             return None
+        if sides.cones:
+            return None
         size, count = sides.size, sides.count - sides.rows.equations
         width = count + size * bool(sides.signs)
         work = _FACTOR_SPEED * (size - sides.rows.equations) * width**2

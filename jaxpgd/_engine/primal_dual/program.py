@@ -8,6 +8,7 @@ from jax import Array
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Rows
 from jaxpgd._engine.curvature import hessian_matrix
+from jaxpgd._engine.primal_dual.cones import Cones
 from jaxpgd._engine.primal_dual.hessian import Hessian
 from jaxpgd._engine.primal_dual.sides import Sides
 from jaxpgd._linalg.conjugate_gradients import Product
@@ -47,13 +48,14 @@ class Program:
             plain = problem._replace(_objective=with_plain_squares(problem._objective))
             self.quadratic = self._second_order(plain, zero)
         bends = zero if self.quadratic is None else self.quadratic.hessian.entries
-        self.units = units = units or equilibrate(bends, rows.matrix)
+        cones = Cones(rows.cones, len(rows.right))
+        self.units = units = units or equilibrate(bends, rows.matrix, cones.evened)
         if self.quadratic is not None:
             self.quadratic = self._scaled(self.quadratic)
         bound = lambda v: None if v is None else v / units.columns
         data = scaled(rows.matrix, units), rows.right * units.rows
         self.sides = Sides(
-            Rows(*data, bound(rows.lower), bound(rows.upper), None, None, rows.equations)
+            Rows(*data, bound(rows.lower), bound(rows.upper), None, None, rows.equations, rows.cones)
         )
 
     def variable(self, x: Array) -> Array:
@@ -122,8 +124,12 @@ def _without_penalty(rows: Rows) -> Rows:
     (lower, upper), split = rows.bounds, rows.l1 > 0
     positive = lambda bound: jnp.where(split, jnp.maximum(bound, 0), bound)
     negative = lambda bound: jnp.where(split & (bound < 0), -bound, 0)
+    if isinstance(rows.matrix, Chain):
+        matrix = Chain.of(lambda v: jnp.subtract(*jnp.split(v, 2)), jnp.tile(lower, 2)).then(rows.matrix)
+    else:
+        matrix = concatenate([rows.matrix, -rows.matrix], rows.matrix.dtype, axis=1)
     return rows._replace(
-        matrix=concatenate([rows.matrix, -rows.matrix], rows.matrix.dtype, axis=1),
+        matrix=matrix,
         lower=join([positive(lower), negative(upper)]),
         upper=join([positive(upper), negative(lower)]),
     )

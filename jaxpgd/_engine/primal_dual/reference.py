@@ -27,8 +27,7 @@ class Reference(NamedTuple):
         slopes = zero if quadratic is None else jnp.abs(quadratic.gradient)
         bends = zero if quadratic is None else quadratic.hessian.entries
         limits = jnp.abs(sides.limits)
-        gaps = sides.limits - sides.image(x)
-        violations = jnp.where(sides.equal, jnp.abs(gaps), -gaps)
+        violations = sides.violations(sides.limits - sides.image(x))
         known = (limits > 0) & (limits < _ENDLESS)
         logarithms = rough_log(jnp.where(known, limits, 1))
         (start, needed, steepest, linear), (costs, sizes, bend, *counts) = gauged(

@@ -8,13 +8,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpgd._engine.primal_dual.cones import Frames
 from jaxpgd._engine.primal_dual.program import Local, Program
 from jaxpgd._engine.primal_dual.reference import Reference
 from jaxpgd._engine.primal_dual.sides import Point
 from jaxpgd._engine.settings import CANCELLATION, ROUNDING, Thresholds, consistent, held_to
 from jaxpgd._linalg.reductions import gauged
 from jaxpgd._linalg.small import applied, times
-from jaxpgd._linalg.vectors import divide, select
+from jaxpgd._linalg.vectors import divide, select, stack
 
 _SMALLEST = 1e-3  # share of the data's size, below which errors are not relative to x
 _FIRST_SLACK = 0.3  # the least, beside the size of x
@@ -30,6 +31,8 @@ class Aim(NamedTuple):
     tol: Array
     limits: Thresholds
     lenient: Array  # the first tries have failed, so more rounding is allowed for
+    on_face: Array
+    on_path: bool  # whether the solve is to end at the barrier
     late: Array  # so have whole polishes, and the rows may contradict each other a little
 
 
@@ -38,6 +41,7 @@ class Residuals:
 
     `size` is the largest entry of x, and `extent` the length that errors are relative to. `force`
     is a typical entry of the gradient, and `pressure` is at least the largest multiplier too.
+    Whatever has an entry for each side is in the cones' `frames`, apart from `image`.
     """
 
     def __init__(self, program: Program, reference: Reference, point: Point, aim: Aim) -> None:
@@ -49,21 +53,41 @@ class Residuals:
         self._find_scales(point)
         point = select(point.fresh, self._centred(point), point)
 
+        self.tight, self.inside, self.frames = point.tight, point.inside, None
+        if sides.cones:
+            point, sides = self._in_frames(point), self.sides
+
         # A tight bound takes whatever force is left, and an idle side's slack is its gap.
-        y, self.tight, self.inside = point.prices[: sides.count], point.tight, point.inside
+        y = point.prices[: sides.count]
         self.slope = local.gradient + times(y, sides.rows.matrix)
         prices = jnp.where(self.tight, sides.joined(y, self.slope, -self.slope), point.prices)
-        idle = ~(self.tight | self.inside | sides.absent)
+        idle = sides.either(False, ~(self.tight | self.inside | sides.absent))
         slacks = jnp.where(idle, jnp.maximum(self.gaps, 0), point.slacks)
         self.point = point._replace(prices=prices, slacks=slacks)
         self.unbalanced = self.slope + sides.net(prices)
         self.unmet = jnp.where(self.inside | (self.tight & sides.is_row), self.gaps - slacks, 0)
-        self._find_rounding(jnp.abs(point.x), jnp.abs(y))
+        self._find_rounding(jnp.abs(point.x), sides.cones.evened(jnp.abs(y)))
         self._measure()
+
+    def unturned(self, point: Point) -> Point:
+        """A point that is in the frames, as the loop keeps it."""
+        if self.frames is None:
+            return point
+        slacks, prices = self.frames.back(stack([point.slacks, point.prices]))
+        return point._replace(slacks=slacks, prices=prices)
+
+    def _in_frames(self, point: Point) -> Point:
+        sides, given = self.sides, (self.gaps, point.slacks, point.prices)
+        self.frames = frames = Frames(sides.cones, *given, self.extent / self.pressure, self.aim.on_face)
+        self.sides, (self.gaps, *pair) = sides.turned(frames), frames.into(stack(given))
+        self.tight = sides.either(frames.give == 0, self.tight)
+        self.inside = sides.either((frames.give > 0) & (frames.give < jnp.inf), self.inside)
+        slacks, prices = map(sides.either, frames.split(self.gaps, *pair), pair)
+        return point._replace(slacks=slacks, prices=prices)
 
     def _find_scales(self, point: Point) -> None:
         sides, aim, reference, fresh = self.sides, self.aim, self.reference, point.fresh
-        violations = jnp.where(sides.equal, jnp.abs(self.gaps), -self.gaps)
+        violations = sides.violations(self.gaps)
         slopes, y = jnp.abs(self.local.gradient), jnp.abs(point.prices[: sides.count])
         found = gauged([jnp.abs(point.x), violations, slopes, self.response, y])[0]
         self.size, violation, steepest, stiffest, dearest = found
@@ -86,6 +110,7 @@ class Residuals:
             exact = jnp.where(self.sides.is_row, eps**0.5 * extent, eps**2 * extent)
             least = jnp.where(seeking, jnp.sqrt(aim.barrier), jnp.where(aim.distance, least, exact))
             product = jnp.where(seeking, aim.barrier, product)
+            least = self.sides.either(_FIRST_SLACK * extent, least)
         return self.sides.centred(point, self.gaps, least, product)
 
     def _find_rounding(self, sizes: Array, prices: Array) -> None:
@@ -96,6 +121,9 @@ class Residuals:
         sides, eps, aim, bends = self.sides, self.eps, self.aim, self.local.hessian.diagonal
         lent = jnp.minimum(self.size, self.reference.size + eps**0.5 * self.size)
         terms = sides.joined(applied(sides.magnitudes, sizes), sizes, sizes)
+        # A frame mixes all the rows of a cone, and their limits.
+        self.spread = sides.cones.evened(terms + jnp.abs(sides.limits))
+        terms = sides.either(self.spread, terms)
         self.grain = eps * jnp.maximum(terms, lent)
         self.strict = held_to(eps) / eps * self.grain
         # Most of x has no bearing on a sparse row, and some of it may be huge.
@@ -122,21 +150,31 @@ class Residuals:
         left = jnp.abs(self.slope + sides.net(sides.signed(prices)))
         binding = self.tight & (sides.equal | (prices > 0))
         off = jnp.where(sides.is_row, jnp.where(binding, jnp.abs(gaps), -gaps), 0)
-        products = jnp.where(self.inside, slacks * prices, 0)
+        off = sides.either(jnp.abs(self.unmet), off)
+        inside = sides.either(self.inside & ~aim.on_face, self.inside)
+        products = jnp.where(inside, slacks * prices, 0)
+        astray = jnp.abs(products - aim.barrier)
         forces = self.terms + self.pressure + sides.gross(jnp.abs(prices))
         outward = jnp.where(sides.equal, jnp.abs(self.image), self.image)
+        if self.frames is not None:
+            # A cone holds its slacks and zero, so the ray is no further from it than from either.
+            ends = self.image, self.image + self.unturned(self.point).slacks
+            outward = sides.either(jnp.min(sides.cones.evened(jnp.abs(stack(ends))), axis=0), outward)
+            if aim.on_path:
+                astray = jnp.abs(slacks - aim.barrier * self.frames.centres())
+                astray = sides.either(astray * jnp.sqrt(aim.barrier / self.frames.give), jnp.abs(products - aim.barrier))
         maxima = [
             aim.tol * divide(left, aim.tol * self.terms + self.rounding, left != 0),
             jnp.where(off > self.allowed, off, 0),
             jnp.abs(self.unbalanced) / forces,
-            jnp.abs(self.unmet) / (self.extent + slacks),
-            jnp.where(self.inside, jnp.abs(products - aim.barrier), 0),
+            jnp.abs(self.unmet) / (self.extent + sides.either(self.spread, slacks)),
+            jnp.where(inside, astray, 0),
             jnp.where(sides.absent, 0, outward),
             left - self.noise,
         ]
         sums = [
             products,
-            self.inside.astype(x.dtype),
+            sides.either(False, inside).astype(x.dtype),
             jnp.abs(prices) * jnp.maximum(off - 4 * self.grain, 0),
             self.eps * jnp.abs(gradient * x),
             self.eps * self.response * jnp.abs(x),
@@ -148,7 +186,7 @@ class Residuals:
         self.astray, self.outward, self.slope_left = others
         self.gap, count, self.cheated, self.slope_blur, self.bend_blur, *of_a_quadratic = sums
         self.linear, self.bend = of_a_quadratic  # its two parts, q'x and x'Hx
-        self.mean = self.gap / jnp.maximum(count, 1)
+        self.mean = self.gap / jnp.maximum(count + sides.cones.degree, 1)
         self.finite = jnp.isfinite(self.local.value + self.cheated + self.slope_blur)
         self.infeasibility = jnp.maximum(self.dual, self.primal)
         self.centrality = self.mean * self.per_extent / self.force  # the barrier, relative

@@ -7,8 +7,11 @@ A side is in one of three states, which are all that the Newton system knows of 
 | Tight, as an equation always is | 0 | Any | Infinite |
 | Inside | Positive | Positive | Positive |
 | Idle | Positive | 0 | 0 |
+
+The rows of cones are sides too, once `cones.py` has turned them.
 """
 
+import copy
 from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
@@ -17,6 +20,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpgd._contracts.rows import Rows
+from jaxpgd._engine.primal_dual.cones import Cones, Frames
 from jaxpgd._linalg.small import applied, times
 from jaxpgd._linalg.vectors import join
 
@@ -57,11 +61,28 @@ class Sides:
         )
         self.absent = self.limits == jnp.inf
         self.is_row = np.arange(len(self.limits)) < self.count
+        self.cones = Cones(rows.cones, self.count)
+        self.conic = self.cones.marks(len(self.limits))
         self.gram: Any = None  # of dense equations, which a batch may share
         # Whether the rows are the side to factorise on.
         self.few = diagonal and (self.count < self.size or callable(rows.matrix))
         if rows.equations and not (rows.is_sparse or self.few):
             self.gram = times(rows.matrix[: rows.equations].T, rows.matrix[: rows.equations])
+
+    def turned(self, frames: Frames) -> "Sides":
+        """With the cones' rows in these frames. Their magnitudes stay as they are."""
+        other = copy.copy(self)
+        other.rows = self.rows._replace(matrix=frames.turned(self.rows.matrix))
+        return other
+
+    def either(self, of_cones: ArrayLike, of_others: Array) -> Array:
+        """For each side, one of two vectors."""
+        return jnp.where(self.conic, of_cones, of_others) if self.cones else of_others
+
+    def violations(self, gaps: Array) -> Array:
+        """How far each side is from holding. For cones it is rough."""
+        of_cones = self.cones.mapped(lambda cone, part: cone.shortfall(part)[:, None], gaps)
+        return self.either(of_cones, jnp.where(self.equal, jnp.abs(gaps), -gaps))
 
     def joined(self, of_rows: ArrayLike, of_lower: ArrayLike, of_upper: ArrayLike) -> Array:
         """A vector with an entry for each side."""
@@ -87,7 +108,7 @@ class Sides:
 
     def signed(self, prices: Array) -> Array:
         """With no inequality's price below zero."""
-        return jnp.where(self.equal, prices, jnp.maximum(prices, 0))
+        return self.either(prices, jnp.where(self.equal, prices, jnp.maximum(prices, 0)))
 
     def net(self, v: Array) -> Array:
         """The bounds' part of E' v."""
@@ -100,9 +121,12 @@ class Sides:
 
     def centred(self, point: Point, gaps: Array, least: Array, product: Array) -> Point:
         """With the same `product` of slack and price on all sides, and no slack below `least`."""
-        slacks = jnp.where(self.absent, 1, jnp.maximum(gaps, least))
+        sizes = self.either(self.cones.evened(jnp.abs(gaps)), gaps)
+        slacks = jnp.where(self.absent, 1, jnp.maximum(sizes, least))
         prices = jnp.where(self.absent | self.equal, 0, product / slacks)
         slacks = jnp.where(self.equal, 0, slacks)
+        if self.cones:
+            slacks, prices = (v * self.cones.units(v) for v in (slacks, prices))
         return point._replace(slacks=slacks, prices=prices, fresh=jnp.array(False))
 
     def on_face(self, point: Point, tight: Array, margin: ArrayLike) -> Point:
@@ -113,7 +137,7 @@ class Sides:
         x = jnp.where(side < 0, lower, jnp.where(side > 0, upper, jnp.clip(point.x, lower, upper)))
         tight = self.joined(tight[: self.count], side < 0, side > 0)
         prices = jnp.where(tight & (self.equal | (point.prices > 0)), point.prices, 0)
-        return point._replace(x=x, slacks=(~tight).astype(x.dtype), prices=prices)
+        return point._replace(x=x, slacks=(~tight).astype(x.dtype), prices=self.either(point.prices, prices))
 
     def within(self, margin: ArrayLike) -> tuple[Array, Array]:
         """The bounds, moved inwards."""

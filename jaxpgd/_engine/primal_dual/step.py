@@ -58,7 +58,9 @@ class Step:
         self.system = system = self._system()
         self.factor = for_all_if(wanted & stale, lambda _: system.factor(self.scales), factor)
 
-        whole = join([jnp.zeros_like(point.slacks), jnp.ones_like(at.mean)[None]])
+        # On a face, a cone's slack keeps its proportion to the price where the boundary curves.
+        kept = sides.either(jnp.where(at.inside, point.slacks, 0), jnp.zeros_like(point.slacks))
+        whole = join([kept, jnp.ones_like(at.mean)[None]])
         aim = for_all_if(wanted & ~self.on_face, lambda _: self._aimed(), whole)
         targets, self.share = aim[:-1], aim[-1]
         b = self._right_side(targets, self.share)
@@ -106,15 +108,19 @@ class Step:
             at.tight, tight, jnp.where(at.inside, inside, idle)
         )
         self.weights = by_state(jnp.inf, prices * self.per_slack, 0)
+        self.give = by_state(0, slacks * self.per_price, jnp.inf)
+        if at.frames is not None:
+            self.give = sides.either(at.frames.give, self.give)
+            self.weights = sides.either(1 / at.frames.give, self.weights)
         self.stiff = sides.is_row & (self.weights > curvature)
         # A curvature that rounding can cause. A little more keeps that from turning a step uphill.
         self.faint = at.eps * (curvature + at.local.hessian.diagonal)
         self.shift = 4 * self.faint + jnp.where(self.on_face, 0, curvature * damping)
-        give = by_state(0, slacks * self.per_price, jnp.inf)[: sides.count]
+        give = self.give[: sides.count]
         return System.of(at.local.hessian, sides, sides.gross(self.weights) + self.shift, give)
 
     def _aimed(self) -> Array:
-        """The products of slacks and prices to aim for, and the share of the residuals to remove.
+        """The slacks to aim for at the present prices, and the share of the residuals to remove.
 
         The predictor shows how far the products could fall. The aim is the cube of that share.
         """
@@ -123,7 +129,7 @@ class Step:
         _, dslacks, dprices = self._direction(u, 0, 1)
         among = lambda v: jnp.where(at.inside, v, 0)
         reaches, (first, second, both) = gauged(
-            [among(-dslacks * self.per_slack), among(-dprices * self.per_price)],
+            self._reaches(among(-dslacks * self.per_slack), among(-dprices * self.per_price), dslacks, dprices),
             [among(dslacks * prices), among(slacks * dprices), among(dslacks * dprices)],
         )
         floors = [jnp.maximum(reach, 1) for reach in self._common(*reaches)]
@@ -133,30 +139,39 @@ class Step:
         lag = _LAG * at.extent * at.force * at.infeasibility
         barrier = jnp.clip(centring * at.mean, lag, at.mean)
         arrived = barrier <= at.aim.barrier
-        second_order = jnp.where(arrived, 0, (primal + dual) / 2) * dslacks * dprices
-        targets = among(jnp.maximum(barrier, at.aim.barrier) - second_order)
-        return join([targets, jnp.where(arrived | self.on_face, 1, 1 - _KEPT * centring)[None]])
+        barrier, trust = jnp.maximum(barrier, at.aim.barrier), jnp.where(arrived, 0, (primal + dual) / 2)
+        targets = (barrier - trust * dslacks * dprices) * self.per_price
+        if at.frames is not None:
+            central = barrier * at.frames.centres() - trust * at.frames.second_order(dslacks, dprices)
+            targets = at.sides.either(jnp.where(self.on_face, slacks, central), targets)
+        return join([among(targets), jnp.where(arrived | self.on_face, 1, 1 - _KEPT * centring)[None]])
+
+    def _reaches(self, primal: Array, dual: Array, dslacks: Array, dprices: Array) -> list[Array]:
+        """Those that are given for each side, with the cones' own."""
+        if self.at.frames is None:
+            return [primal, dual]
+        return list(map(self.at.sides.either, self.at.frames.reaches(dslacks, dprices), (primal, dual)))
 
     def _right_side(self, targets: ArrayLike, share: ArrayLike) -> Array:
-        at, sides, (_, slacks, prices, *_) = self.at, self.at.sides, self.at.point
-        room = slacks + share * at.unmet
-        pulls = jnp.where(at.inside, (prices * room - targets) * self.per_slack, 0)
-        lack = jnp.where(at.inside, room - targets * self.per_price, room)
+        at, sides = self.at, self.at.sides
+        lack = at.point.slacks + share * at.unmet - targets
+        pulls = jnp.where(at.inside, self.weights * lack, 0)
         return join([sides.net(pulls) - share * at.unbalanced, lack[: sides.count]])
 
     def _direction(self, u: Array, targets: ArrayLike, share: ArrayLike) -> Direction:
         """A stiff row's slack follows from its price, and any other side's price from its slack."""
-        at, sides, (_, slacks, prices, *_) = self.at, self.at.sides, self.at.point
+        at, sides, wanted = self.at, self.at.sides, targets - self.at.point.slacks
         dx, dy = self.system.halves(u)
         solved, direct = sides.joined(dy, 0 * dx, 0 * dx), share * at.unmet - sides.change(dx)
-        following = (targets - slacks * solved) * self.per_price - slacks
+        following = wanted - self.give * solved
         dslacks = jnp.where(at.tight | sides.absent, 0, jnp.where(self.stiff, following, direct))
-        following = jnp.where(at.inside, (targets - prices * direct) * self.per_slack - prices, 0)
+        following = jnp.where(at.inside, self.weights * (wanted - direct), 0)
         return Direction(dx, dslacks, jnp.where(at.tight | self.stiff, solved, following))
 
     def _tolerances(self) -> Array:
         """Of the linear solve, for each equation: rounding on a face, and inside, much more."""
         at, sides, (_, slacks, prices, *_) = self.at, self.at.sides, self.at.point
+        slacks = sides.either(jnp.sqrt(self.give * at.mean), slacks)
         slight = lambda v: jnp.where(at.inside, _SLIGHT * v, 0)
         inexact = jnp.where(self.on_face, at.eps, _INEXACT)
         top = (inexact * at.dual + _SLIGHT * at.centrality) * at.force + sides.gross(slight(prices))
@@ -178,9 +193,22 @@ class Step:
 
         room = jnp.where(at.inside, slacks, slacks + at.allowed)
         falling = ~sides.equal & (dprices < 0)
-        maxima = [
+        reaches = self._reaches(
             jnp.where(dslacks < 0, -dslacks / room, 0),
             jnp.where(falling, jnp.where(prices > 0, -dprices * self.per_price, jnp.inf), 0),
+            dslacks,
+            dprices,
+        )
+        energy = bent * dx
+        if sides.cones:
+            # The ray stays in the dual cones. On a face, their curvature adds to that of f.
+            ray = sides.signed(prices + dprices / jnp.maximum(reaches[1][sides.cones.edges[0]], 1))
+            ray = jnp.where(self.on_face, 0, ray)
+            pull = times(ray[:count], sides.rows.matrix)
+            curved = sides.conic & at.inside & self.on_face
+            energy = join([energy, jnp.where(curved, self.weights * dslacks**2, 0)])
+        maxima = [
+            *reaches,
             jnp.abs(dx),
             jnp.abs(dprices[:count]),
             jnp.abs(x + dx),
@@ -188,7 +216,7 @@ class Step:
         sums = [
             -at.unbalanced * dx,
             at.noise * jnp.abs(dx),
-            bent * dx,
+            energy,
             self.faint * dx * dx,
             jnp.where(ray == 0, 0, -ray * at.gaps - jnp.abs(ray) * at.loose),
             jnp.abs(pull + sides.net(ray)),

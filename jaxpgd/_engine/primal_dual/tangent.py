@@ -7,9 +7,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpgd._base.module import Module, static
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Rows
+from jaxpgd._engine.primal_dual.cones import Frames
 from jaxpgd._engine.primal_dual.program import Program
+from jaxpgd._engine.primal_dual.sides import Sides
 from jaxpgd._engine.primal_dual.system import Scales, System
 from jaxpgd._engine.settings import ROUNDING
 from jaxpgd._linalg.equilibration import Units
@@ -17,6 +20,14 @@ from jaxpgd._linalg.reductions import gauged
 from jaxpgd._linalg.vectors import divide, join
 
 _FIRMER = 100  # the rows' tolerance beside the entries': a sharp vertex shows in their residual
+
+
+class Pair(Module):
+    """Where the cones' frames are taken."""
+
+    slacks: Array
+    prices: Array
+    on_face: bool = static()
 
 
 class Tangents:
@@ -65,6 +76,7 @@ def tangent(
     stiffness: Array,
     give: Array,
     warm: Array,
+    pair: Pair | None,
     b: Array,
     options: Any,
 ) -> Array:
@@ -72,8 +84,28 @@ def tangent(
     units = Units(warm[: len(x)], warm[len(warm) - 3 - len(give) : -3])
     program = Program(problem, rows._replace(l1=None, ridge=None), units)
     diagonals = units.columns * stiffness * units.columns, units.rows * give * units.rows
-    system = System.of(program.near(x / units.columns).hessian, program.sides, *diagonals)
-    tol = (1e-11 if system.eps < 1e-10 else 1e-6) if options.tol is None else options.tol
-    both = join(units)
-    found = both * Tangents(system, Scales(*warm[-3:])).solve(both * b, tol, options.max_steps)
-    return jnp.where(jnp.less(options.damping, 0), jnp.nan, found)
+    hessian, sides = program.near(x / units.columns).hessian, program.sides
+    tol = (1e-11 if program.eps < 1e-10 else 1e-6) if options.tol is None else options.tol
+    both, scales = join(units), Scales(*warm[-3:])
+
+    def solve(sides: Sides, give: Array, b: Array) -> Array:
+        tangents = Tangents(System.of(hessian, sides, diagonals[0], give), scales)
+        return tangents.solve(b, tol, options.max_steps)
+
+    if pair is None:
+        found = solve(sides, diagonals[1], both * b)
+    else:
+        # The cones' rows come multiplied by 1 - b, and their prices are to be divided by it.
+        slacks, prices, balance = pair.slacks * units.rows, pair.prices / units.rows, 1 / scales.pressure
+        frames = Frames(sides.cones, slacks, slacks, prices, balance, jnp.array(pair.on_face))
+        give = jnp.where(sides.conic[: sides.count], frames.give, diagonals[1])
+        undone = jnp.where(pair.on_face & (frames.give < jnp.inf), 1 + frames.give / balance, 1)
+        on_rows = lambda change, u: join([u[: len(x)], change(u[len(x) :])])
+        found = solve(sides.turned(frames), give, on_rows(lambda v: undone * frames.into(v), both * b))
+        found = on_rows(lambda v: frames.back(undone * v), found)
+    return jnp.where(jnp.less(options.damping, 0), jnp.nan, both * found)
+
+
+def balance_of(warm: Array, rows: int) -> Array:
+    """For each row in the user's units, the slack that is as large as a price of 1."""
+    return 1 / (warm[-2] * warm[len(warm) - 3 - rows : -3] ** 2)

@@ -104,7 +104,8 @@ class Trip:
         # The factor serves once more, if a whole step stays on a quadratic's face.
         (changed,), _ = gauged([(placed.tight != at.tight).astype(margin.dtype)])
         serves = on_face & step.usable & (step.dual == 1) & (changed == 0) & old.progress.stale
-        progress = progress._replace(stale=~serves | gives_up | (solving & self.curved))
+        changes = (solving & self.curved) | bool(self.sides.cones)
+        progress = progress._replace(stale=~serves | gives_up | changes)
 
         verdict = self._verdict(progress)
         taken = step.usable & solving & (verdict == RUNNING)
@@ -120,7 +121,7 @@ class Trip:
             steep=steep,
             progress=progress,
         )
-        last = select((verdict == RUNNING) | self.closed, state.point, at.point)
+        last = select((verdict == RUNNING) | self.closed, state.point, at.unturned(at.point))
         return self._in_next_mode(state, last, verdict, gives_up), taken
 
     def _aim(self) -> Aim:
@@ -136,6 +137,8 @@ class Trip:
             task.tol,
             task.limits,
             lenient | self.late,
+            self.on_face,
+            task.barrier is not None,
             self.late,
         )
 
@@ -179,7 +182,7 @@ class Trip:
 
     def _moved(self) -> Point:
         at, step, on_face = self.at, self.step, self.on_face
-        new, damping = step.taken(), at.point.damping
+        new, damping = at.unturned(step.taken()), at.point.damping
         # Rounding is relative, so it never reaches a solution of zero, which a cone's may well be.
         apex = (
             on_face & step.usable & (step.primal == 1) & (step.landing <= self.eps**0.5 * at.size)
@@ -273,7 +276,7 @@ class Trip:
                 "fresh": jnp.array(True),
             },
         )
-        kept = jnp.where(last.tight[:count] | ~feasible, old.y, 0)
+        kept = jnp.where(self.sides.either(True, last.tight)[:count] | ~feasible, old.y, 0)
         return state._replace(
             point=select(restarts, state.point._replace(x=x, **anew), state.point),
             anchor=anchor,

@@ -17,18 +17,17 @@ def diagonal_of(hessian: Chain, like: Array) -> Array:
     """That of the matrix which `solve_saddle` factorises."""
     from jaxpgd._linalg.sparse import host  # SciPy's sparse matrices are slow to import.
 
-    sizes = host.Sizes(hessian.size, 0, len(hessian.links))
+    sizes = host.Sizes(len(hessian), 0, len(hessian.links))
     return on_the_host(host.hessian_diagonal, sizes, like, *_entries(hessian.links))
 
 
-def solve_saddle(hessian: Chain, matrix: SparseMatrix, diagonal: Array, b: Array) -> Array:
-    """`host.solve`, in float64 whatever the dtype. Parts of H that are dense may be left out."""
+def solve_saddle(hessian: Chain, matrix: SparseMatrix | Chain, diagonal: Array, b: Array) -> Array:
+    """`host.solve`, in float64 whatever the dtype. Parts of a chain that are dense may be left out."""
     from jaxpgd._linalg.sparse import host
 
-    sizes = host.Sizes(hessian.size, len(matrix), len(hessian.links))
-    return on_the_host(
-        host.solve, sizes, b, *_entries(hessian.links), *_entries(matrix), diagonal, b
-    )
+    rows, numbers = (matrix.links, len(matrix.links)) if isinstance(matrix, Chain) else (matrix, 0)
+    sizes = host.Sizes(len(hessian), len(matrix), len(hessian.links), numbers)
+    return on_the_host(host.solve, sizes, b, *_entries(hessian.links), *_entries(rows), diagonal, b)
 
 
 def can_factorise(matrices: Sequence[Any]) -> bool:

@@ -1,8 +1,9 @@
-"""A square matrix as a chain of sparse steps, whose product has no size known beforehand."""
+"""A matrix as a chain of sparse steps, whose product has no size known beforehand."""
 
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpgd._base.module import Module, static
@@ -17,8 +18,9 @@ class Chain(Module):
     """
 
     links: SparseMatrix
-    size: int = static()
+    shape: tuple[int, int] = static()
     depth: int = static()
+    backwards: bool = static(default=False)  # It is a transpose, whose input is last.
 
     @classmethod
     def of(cls, product: Callable[[Array], Array], like: Array, *, varies: bool = False) -> "Chain":
@@ -27,34 +29,63 @@ class Chain(Module):
         If the function `varies` from step to step, a weight that is zero just now becomes tiny. It
         so stays in the pattern, which the host then orders once.
         """
-        found = links_of(
-            product, like, varies * max(float(jnp.finfo(like.dtype).tiny) * 1e8, 1e-60)
-        )
+        found = links_of(product, like, varies * least_weight(like.dtype))
         weights = jnp.where(jnp.isfinite(found.weights), found.weights, 0)
         links = SparseMatrix(weights, found.targets, found.sources, (found.numbers,) * 2)
-        return cls(links, len(like), found.depth)
+        return cls(links, (found.outputs, len(like)), found.depth)
 
     @classmethod
     def zero(cls, like: Array) -> "Chain":
         """That of a matrix of zeros."""
         first = jnp.zeros(1, jnp.int32)
         links = SparseMatrix(jnp.zeros(1, like.dtype), first, first, (2 * len(like),) * 2)
-        return cls(links, len(like), 1)
+        return cls(links, (len(like),) * 2, 1)
 
     def __call__(self, v: Array) -> Array:
         """The product with v."""
-        given = jnp.pad(v, (0, len(self.links) - self.size))
+        numbers, (outputs, inputs) = len(self.links), self.shape
+        given = jnp.pad(v, (numbers - inputs, 0) if self.backwards else (0, numbers - inputs))
         step = lambda _, known: given + self.links(known)
         known = self.links(given) if self.depth == 1 else lax.fori_loop(0, self.depth, step, given)
-        return known[-self.size :]
+        return known[:outputs] if self.backwards else known[numbers - outputs :]
 
-    def scaled(self, units: Array) -> "Chain":
-        """That of the matrix with each row and each column multiplied by its unit."""
-        links, ones = self.links, jnp.ones(len(self.links) - 2 * self.size, units.dtype)
-        of_inputs = links.of_columns(jnp.concatenate([units, ones, jnp.ones_like(units)]))
-        of_outputs = links.T.of_columns(jnp.concatenate([jnp.ones_like(units), ones, units]))
-        return self._replace(links=links.holding(links.data * of_inputs * of_outputs))
+    def __len__(self) -> int:
+        return self.shape[0]
 
     def __abs__(self) -> "Chain":
         """A bound on the magnitudes of the matrix's entries, and on the rounding of a product."""
-        return self._replace(links=abs(self.links))
+        return self.holding(jnp.abs(self.links.data))
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of the weights."""
+        return self.links.dtype
+
+    @property
+    def T(self) -> "Chain":
+        """The transpose, which serves for products alone."""
+        return Chain(self.links.T, self.shape[::-1], self.depth, not self.backwards)
+
+    def holding(self, weights: Array) -> "Chain":
+        """The same links with other weights."""
+        return self._replace(links=self.links.holding(weights))
+
+    def scaled(self, columns: Array, rows: Array) -> "Chain":
+        """That of the matrix with each column and each row multiplied by its unit."""
+        links, ones = self.links, lambda units: jnp.ones(len(self.links) - len(units), units.dtype)
+        of_inputs = links.of_columns(jnp.concatenate([columns, ones(columns)]))
+        of_outputs = links.T.of_columns(jnp.concatenate([ones(rows), rows]))
+        return self.holding(links.data * of_inputs * of_outputs)
+
+    def then(self, other: "Chain") -> "Chain":
+        """That of other @ self."""
+        a, b, shift = self.links, other.links, len(self.links) - len(self)
+        pairs = (a.data, b.data), (a.rows, b.rows + shift), (a.columns, b.columns + shift)
+        data, rows, columns = map(jnp.concatenate, pairs)
+        links = SparseMatrix(data, rows, columns, (len(b) + shift,) * 2)
+        return Chain(links, (len(other), self.shape[1]), self.depth + other.depth)
+
+
+def least_weight(dtype: np.dtype) -> float:
+    """That which stands for zero in a chain that varies."""
+    return max(float(jnp.finfo(dtype).tiny) * 1e8, 1e-60)

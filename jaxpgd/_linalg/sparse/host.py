@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxpgd._linalg.sparse.assembly import block_diagonal, by_problem, hessian_of
+from jaxpgd._linalg.sparse.assembly import block_diagonal, by_problem, matrix_of
 from jaxpgd._linalg.sparse.fill import WIDEST, fits
 from jaxpgd._linalg.sparse.ldl import Factor
 
@@ -34,13 +34,14 @@ class Sizes(NamedTuple):
     variables: int
     rows: int
     numbers: int  # of the Hessian's chain
+    row_numbers: int = 0  # of that of the rows, or 0 if they come as entries
 
 
 def hessian_diagonal(sizes: Sizes, *links: np.ndarray) -> np.ndarray:
     """That of each problem."""
     batch = _batch_of(links)
     return (
-        hessian_of(links, batch, sizes.variables, sizes.numbers)
+        matrix_of(links, batch, (sizes.variables,) * 2, sizes.numbers)
         .diagonal()
         .reshape(*batch, sizes.variables)
     )
@@ -75,10 +76,12 @@ class _System:
     ) -> None:
         self.key, self.sizes, self.count = key, sizes, math.prod(batch)
         n, order = sizes.variables, sizes.variables + sizes.rows
-        H = hessian_of(entries[:3], batch, n, sizes.numbers)
+        H = matrix_of(entries[:3], batch, (n, n), sizes.numbers)
         H = (H + H.T) / 2
         self.dominant = bool(np.all(2 * H.diagonal() >= abs(H).sum(axis=1)))  # and so convex
-        H, C = scipy.sparse.triu(H), block_diagonal(entries[3:], batch, (sizes.rows, n)).tocoo()
+        given = entries[3:], batch, (sizes.rows, n)
+        C = matrix_of(*given, sizes.row_numbers) if sizes.row_numbers else block_diagonal(*given)
+        H, C = scipy.sparse.triu(H), C.tocoo()
         of_x, every = lambda i: i // n * order + i % n, np.arange(self.count * order)
         # The imaginary part keeps C apart from H, which a solve may switch off.
         values = np.concatenate([H.data, 1j * C.data, np.zeros(len(every))])

@@ -12,7 +12,7 @@ _LINEAR = frozenset({
     "add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "part", "copy", "rev", "transpose",
     "reshape", "squeeze", "broadcast_in_dim", "concatenate", "split", "slice", "pad",
     "dynamic_slice", "gather", "scatter-add", "convert_element_type", "real", "imag", "fft",
-    "stack", "unstack",
+    "stack", "unstack", "tile", "scatter", "dynamic_update_slice", "select_n",
 })  # fmt: skip
 _PRODUCTS = frozenset(
     {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}

@@ -42,6 +42,7 @@ class Links(NamedTuple):
     targets: Array
     sources: Array
     numbers: int
+    outputs: int
     depth: int  # the most links on a path
 
 
@@ -91,7 +92,7 @@ class _Reader:
         weights = jnp.where(weights == 0, least, weights) if least else weights
         weights = jnp.where((targets > 0) & (sources > 0), weights, 0)
         targets, sources = jnp.maximum(targets - 1, 0), jnp.maximum(sources - 1, 0)
-        return Links(weights, targets, sources, self.count, depth)
+        return Links(weights, targets, sources, self.count, output.size, depth)
 
     def _read(self, node: Node, operands: list[Any]) -> Any:
         if not node.variable or node.name == "part":

@@ -7,7 +7,7 @@ import pytest
 from jax.experimental.sparse import BCOO, BCSR
 from numpy.testing import assert_allclose
 
-from jaxpgd._linalg.sparse.assembly import hessian_of
+from jaxpgd._linalg.sparse.assembly import matrix_of
 from jaxpgd._linalg.sparse.chain import Chain
 
 RNG = np.random.default_rng(0)
@@ -49,7 +49,7 @@ def test_the_chain_multiplies_out_to_the_hessian(name):
     x = np.linspace(-1, 1.3, N)
     chain, product, bound, expected = jax.device_get(both(x))
     links = chain.links.data, chain.links.rows, chain.links.columns
-    assert_allclose(hessian_of(links, (), N, len(chain.links)).toarray(), expected, atol=1e-12)
+    assert_allclose(matrix_of(links, (), (N, N), len(chain.links)).toarray(), expected, atol=1e-12)
     assert_allclose(product, expected @ x, atol=1e-12)
     assert np.all(bound >= abs(expected) @ abs(x) - 1e-12)
     if name == "entrywise":

@@ -1,0 +1,95 @@
+"""What the primal-dual loop asks of a cone K, for slacks s in K and prices y in its dual.
+
+Like cones are taken together, so the last two axes of every array are `count` and `size`. Each has
+a barrier F, and on the central path y = -mu grad F(s).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpgd._base.module import Module, static
+
+
+class Frame:
+    """An orthonormal basis for each cone, in which a Newton step has ds + give * dy = aim - s.
+
+    Inside, `give` holds the eigenvalues of a scaling that maps y to s. On a face it is b / (1 - b)
+    for the eigenvalues b of the projection's Jacobian. The last three methods are for the inside,
+    and work in this basis.
+    """
+
+    give: Array
+
+    def into(self, v: Array) -> Array:
+        """The coordinates of v, which may have more leading axes."""
+        raise NotImplementedError
+
+    def back(self, coordinates: Array) -> Array:
+        """The inverse of `into`."""
+        raise NotImplementedError
+
+    def centre(self) -> Array:
+        """`Cone.shadow` of the prices."""
+        raise NotImplementedError
+
+    def second_order(self, ds: Array, dy: Array) -> Array:
+        """What a step adds to the slacks' distance from the central path, beyond its linear part."""
+        raise NotImplementedError
+
+    def reaches(self, ds: Array, dy: Array) -> Array:
+        """The inverses of the shares at which s and y leave each cone, shaped (2, count)."""
+        raise NotImplementedError
+
+
+class Cone(Module):
+    """`count` cones of one kind and size."""
+
+    op: Any  # the bound set, whose parameters have an entry for each cone
+    size: int = static()
+    count: int = static(default=1)
+
+    @property
+    def degree(self) -> int:
+        """That of the barrier: s'y / mu on the central path."""
+        raise NotImplementedError
+
+    def unit(self) -> ArrayLike:
+        """The point e = -grad F(e)."""
+        raise NotImplementedError
+
+    def shortfall(self, v: Array) -> Array:
+        """A cheap and rough distance from each cone, which is not positive inside."""
+        raise NotImplementedError
+
+    def shadow(self, y: Array) -> Array:
+        """The s with y = -grad F(s). It has derivatives."""
+        raise NotImplementedError
+
+    def frame(self, s: Array, y: Array, v: Array, on_face: Array) -> Frame:
+        """That for a pair inside, or if `on_face` that of the projection at v."""
+        raise NotImplementedError
+
+    def project(self, v: Array) -> Array:
+        """The nearest points, with derivatives."""
+        nearest = lambda op, v: op._prox(v.reshape(self._shape), jnp.ones((), v.dtype)).ravel()
+        return jax.vmap(nearest)(self.op, v)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (self.size,)
+
+
+class Gaps(NamedTuple):
+    """Numbers that are to be zero ("="), not negative (">"), or in a cone along their last axis."""
+
+    values: Array
+    kind: Any
+
+
+def spectral_give(larger: Array, smaller: Array) -> Array:
+    """That of a symmetric cone's face, for the direction that turns two eigenvectors of v."""
+    return jnp.where(larger <= 0, 0, jnp.where(smaller >= 0, jnp.inf, larger / -smaller))

@@ -1,0 +1,1 @@
+"""The cones that have a barrier, one a file."""

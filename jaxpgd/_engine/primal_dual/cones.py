@@ -1,0 +1,116 @@
+"""The rows that belong to cones, which come last among the rows, and their frames.
+
+In its frame each direction of a cone is tight, inside or idle, as a side is. So a trip turns these
+rows into the frames, and then takes the same step as for linear rows.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpgd._contracts.cones import Cone
+from jaxpgd._linalg.sparse.chain import Chain
+from jaxpgd._linalg.sparse.matrix import AnyMatrix
+from jaxpgd._linalg.vectors import join
+
+
+class Cones:
+    """Its methods take a vector with an entry for each row or side, and change the cones' part."""
+
+    def __init__(self, cones: Sequence[Cone], rows: int) -> None:
+        sizes = [cone.count * cone.size for cone in cones]
+        self.kinds, self.edges = cones, list(itertools.accumulate(sizes, initial=rows - sum(sizes)))
+        self.degree = sum(cone.count * cone.degree for cone in cones)
+
+    def __bool__(self) -> bool:
+        return bool(self.kinds)
+
+    def marks(self, length: int) -> np.ndarray:
+        """Whether each entry is a cone's."""
+        return (np.arange(length) >= self.edges[0]) & (np.arange(length) < self.edges[-1])
+
+    def blocks(self, v: Array) -> list[Array]:
+        """The part for each kind of cone. v may have leading axes."""
+        pairs = zip(self.kinds, itertools.pairwise(self.edges), strict=True)
+        return [v[..., a:b].reshape(*v.shape[:-1], cone.count, cone.size) for cone, (a, b) in pairs]
+
+    def replaced(self, v: Array, blocks: Sequence[ArrayLike]) -> Array:
+        """v with these parts, which broadcast."""
+        lead, pairs = v.shape[:-1], zip(self.kinds, blocks, strict=True)
+        whole = (jnp.broadcast_to(b, (*lead, cone.count, cone.size)) for cone, b in pairs)
+        flat = (block.astype(v.dtype).reshape(*lead, -1) for block in whole)
+        parts = v[..., : self.edges[0]], *flat, v[..., self.edges[-1] :]
+        return join([part for part in parts if part.shape[-1]], -1) if self else v
+
+    def mapped(self, function: Callable[[Any, Array], ArrayLike], v: Array) -> Array:
+        """v with `function(cone, part)` for each part."""
+        return self.replaced(v, list(map(function, self.kinds, self.blocks(v))))
+
+    def evened(self, v: Array) -> Array:
+        """v with the largest of each cone's entries in all of them."""
+        return self.mapped(lambda _, part: jnp.max(part, axis=-1, keepdims=True), v)
+
+    def units(self, like: Array) -> Array:
+        """The unit points, and ones elsewhere."""
+        return self.replaced(jnp.ones_like(like), [cone.unit() for cone in self.kinds])
+
+
+class Frames:
+    """Those of all the cones. On a face they are at gaps - `balance` * prices."""
+
+    def __init__(
+        self, cones: Cones, gaps: Array, slacks: Array, prices: Array, balance: Array, on_face: Array
+    ) -> None:
+        self.cones, self.balance, self.on_face = cones, balance, on_face
+        parts = zip(*map(cones.blocks, (slacks, prices, gaps - balance * prices)), strict=True)
+        self.frames = [cone.frame(*own, on_face) for cone, own in zip(cones.kinds, parts, strict=True)]
+        give = cones.replaced(jnp.zeros_like(gaps), [frame.give for frame in self.frames])
+        self.give = jnp.where(on_face, balance, 1) * give
+
+    def into(self, v: Array) -> Array:
+        """v with its cones in their frames."""
+        return self.cones.replaced(v, self._each("into", v))
+
+    def back(self, v: Array) -> Array:
+        """The inverse of `into`."""
+        return self.cones.replaced(v, self._each("back", v))
+
+    def turned(self, matrix: AnyMatrix) -> AnyMatrix:
+        """The rows in the frames."""
+        if isinstance(matrix, Chain):
+            return matrix.then(Chain.of(self.into, self.give[: len(matrix)], varies=True))
+        return jax.vmap(self.into, 1, 1)(matrix)
+
+    def split(self, gaps: Array, slacks: Array, prices: Array) -> tuple[Array, Array]:
+        """The slacks and prices to go on from, all in the frames.
+
+        On a face, slack + give * price = 0 fixes whichever of the two that determines better.
+        """
+        give, stiff = self.give, self.give < self.balance
+        of_face = jnp.where(stiff, -give * prices, gaps), jnp.where(stiff, prices, -gaps / give)
+        slacks = jnp.where(self.on_face, of_face[0], jnp.where(give == 0, 0, slacks))
+        return slacks, jnp.where(self.on_face, of_face[1], prices)
+
+    def centres(self) -> Array:
+        """The slacks on the central path at a barrier of 1, and zeros elsewhere."""
+        return self.cones.replaced(jnp.zeros_like(self.give), self._each("centre"))
+
+    def second_order(self, dslacks: Array, dprices: Array) -> Array:
+        """`Frame.second_order`, likewise."""
+        found = self._each("second_order", dslacks, dprices)
+        return self.cones.replaced(jnp.zeros_like(self.give), found)
+
+    def reaches(self, dslacks: Array, dprices: Array) -> Array:
+        """The largest of the slacks' and of the prices'. A face sets no limit."""
+        found = join(self._each("reaches", dslacks, dprices), -1)
+        return jnp.where(self.on_face, 0, jnp.max(found, axis=-1))
+
+    def _each(self, method: str, *vectors: Array) -> list[Array]:
+        parts = zip(self.frames, *map(self.cones.blocks, vectors), strict=True)
+        return [getattr(frame, method)(*own) for frame, *own in parts]

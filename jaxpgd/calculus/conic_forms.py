@@ -1,0 +1,91 @@
+"""A bound set as gaps: affine functions of its argument that are zero, not negative or in a cone."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpgd._base.layout import Layout
+from jaxpgd._contracts.cones import Cone, Gaps
+from jaxpgd._contracts.everywhere import Everywhere
+from jaxpgd._contracts.operator import Penalty
+from jaxpgd._contracts.traits import Trait
+from jaxpgd._linalg.small import applied
+from jaxpgd._tracing.tracers import is_concrete
+from jaxpgd.calculus.leaves import Blocks
+from jaxpgd.calculus.slices import Sliced
+from jaxpgd.calculus.splitting.polyhedra import is_polyhedral, linear_form
+from jaxpgd.calculus.terms import ScaledSet
+from jaxpgd.calculus.variables import DilatedSet, TranslatedSet
+from jaxpgd.sets.box import Box, NonNegative
+
+_MOVED = TranslatedSet, DilatedSet, ScaledSet
+
+
+def has_gaps(op: Penalty) -> bool:
+    """Whether `gaps_of` takes this bound operator."""
+    if type(op) in (Sliced, Blocks, *_MOVED):
+        return all(map(has_gaps, op._parts()))
+    return Trait.CONIC in op._traits or is_polyhedral(op)
+
+
+def sides_of(op: Penalty) -> str:
+    """Which bounds of an operator, not yet bound, may be finite: "<", ">" or both; or "=" for one."""
+    while len(op._parts()) == 1:
+        (op,) = op._parts()
+    if type(op) is not Box:
+        return ">" if type(op) is NonNegative else "<>"
+    limits = (("<", op.upper, math.inf), (">", op.lower, -math.inf))
+    return "=" if _are_equal(op.lower, op.upper) else "".join(k for k, *pair in limits if not _are_equal(*pair))
+
+
+def gaps_of(op: Any, v: Array, sides: str) -> list[Gaps]:
+    """Those at v. The `sides` are the ones that a lone box within the operator has."""
+    if type(op) is Sliced:
+        return for_each(lambda op, v: gaps_of(op, v, sides), (op.op_axis, 0), op.op, op.slices.split(v))
+    if type(op) is Blocks:
+        return [gaps for part, block in op._pairs(v) for gaps in gaps_of(part, block, sides)]
+    if type(op) in _MOVED:
+        return gaps_of(op.op, op._inner(v), sides)
+    if Trait.CONIC in op._traits:
+        return [gaps for gaps in op._conic(v) if gaps.values.size]
+    if type(op) is Everywhere:
+        return []
+    blocks, lower, upper = linear_form(op, Layout.of_array(v.shape, v.dtype))
+    found = [Gaps(b.right - applied(b.matrix, v.ravel()), "=" if b.equal else ">") for b in blocks]
+    for side, limit in [(side, lower if side == ">" else upper) for side in sides]:
+        if not (type(limit) is float and math.isinf(limit)):
+            found.append(Gaps(v - limit if side == ">" else limit - v, "=" if side == "=" else ">"))
+    return found
+
+
+def for_each(function: Any, axes: Any, *args: Any) -> list[Gaps]:
+    """`vmap` for a function that returns gaps. The parameters of cones get the same first axis."""
+    names: list[str | None] = []
+
+    def arrays(*args: Any) -> list[Gaps]:
+        found = function(*args)
+        names[:] = [None if isinstance(kind, Cone) else kind for _, kind in found]
+        return [Gaps(v, None if name else kind) for (v, kind), name in zip(found, names, strict=True)]
+
+    found = jax.vmap(arrays, axes)(*args)
+    return [Gaps(v, name or kind) for (v, kind), name in zip(found, names, strict=True)]
+
+
+def stacked(given: list[Gaps]) -> list[tuple[Array, Cone]]:
+    """The gaps that are in cones, with like cones joined: each flat, and with its `Cone`."""
+    alike: dict[Any, list[Gaps]] = {}
+    for gaps in given:
+        if isinstance(gaps.kind, Cone):
+            alike.setdefault(jax.tree.structure(gaps.kind), []).append(gaps)
+    join = lambda *arrays: jnp.concatenate([jnp.ravel(a) for a in arrays])
+    found = [jax.tree.map(join, *[(v, cone) for v, cone in group]) for group in alike.values()]
+    return [(v, cone._replace(count=len(v) // cone.size)) for v, cone in found]
+
+
+def _are_equal(a: Any, b: Any) -> bool:
+    plain = jax.tree_util.all_leaves([a, b]) and is_concrete((a, b))
+    return a is b or (plain and bool(np.all(np.asarray(a) == np.asarray(b))))

@@ -1,0 +1,211 @@
+"""Cones and sets on functions of x, beside linear constraints: as rows, and back to multipliers."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpgd._base.layout import Layout
+from jaxpgd._base.module import Module, PyTree, static
+from jaxpgd._contracts.cones import Cone, Gaps
+from jaxpgd._contracts.operator import Penalty, Requirements, Set
+from jaxpgd._contracts.rows import Described, Rows
+from jaxpgd._contracts.terms import Bound, Composite, Parts, Term, joined
+from jaxpgd._linalg.sparse.chain import Chain
+from jaxpgd._linalg.vectors import divide, dot, stack
+from jaxpgd._tracing.closures import Closure
+from jaxpgd.calculus.conic_forms import for_each, gaps_of, has_gaps, sides_of, stacked
+from jaxpgd.calculus.linear_terms import LinearTerms
+from jaxpgd.calculus.splitting.assembly import owned
+
+
+class Alike(Bound):
+    """Sets on maps of x that differ in their numbers alone, and so are compiled as one."""
+
+    term: Term  # Where the members differ, its leaves are stacked.
+    differs: tuple[bool, ...] = static()  # for each leaf
+    sides: str = static()
+    owners: tuple[int | None, ...] = static()  # the entry of `constraint` that each is part of
+    places: tuple[int, ...] = static()
+
+    @classmethod
+    def of(cls, members: Sequence[tuple[int | None, Term]], sides: str) -> "Alike":
+        """For terms of one structure, each with its owner."""
+        owners, terms = zip(*members, strict=True)
+        columns = list(zip(*map(jax.tree.leaves, terms), strict=True))
+        differs = tuple(any(leaf is not column[0] for leaf in column) for column in columns)
+        leaves = [stack(c) if own else c[0] for c, own in zip(columns, differs, strict=True)]
+        term = jax.tree.unflatten(jax.tree.structure(terms[0]), leaves)
+        return cls(term, differs, sides, owners, tuple(term.place for term in terms))
+
+    def each(self, function: Callable[..., Any], *stacks: Array) -> Any:
+        """`function(term, ...)` for each member, stacked."""
+        if len(self.owners) == 1:
+            found = function(self.term, *(stack[0] for stack in stacks))
+            return jax.tree.map(lambda leaf: leaf[None], found)
+        return jax.vmap(function, (self._axes, *[0] * len(stacks)), axis_size=len(self.owners))(self.term, *stacks)
+
+    def images(self, x: Array) -> Array:
+        """The maps at a packed x."""
+        return self.each(lambda term: term.at(x))
+
+    def gaps(self, images: Array) -> list[Gaps]:
+        """Those of all the members together."""
+        own = lambda term, image: gaps_of(term.op, image, self.sides)
+        if len(self.owners) == 1:
+            return own(self.term, images[0])
+        return for_each(own, (self._axes, 0), self.term, images)
+
+    def is_valid(self, x: Array) -> Array:
+        """Whether the parameters are possible. A map that is said to be linear must keep zero."""
+
+        def valid(term: Term) -> Array:
+            keeps = term.elastic or jnp.all(term.at(jnp.zeros_like(x)) == 0)
+            return term._prepare(x).op._valid() & keeps
+
+        return jnp.all(self.each(valid))
+
+    @property
+    def _axes(self) -> Any:
+        axes = [0 if own else None for own in self.differs]
+        return jax.tree.unflatten(jax.tree.structure(self.term), axes)
+
+
+class ConicTerms(Parts, Described):
+    """The rows of `linear` and of the `groups`: equations, inequalities, and then cones."""
+
+    linear: LinearTerms
+    groups: tuple[Alike, ...]
+    images: tuple[bool, ...] = static()  # for each entry: its multipliers are shaped like c(x)
+    sparse: bool = static(default=False)
+
+    @classmethod
+    def of(
+        cls, constraints: Sequence[Set], penalties: Sequence[Penalty], listed: bool, layout: Layout
+    ) -> "ConicTerms | None":
+        """The terms, or None if one of them is of another kind."""
+        plain, alike = [], dict[Any, list[tuple[int | None, Term]]]()
+        for k, (owner, op) in enumerate(owned(constraints, penalties)):
+            if not isinstance(op, Set) or LinearTerms.takes(op, layout):
+                plain.append((owner, op))
+                continue
+            mapped = isinstance(op, Composite)
+            term = op._as_term(layout, -1 if owner is None else owner) if mapped else Term(op._bind(layout), layout)
+            if not (has_gaps(term.op) and term.affine):
+                return None
+            leaves, structure = jax.tree.flatten(term._replace(place=-1))
+            kind = structure, tuple(map(jax.typeof, leaves)), k * _has_sparse_products(term)
+            alike.setdefault((kind, sides_of(op._outer if mapped else op)), []).append((owner, term))
+        linear = LinearTerms.among(plain, constraints, listed, layout)
+        if linear is None:
+            return None
+        groups = tuple(Alike.of([(k, t._replace(place=-1)) for k, t in members], key[1])._replace(places=tuple(t.place for _, t in members)) for key, members in alike.items())
+        images = tuple(isinstance(entry, Composite) and not own for entry, own in zip(constraints, linear.images, strict=True))
+        return cls(linear, groups, images)
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.sparse
+
+    def outline(self) -> Rows:
+        """The shapes of the rows, without their matrix."""
+        x = jax.ShapeDtypeStruct((self.linear.layout.size,), self.linear.layout.dtype)
+        return jax.eval_shape(lambda terms, x: terms._tangent_rows(x)._replace(matrix=None), self, x)
+
+    def _value(self, x: Array) -> Array:
+        return self.linear._value(x)
+
+    def _valid(self) -> Array:
+        x = jnp.zeros(self.linear.layout.shape, self.linear.layout.dtype)
+        return functools.reduce(jnp.logical_and, [g.is_valid(x) for g in self.groups], self.linear._valid())
+
+    def _excess(self, x: Array) -> Array:
+        return self._joined(self.linear._excess(x), self._images(x))[0]
+
+    def _rows(self) -> Rows:
+        origin = jnp.zeros(self.linear.layout.size, self.linear.layout.dtype)
+        rows = self._tangent_rows(origin)
+        if self.sparse:
+            return rows._replace(matrix=Chain.of(rows.matrix, origin))
+        return rows._replace(matrix=jax.jacfwd(self._excess)(origin), right=-self._excess(origin))
+
+    def _tangent_rows(self, x: Array) -> Rows:
+        excess, equations, cones = self._joined(self.linear._excess(x), self._images(x))
+        matrix = _Jacobian(self, x, (len(excess), len(x)))
+        return self.linear._rows()._replace(matrix=matrix, right=matrix(x) - excess, equations=equations, cones=cones)
+
+    def _curvature(self, x: Array, y: Array) -> Callable[[Array], Array]:
+        force = lambda x: _Jacobian(self, x).T(y)
+        return lambda v: jax.jvp(force, (x,), (v,))[1]
+
+    def _shares(self, y: Array, z: Array, x: Array) -> PyTree:
+        joined = lambda *parts: self._joined(*parts)[0]
+        of_linear, of_images = jax.vjp(joined, self.linear._excess(x), self._images(x))[1](y)
+        layout, shares = self.linear.layout, list(self.linear._replace(listed=True)._shares(of_linear, z, x))
+        pulled = lambda term, y: jax.vjp(term.at, x.reshape(layout.shape))[1](y)[0]
+        for group, prices in zip(self.groups, of_images, strict=True):
+            normals = group.each(pulled, prices)
+            for k, owner in enumerate(group.owners):
+                if owner is not None and self.images[owner]:
+                    shares[owner] = group.term.layout.unpack(prices[k])
+                elif owner is not None:
+                    shares[owner] = jax.tree.map(jnp.add, shares[owner], layout.unpack(normals[k]))
+        return tuple(shares) if self.linear.listed else next(iter(shares), None)
+
+    def _gathered(self, multipliers: Any) -> tuple[Array, Array]:
+        """The cones' prices that a multiplier does not show, such as a ball's first, are left at 0."""
+        entries = multipliers if self.linear.listed else (multipliers,)
+        fits = type(entries) is tuple and len(entries) == len(self.images)
+        y, z = self.linear._gathered(multipliers)
+
+        def given(term: Term, owner: int | None) -> Array:
+            own = entries[owner] if fits and owner is not None and (self.images[owner] or term.map is None) else ()
+            if tuple(map(np.shape, jax.tree.leaves(own))) != term.layout.shapes:
+                return jnp.zeros(term.layout.shape, z.dtype)
+            return term.layout.pack(own)
+
+        prices = [stack([given(g.term, owner) for owner in g.owners]) for g in self.groups]
+        joined = lambda *parts: self._joined(*parts)[0]
+        y = jax.jvp(joined, (0 * y, self._images(0 * z)), (y, prices))[1]
+        return jnp.where(jnp.isfinite(y), y, 0), z
+
+    def _images(self, x: Array) -> list[Array]:
+        return [group.images(x.reshape(self.linear.layout.shape)) for group in self.groups]
+
+    def _joined(self, linear: Array, images: list[Array]) -> tuple[Array, int, tuple[Cone, ...]]:
+        """The excess of all the rows, how many are equations, and the cones."""
+        gaps = [g for group, v in zip(self.groups, images, strict=True) for g in group.gaps(v)]
+        first = self.linear.outline().equations
+        of_kind = lambda name: [-v for v, kind in gaps if isinstance(kind, str) and kind == name]
+        equations, cones = [linear[:first], *of_kind("=")], stacked(gaps)
+        whole = joined([*equations, linear[first:], *of_kind(">"), *(-v for v, _ in cones)])
+        return whole, sum(v.size for v in equations), tuple(cone for _, cone in cones)
+
+
+class _Jacobian(Module):
+    """That of the rows at x, as a product."""
+
+    terms: ConicTerms
+    x: Array
+    shape: tuple[int, ...] = static(default=())
+
+    def __call__(self, v: Array) -> Array:
+        return jax.jvp(self.terms._excess, (self.x,), (v,))[1]
+
+    def T(self, y: Array) -> Array:  # noqa: N802
+        return jax.vjp(self.terms._excess, self.x)[1](y)[0].astype(y.dtype)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.x.dtype
+
+
+def _has_sparse_products(term: Term) -> bool:
+    """A stack of those has no sparse form that can be read."""
+    parts = jax.tree.leaves(term.map, is_leaf=lambda node: isinstance(node, Closure))
+    programs = (part.program for part in parts if isinstance(part, Closure))
+    return any(e.primitive.name[:4] in ("bcoo", "bcsr") for p in programs for e in p.equations())

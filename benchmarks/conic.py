@@ -20,7 +20,10 @@ ACCURACY = 1e-4  # That of the published values.
 def symmetric(order):
     """From stacked upper triangles by columns, scaled by the root of 2, to the matrices."""
     i, j = np.sort(np.indices((order, order)), axis=0)
-    return lambda v: v.reshape(-1, order * (order + 1) // 2)[:, j * (j + 1) // 2 + i] * np.where(i == j, 1, 0.5**0.5)
+    return lambda v: (
+        v.reshape(-1, order * (order + 1) // 2)[:, j * (j + 1) // 2 + i]
+        * np.where(i == j, 1, 0.5**0.5)
+    )
 
 
 def constraints(program):

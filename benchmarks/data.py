@@ -165,6 +165,10 @@ def conic_names():
 
 def conic(name):
     stored = np.load(_path(f"conic/{name}.npz"))
-    c, b, parts = stored["c"], stored["b"], (stored[f"A_{k}"] for k in ("data", "indices", "indptr"))
+    c, b, parts = (
+        stored["c"],
+        stored["b"],
+        (stored[f"A_{k}"] for k in ("data", "indices", "indptr")),
+    )
     A = scipy.sparse.csr_array(tuple(parts), (len(b), len(c)))
     return ConeProgram(c, A, b, *(stored[k].tolist() for k in ConeProgram._fields[3:]))

@@ -22,12 +22,21 @@ def with_a_factor(
     """The terms for the factor that suits them. `may_call()` is whether the host is an option."""
     size, rows = problem._layout.size, terms.outline()
     count, size = len(rows.right), size * (1 if rows.l1 is None else 2)
+    size += rows.soft.stop - rows.soft.start
+    if (
+        rows.ceilings is not None
+        and problem._layout.size > FORMED_SIZE
+        and problem._operator._convex
+    ):
+        return None  # It is likely an image, for which first-order steps are quicker.
     blocks = [cone.size for cone in rows.cones if isinstance(cone, Semidefinite)]
     large = size**2 * (size / 3 + count) > _CHEAP_WORK
     if large and max(blocks, default=0) <= _LARGEST_BLOCK and may_call():
         sparse = terms._replace(sparse=True)
         try:
-            if _THIN * len(jax.eval_shape(ConicTerms._rows, sparse).matrix.links.data) <= size * max(count, size):
+            if _THIN * len(
+                jax.eval_shape(ConicTerms._rows, sparse).matrix.links.data
+            ) <= size * max(count, size):
                 return sparse
         except Unreadable:
             pass

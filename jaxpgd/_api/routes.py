@@ -6,19 +6,19 @@ import jax
 
 from jaxpgd._api.back_ends import with_a_factor
 from jaxpgd._api.sparse_route import obstacle
-from jaxpgd._contracts.rows import Described
-from jaxpgd._tracing.closures import Closure, varying_inputs
-from jaxpgd.calculus.conic_terms import ConicTerms
 from jaxpgd._contracts.derivative import Derivative
 from jaxpgd._contracts.operator import Set
 from jaxpgd._contracts.problem import Problem
+from jaxpgd._contracts.rows import Described
 from jaxpgd._contracts.terms import Composite
 from jaxpgd._contracts.traits import Trait
 from jaxpgd._engine.curvature import DENSE_SIZE, FORMED_SIZE
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.terms.step import TermMethod
+from jaxpgd._tracing.closures import Closure, varying_inputs
 from jaxpgd._tracing.rewrites.degree import is_quadratic, may_be_steep
 from jaxpgd._tracing.tracers import vary
+from jaxpgd.calculus.conic_terms import ConicTerms
 from jaxpgd.calculus.linear_terms import LinearTerms
 from jaxpgd.calculus.priced_terms import PricedTerms
 from jaxpgd.calculus.prices import Normal, OfRows
@@ -55,7 +55,9 @@ class Terms(NamedTuple):
         given = constraints_of(self.constraint), penalties_of(self.penalty)
         with varying_inputs(problem._objective.axes):
             terms = ConicTerms.of(*given, is_listed(self.constraint), problem._layout)
-        cast = lambda leaf: leaf if isinstance(leaf, Closure) else vary(leaf, problem._objective.axes)
+        cast = lambda leaf: (
+            leaf if isinstance(leaf, Closure) else vary(leaf, problem._objective.axes)
+        )
         terms = jax.tree.map(cast, terms, is_leaf=lambda node: isinstance(node, Closure))
         return terms and with_a_factor(terms, problem, lambda: host and not self.obstacle(problem))
 
@@ -105,9 +107,9 @@ def route(
     name = type(method).__name__
     if terms is None:
         raise TypeError(
-            f"{name} needs linear constraints (a Polyhedron, Affine, Hyperplane, Halfspace, "
-            "Slab, boxes, simplices) on an x that has entries, and no penalty but L1, SquaredL2 "
-            "and ElasticNet. Leave method out."
+            f"{name} needs an x that has entries, and a system that is small or sparse. It takes "
+            "linear constraints, cones, L2Ball and Ellipsoid, also on functions, and no penalty "
+            "but L1, Hinge, SquaredL2, ElasticNet and soft. Leave method out."
         )
     _require_implicit(method, implicit)
     if not terms.is_sparse and problem._layout.size**2 > MOST_ENTRIES:

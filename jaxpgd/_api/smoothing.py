@@ -1,13 +1,13 @@
 """`derivatives.Smoothed`: from the user's constraints to a barrier, and from it to a derivative."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpgd._api.back_ends import with_a_factor
 from jaxpgd._api.routes import FACTORED_SIZE, Terms
 from jaxpgd._api.sparse_route import obstacle
 from jaxpgd._base.layout import Layout
@@ -22,13 +22,13 @@ from jaxpgd._linalg.vectors import divide
 from jaxpgd._tracing.derivative_rules import with_value
 from jaxpgd._tracing.modes import own_code
 from jaxpgd._tracing.tracers import is_float
+from jaxpgd.calculus.conic_terms import ConicTerms
 from jaxpgd.calculus.linear_terms import LinearTerms
 from jaxpgd.calculus.splitting.assembly import flattened
 from jaxpgd.calculus.sums import constraints_of, penalties_of
 from jaxpgd.derivatives.implicit import Implicit, on_the_central_path
 from jaxpgd.derivatives.smoothed import Smoothed
 from jaxpgd.methods.centring import central_point
-from jaxpgd.sets.functions import Inequality
 from jaxpgd.sets.polyhedral.limits import MOST_ENTRIES
 from jaxpgd.sets.polyhedral.polyhedron import Polyhedron
 from jaxpgd.sets.polyhedral.transport import Birkhoff, Transport
@@ -48,22 +48,28 @@ def smoothing(
 
 def _barrier(problem: Problem, given: Terms, weight: Array) -> Barrier:
     layout, sets = problem._layout, list(flattened(constraints_of(given.constraint)))
-    functions = tuple(op._as_term(layout, 0) for op in sets if type(op) is Inequality)
     large = layout.size > FACTORED_SIZE and not obstacle(problem, sets)
-    linear: Any = [_as_rows(op, layout, large) for op in sets if type(op) is not Inequality]
-    others = [op for op in linear if LinearTerms.of([op], [], True, layout) is None]
-    if refused := [*others, *penalties_of(given.penalty)]:
+    sets = [_as_rows(op, layout, large) for op in sets]
+    others = (op for op in sets if ConicTerms.of([op], [], True, layout) is None)
+    linear = LinearTerms.of(sets, [], True, layout)
+    terms = ConicTerms.of(sets, [], True, layout) if linear is None or large else linear
+    if refused := penalties_of(given.penalty) or (list(others) if terms is None else []):
         raise TypeError(
-            f"Smoothed has no barrier for {type(refused[0]).__name__}. It takes boxes, simplices, "
-            "polyhedra, Transport, Birkhoff and Inequality. Write the set as an Inequality and a "
-            "smooth penalty as a part of fun, or use derivatives.Implicit."
+            f"Smoothed has no barrier for {type(refused[0]).__name__}. It takes polyhedral sets, "
+            "cones, L2Ball and Ellipsoid, on x or on a function with two derivatives. Write the set "
+            "as an Inequality and a smooth penalty as a part of fun, or use derivatives.Implicit."
         )
-    terms = LinearTerms.of(linear, [], True, layout)
-    assert terms is not None
-    too_large = layout.size**2 > MOST_ENTRIES
-    if (terms.is_sparse or too_large) and (reason := obstacle(problem, sets)):
+    sparse = linear is not None and linear.is_sparse
+    if (sparse or layout.size**2 > MOST_ENTRIES) and (reason := obstacle(problem, sets)):
         raise ValueError(f"Smoothed needs a sparse factor here. {reason}")
-    return Barrier(terms, functions, lax.stop_gradient(weight), large or terms.is_sparse)
+    if isinstance(terms, ConicTerms):
+        terms = (
+            linear
+            if sparse
+            else with_a_factor(terms, problem, lambda: large) or terms._replace(sparse=large)
+        )
+    assert terms is not None
+    return Barrier(terms, lax.stop_gradient(weight))
 
 
 def _as_rows(op: Penalty, layout: Layout, sparse: bool) -> Penalty:

@@ -65,6 +65,11 @@ class Cone(Module):
         """A cheap and rough distance from each cone, which is not positive inside."""
         raise NotImplementedError
 
+    def balanced(self, lengths: Array) -> Array:
+        """Positive lengths near those of its rows. Dividing by them maps the cone onto itself."""
+        longest = jnp.max(lengths, axis=-1, keepdims=True)
+        return jnp.where(longest > 0, longest, 1)
+
     def shadow(self, y: Array) -> Array:
         """The s with y = -grad F(s). It has derivatives."""
         raise NotImplementedError
@@ -83,8 +88,19 @@ class Cone(Module):
         return (self.size,)
 
 
+class Soft(Module):
+    """Gaps that cost a weight times the amount by which they are negative."""
+
+    weights: Array  # shaped like them
+
+    @classmethod
+    def gaps(cls, values: Array, weights: ArrayLike) -> "Gaps":
+        """For weights that broadcast."""
+        return Gaps(values, cls(jnp.broadcast_to(jnp.asarray(weights, values.dtype), values.shape)))
+
+
 class Gaps(NamedTuple):
-    """Numbers that are to be zero ("="), not negative (">"), or in a cone along their last axis."""
+    """Numbers that are to be zero ("="), not negative (">"), `Soft`, or in a `Cone` by rows."""
 
     values: Array
     kind: Any

@@ -4,11 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpgd._base.module import Module, PyTree, static
 from jaxpgd._contracts.cones import Cone
 from jaxpgd._contracts.operator import Penalty
+from jaxpgd._contracts.problem import Problem
 from jaxpgd._linalg.small import applied, times
 from jaxpgd._linalg.sparse.chain import Chain
 from jaxpgd._linalg.sparse.matrix import AnyMatrix, SparseMatrix
@@ -18,6 +20,7 @@ class Rows(Module):
     """C x = right in the first `equations` rows, C x <= right in the rest, and bounds on a flat x.
 
     If there are `cones`, the last rows have right - C x in them instead.
+    With `ceilings`, the last inequalities are soft: each costs its ceiling times its violation.
     The objective gains sum(l1 |x| + ridge x^2 / 2). What is None costs nothing.
     """
 
@@ -29,6 +32,8 @@ class Rows(Module):
     ridge: Array | None
     equations: int = static()
     cones: tuple[Cone, ...] = ()
+    ceilings: Array | None = None
+    curved: tuple[tuple[int, int], ...] = static(default=())  # ranges of rows that are tangents
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -45,6 +50,20 @@ class Rows(Module):
     def is_equation(self) -> Array:
         """For each row."""
         return jnp.arange(len(self.right)) < self.equations
+
+    @property
+    def is_curved(self) -> np.ndarray:
+        """For each row."""
+        marks = np.zeros(len(self.right), bool)
+        for start, stop in self.curved:
+            marks[start:stop] = True
+        return marks
+
+    @property
+    def soft(self) -> slice:
+        """The rows that have ceilings."""
+        stop = len(self.right) - sum(cone.count * cone.size for cone in self.cones)
+        return slice(stop - (0 if self.ceilings is None else len(self.ceilings)), stop)
 
     def apply(self, x: Array) -> Array:
         """C x."""
@@ -68,6 +87,11 @@ class Rows(Module):
         """The bound that each entry has `touched`, and else 0."""
         lower, upper = self.bounds
         return jnp.where(side < 0, lower, jnp.where(side > 0, upper, 0))
+
+    def penalty(self, x: Array) -> Array:
+        """That on the entries."""
+        each = jnp.zeros_like(x) if self.ridge is None else self.ridge * x * x / 2
+        return jnp.sum(each if self.l1 is None else each + self.l1 * jnp.sign(x) * x)
 
     def penalty_slope(self, x: Array) -> Array:
         """The penalty's gradient, with 0 for its kinks."""
@@ -93,9 +117,23 @@ class Described(Penalty):
     def _prepare(self, x: Array) -> Penalty:
         return self
 
-    def _rows(self) -> Rows:
-        """All its terms together."""
+    @property
+    def _is_polyhedron(self) -> bool:
+        """Whether it has no cone, function or penalty."""
+        return False
+
+    @property
+    def _is_curved(self) -> bool:
+        """Whether some rows are not known to be affine."""
+        return False
+
+    def _rows(self, x: Array | None = None) -> Rows:
+        """All its terms together, with the tangents at x of those that are curved."""
         raise NotImplementedError
+
+    def _culprit(self, status: Array, x: Array, y: Array) -> Array:
+        """The place in `constraint` of a function that is to blame for this status, or -1."""
+        return jnp.int32(-1)
 
     def _excess(self, x: Array) -> Array:
         """C x - right."""
@@ -120,3 +158,9 @@ class Described(Penalty):
     def _gathered(self, multipliers: Any) -> tuple[Array, Array]:
         """A guess at y and z from an earlier `_shares`. It is zero where they do not fit."""
         raise NotImplementedError
+
+
+def described(problem: Problem) -> Described:
+    """The operator of a problem that was routed to the primal-dual loop."""
+    assert isinstance(problem._operator, Described)
+    return problem._operator

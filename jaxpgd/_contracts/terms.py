@@ -110,6 +110,10 @@ class Composite(Penalty):
         """The operator that is applied to the map's result: by default, the field `op`."""
         return vars(self)["op"]
 
+    def _under(self, scaling: Any) -> "Composite":
+        """This operator times the weight of a `scaling`."""
+        return self._replace(op=scaling._replace(op=self._outer))
+
     def _as_term(self, layout: Layout, place: int) -> Term:
         """The bound term. `place` is that of its entry in `constraint`, or `IN_PENALTY`."""
         raise NotImplementedError

@@ -25,7 +25,7 @@ class Trait(enum.Flag):
 
     BOX = enum.auto()  # is a set of bounds on the entries
     LINEAR = enum.auto()  # is a polyhedron, which `_linear` describes
-    CONIC = enum.auto()  # is an affine slice of cones with barriers, which `_conic` describes
+    CONIC = enum.auto()  # is made of cones with barriers and soft rows, which `_conic` describes
     ONE_ROW = enum.auto()  # is one of bounds and a single equation, and has `_among`
     FIXED_SUM = enum.auto()  # is a set whose entries are not negative and have one sum
     FOLDED = enum.auto()  # in each entry, a local minimiser of the prox is 0, x or x shrunk

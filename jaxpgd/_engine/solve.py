@@ -18,7 +18,7 @@ from jaxpgd._engine.posing import analysed, cheapened
 from jaxpgd._engine.primal_dual import loop as primal_dual
 from jaxpgd._engine.primal_dual.nearest import projected
 from jaxpgd._engine.primal_dual.pivots import Opening
-from jaxpgd._engine.primal_dual.program import Program
+from jaxpgd._engine.primal_dual.program import program_of
 from jaxpgd._engine.proximal.loop import Loop, LoopState
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import End, Solution
@@ -110,10 +110,9 @@ def _on_rows(
     assert isinstance(operator, Described)
 
     def run() -> End:
-        rows = operator._rows()
-        if not problem._has_fun and rows.l1 is None and rows.ridge is None:
-            return projected(rows, x0, operator._valid(), settings)
-        loop = primal_dual.Loop(Program(problem, rows), settings)
+        if not problem._has_fun and operator._is_polyhedron:
+            return projected(operator._rows(), x0, operator._valid(), settings)
+        loop = primal_dual.Loop(program_of(problem, x0), settings)
         state = loop.begin(x0, operator._valid())
         if multipliers is not None:
             state = loop.warm(state, *operator._gathered(multipliers))
@@ -121,7 +120,8 @@ def _on_rows(
             state = opening.run(state, opening.begin(state))[0]
         return loop.finish(state)
 
-    return run_in_chunks(run)
+    end = run_in_chunks(run)
+    return end._replace(culprit=operator._culprit(end.status, *jnp.split(end.x, [len(x0)])))
 
 
 def _on_terms(

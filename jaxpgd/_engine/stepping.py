@@ -12,12 +12,12 @@ from jax import Array
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.method import Method
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._contracts.rows import Described
+from jaxpgd._contracts.rows import described
 from jaxpgd._engine.posing import cheapened
 from jaxpgd._engine.primal_dual import loop as primal_dual
 from jaxpgd._engine.primal_dual import state as modes
 from jaxpgd._engine.primal_dual.pivots import GOING, LOST, Opening, Tableau
-from jaxpgd._engine.primal_dual.program import Program
+from jaxpgd._engine.primal_dual.program import program_of
 from jaxpgd._engine.proximal.convergence import RUNNING, Record
 from jaxpgd._engine.proximal.loop import Loop, LoopState
 from jaxpgd._engine.settings import Settings
@@ -69,7 +69,7 @@ class Stepper:
 def stepper(problem: Problem, method: Any, settings: Settings, like: Array) -> Stepper:
     """That of the loop which the method belongs to."""
     if method._nature.takes == "rows":
-        return _ByRows(problem, method, settings)
+        return _ByRows(problem, method, settings, like)
     cheaper = cheapened(problem)._prepared(like)
     if method._nature.takes == "terms":
         return _ByTerms(cheaper, method, settings)
@@ -133,13 +133,12 @@ class _OnRows(NamedTuple):
 
 
 class _ByRows(Stepper):
-    def __init__(self, problem: Problem, method: Method, settings: Settings) -> None:
-        assert isinstance(problem._operator, Described)
-        self.operator: Described = problem._operator
+    def __init__(self, problem: Problem, method: Method, settings: Settings, like: Array) -> None:
+        self.operator, self.like = described(problem), like
         self.problem, self.settings, self.pivots = problem, settings, method._nature.pivots
 
-    def _loop(self, units: Units | None) -> tuple[primal_dual.Loop, Opening | None]:
-        loop = primal_dual.Loop(Program(self.problem, self.operator._rows(), units), self.settings)
+    def _loop(self, x0: Array, units: Units | None) -> tuple[primal_dual.Loop, Opening | None]:
+        loop = primal_dual.Loop(program_of(self.problem, x0, units), self.settings)
         return loop, Opening.of(loop) if self.pivots else None
 
     def begin(self, x0: Array, multipliers: PyTree) -> _OnRows:
@@ -148,7 +147,7 @@ class _ByRows(Stepper):
         )
 
     def _begun(self, x0: Array, guess: tuple[Array, Array] | None) -> _OnRows:
-        loop, opening = self._loop(None)
+        loop, opening = self._loop(x0, None)
         state = loop.begin(x0, self.operator._valid())
         tableau = None if opening is None else opening.begin(state)
         if guess is not None:
@@ -160,11 +159,11 @@ class _ByRows(Stepper):
         return on._replace(state=on.state._replace(tally=on.state.tally._replace(steps=steps)))
 
     def standing(self, on: _OnRows) -> tuple[Array, Array, Array]:
-        x = self._loop(on.units)[0].x(on.state.anchor)
+        x = self._loop(self.like, on.units)[0].x(on.state.anchor)
         return x, on.state.tally.steps, on.state.mode == modes.DONE
 
     def step(self, on: _OnRows) -> _OnRows:
-        (loop, opening), goal = self._loop(on.units), on.state.tally.steps + 1
+        (loop, opening), goal = self._loop(self.like, on.units), on.state.tally.steps + 1
         state, tableau = on.state, on.tableau
         if opening and tableau:
             pivoted = lambda both: opening.run(both[0], both[1], goal)
@@ -186,7 +185,7 @@ class _ByRows(Stepper):
         return select(follows, _OnRows(state, on.units, warm.tableau), warm)
 
     def end(self, on: _OnRows) -> End:
-        return self._loop(on.units)[0].finish(on.state)
+        return self._loop(self.like, on.units)[0].finish(on.state)
 
 
 class _ByTerms(Stepper):

@@ -25,26 +25,33 @@ class Units(NamedTuple):
     rows: Array
 
 
-def equilibrate(diagonal: Array, matrix: AnyMatrix, evened: Callable[[Array], Array]) -> Units:
+def equilibrate(
+    diagonal: Array,
+    matrix: AnyMatrix,
+    tied: Callable[[Array, Array], Array],
+    *,
+    every: bool = False,
+) -> Units:
     """Units from the Hessian's `diagonal` and the rows, whichever units these were stated in.
 
     Each variable gets the smaller of two: Jacobi's, and those that bring the entries of the rows
     near 1 on the geometric mean. Ruiz's iteration would keep half of a bad choice of units.
-    `evened` gives one length to rows that must share their unit.
+    `tied(lengths, units)` corrects the units of rows that cannot be scaled one by one. With
+    `every`, an entry counts however small it is.
     """
     curved = diagonal != 0
     jacobi = -jnp.log(jnp.where(curved, diagonal, 1)) / 2
     share = 1 / jnp.maximum((sums := totals(jacobi, curved.astype(jacobi.dtype)))[1], 1)
     jacobi -= share * sums[0]
     start = jnp.where(curved, jacobi, 0)
-    entries = _Entries(matrix)
+    entries = _Entries(matrix, every)
     logarithms = _geometric(entries, start, curved)
     capped = jnp.minimum(
         logarithms, jacobi + share * total(jnp.where(curved, logarithms - jacobi, 0))
     )
     units = power_of_two(jnp.exp(jnp.where(curved, capped, logarithms) + 0.35))
     lengths = applied(abs(matrix), units) * lax.rsqrt(jnp.maximum(entries.of_rows[0], 1))
-    return Units(units, _inverse(evened(lengths)))
+    return Units(units, tied(lengths, inverse_lengths(lengths)))
 
 
 def of_the_rows(matrix: AnyMatrix) -> Units:
@@ -54,10 +61,11 @@ def of_the_rows(matrix: AnyMatrix) -> Units:
         lengths = abs(matrix).sum(1) * lax.rsqrt(jnp.maximum(counts, 1))
     else:
         lengths = jax.vmap(norm)(matrix)
-    return Units(jnp.ones(matrix.shape[1], matrix.dtype), _inverse(lengths))
+    return Units(jnp.ones(matrix.shape[1], matrix.dtype), inverse_lengths(lengths))
 
 
-def _inverse(lengths: Array) -> Array:
+def inverse_lengths(lengths: Array) -> Array:
+    """The units that give rows of these lengths about the length 1."""
     return 1 / power_of_two(2**0.5 * jnp.where(lengths > 0, lengths, 1))
 
 
@@ -77,11 +85,11 @@ class _Entries:
     An entry that is lost in the rounding of its row would count like any other, so it is left out.
     """
 
-    def __init__(self, matrix: AnyMatrix) -> None:
+    def __init__(self, matrix: AnyMatrix, every: bool) -> None:
         if isinstance(matrix, Chain):
             self._of_paths(matrix)
             return
-        sizes, slight = abs(matrix), float(jnp.finfo(matrix.dtype).eps) ** 2
+        sizes, slight = abs(matrix), 0 if every else float(jnp.finfo(matrix.dtype).eps) ** 2
         sparse = isinstance(matrix, SparseMatrix)
         if sparse:
             sizes, whole = sizes.data, matrix.T.of_columns(sizes.sum(1))
@@ -105,7 +113,11 @@ class _Entries:
             sums = lambda weights: chain.holding(weights)(jnp.ones(chain.shape[1], sizes.dtype))
             return jax.jvp(sums, (ones,), (logarithms,))
 
-        self.present, self.of_columns, self.of_rows = chain.holding(ones), of_rows(chain.T), of_rows(chain)
+        self.present, self.of_columns, self.of_rows = (
+            chain.holding(ones),
+            of_rows(chain.T),
+            of_rows(chain),
+        )
 
 
 def _geometric(entries: _Entries, start: Array, curved: Array) -> Array:

@@ -27,6 +27,8 @@ def orthogonal_rows(matrices: Array) -> tuple[Array, Array]:
         return stack([cosine * second, rows[2], cosine * first])
 
     # With the stack as the last axes, the work is vectorised.
-    rows = repeat(3 * _SWEEPS, rotate, jnp.moveaxis(join([matrices, identity], -1), (-2, -1), (0, 1)))
+    rows = repeat(
+        3 * _SWEEPS, rotate, jnp.moveaxis(join([matrices, identity], -1), (-2, -1), (0, 1))
+    )
     rows = jnp.moveaxis(rows, (0, 1), (-2, -1))
     return rows[..., width:], jnp.sqrt(jnp.sum(rows[..., :width] ** 2, axis=-1))

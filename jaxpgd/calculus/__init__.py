@@ -6,6 +6,7 @@ from jaxpgd.calculus.conjugates import conjugate
 from jaxpgd.calculus.envelopes import distance, moreau_envelope
 from jaxpgd.calculus.leaves import per_leaf
 from jaxpgd.calculus.slices import along_axis
+from jaxpgd.calculus.softening import soft
 from jaxpgd.calculus.spectra import of_eigenvalues, of_singular_values
 from jaxpgd.calculus.splitting import *  # noqa: F403
 from jaxpgd.calculus.terms import add_linear, add_quadratic, scale
@@ -25,6 +26,7 @@ __all__ = [
     "orthogonal",
     "per_leaf",
     "scale",
+    "soft",
     "translate",
 ]
 __all__ += splitting.__all__

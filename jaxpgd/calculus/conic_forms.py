@@ -4,12 +4,11 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpgd._base.layout import Layout
-from jaxpgd._contracts.cones import Cone, Gaps
+from jaxpgd._contracts.cones import Gaps, Soft
 from jaxpgd._contracts.everywhere import Everywhere
 from jaxpgd._contracts.operator import Penalty
 from jaxpgd._contracts.traits import Trait
@@ -18,11 +17,11 @@ from jaxpgd._tracing.tracers import is_concrete
 from jaxpgd.calculus.leaves import Blocks
 from jaxpgd.calculus.slices import Sliced
 from jaxpgd.calculus.splitting.polyhedra import is_polyhedral, linear_form
-from jaxpgd.calculus.terms import ScaledSet
-from jaxpgd.calculus.variables import DilatedSet, TranslatedSet
+from jaxpgd.calculus.terms import Scaled, ScaledSet
+from jaxpgd.calculus.variables import Dilated, DilatedSet, Translated, TranslatedSet
 from jaxpgd.sets.box import Box, NonNegative
 
-_MOVED = TranslatedSet, DilatedSet, ScaledSet
+_MOVED = Translated, TranslatedSet, Dilated, DilatedSet, Scaled, ScaledSet
 
 
 def has_gaps(op: Penalty) -> bool:
@@ -39,15 +38,24 @@ def sides_of(op: Penalty) -> str:
     if type(op) is not Box:
         return ">" if type(op) is NonNegative else "<>"
     limits = (("<", op.upper, math.inf), (">", op.lower, -math.inf))
-    return "=" if _are_equal(op.lower, op.upper) else "".join(k for k, *pair in limits if not _are_equal(*pair))
+    return (
+        "="
+        if _are_equal(op.lower, op.upper)
+        else "".join(k for k, *pair in limits if not _are_equal(*pair))
+    )
 
 
 def gaps_of(op: Any, v: Array, sides: str) -> list[Gaps]:
     """Those at v. The `sides` are the ones that a lone box within the operator has."""
     if type(op) is Sliced:
-        return for_each(lambda op, v: gaps_of(op, v, sides), (op.op_axis, 0), op.op, op.slices.split(v))
+        return for_each(
+            lambda op, v: gaps_of(op, v, sides), (op.op_axis, 0), op.op, op.slices.split(v)
+        )
     if type(op) is Blocks:
         return [gaps for part, block in op._pairs(v) for gaps in gaps_of(part, block, sides)]
+    if type(op) is Scaled:
+        weighted = lambda kind: Soft(op.weight * kind.weights) if isinstance(kind, Soft) else kind
+        return [Gaps(values, weighted(kind)) for values, kind in gaps_of(op.op, v, sides)]
     if type(op) in _MOVED:
         return gaps_of(op.op, op._inner(v), sides)
     if Trait.CONIC in op._traits:
@@ -68,22 +76,13 @@ def for_each(function: Any, axes: Any, *args: Any) -> list[Gaps]:
 
     def arrays(*args: Any) -> list[Gaps]:
         found = function(*args)
-        names[:] = [None if isinstance(kind, Cone) else kind for _, kind in found]
-        return [Gaps(v, None if name else kind) for (v, kind), name in zip(found, names, strict=True)]
+        names[:] = [kind if isinstance(kind, str) else None for _, kind in found]
+        return [
+            Gaps(v, None if name else kind) for (v, kind), name in zip(found, names, strict=True)
+        ]
 
     found = jax.vmap(arrays, axes)(*args)
     return [Gaps(v, name or kind) for (v, kind), name in zip(found, names, strict=True)]
-
-
-def stacked(given: list[Gaps]) -> list[tuple[Array, Cone]]:
-    """The gaps that are in cones, with like cones joined: each flat, and with its `Cone`."""
-    alike: dict[Any, list[Gaps]] = {}
-    for gaps in given:
-        if isinstance(gaps.kind, Cone):
-            alike.setdefault(jax.tree.structure(gaps.kind), []).append(gaps)
-    join = lambda *arrays: jnp.concatenate([jnp.ravel(a) for a in arrays])
-    found = [jax.tree.map(join, *[(v, cone) for v, cone in group]) for group in alike.values()]
-    return [(v, cone._replace(count=len(v) // cone.size)) for v, cone in found]
 
 
 def _are_equal(a: Any, b: Any) -> bool:

@@ -75,6 +75,10 @@ class LinearTerms(Parts, Described):
         """Whether any of the rows are."""
         return any(isinstance(op, BoundRows) for op in self.sets)
 
+    @property
+    def _is_polyhedron(self) -> bool:
+        return not self.penalties
+
     def outline(self) -> Rows:
         """The shapes of the rows."""
         leaves, treedef = jax.tree.flatten(self)
@@ -86,7 +90,7 @@ class LinearTerms(Parts, Described):
     def _requirements(self) -> Requirements:
         yield jnp.less_equal(*self._rows().bounds), "the bounds contradict each other"
 
-    def _rows(self) -> Rows:
+    def _rows(self, x: Array | None = None) -> Rows:
         forms, layout = self._forms(), self.layout
         blocks = [block for _, block in _in_order(forms)]
         absent = RowBlock.many(jnp.zeros((0, layout.size), layout.dtype), jnp.zeros(()), True)

@@ -2,10 +2,11 @@
 
     grad f + C' y - weight / (x - lower) + weight / (upper - x) = 0,    C x - right = -weight / y,
 
-with 0 on the right for an equation. The unknown is u = (x, y), followed by the exact solution,
-which is to move as x does.
+with 0 on the right for an equation, and -weight times the shadow of y for a cone. The unknown is
+u = (x, y), followed by the exact solution, which is to move as x does.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,26 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.barrier import Barrier
 from jaxpgd._contracts.derivative import Solved
-from jaxpgd._contracts.everywhere import Everywhere
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._engine.posing import trace_problem
-from jaxpgd._linalg.vectors import dot
-from jaxpgd.derivatives.optimality import solved_at
-
-
-def curved(problem: Problem, x: Array, y: Array) -> Problem:
-    """The problem whose f has the curvature of the Lagrangian, and at x its own gradient."""
-    barrier, shape = Barrier.of(problem._operator), problem._layout.shape
-    if not barrier.functions:
-        return problem
-    priced = lambda v: dot(barrier.prices(y), barrier.image(v, shape))
-    slope = jax.grad(priced)(x)
-    fun = lambda v: problem.value(v) + priced(v) - dot(slope, v)
-    return trace_problem(fun, (), lambda _: Everywhere(), Layout.of(x), False, x)
+from jaxpgd._contracts.rows import Described, described
+from jaxpgd._engine.primal_dual.cones import Cones
+from jaxpgd._engine.primal_dual.tangent import Pair
+from jaxpgd.derivatives.optimality import Turn, solved_at
 
 
 def outputs(problem: Problem, u: Array) -> tuple[Array, Array, PyTree]:
@@ -48,32 +37,39 @@ def tangents(
     options: Any,
 ) -> PyTree:
     """Those of `outputs`. `push(function, *pairs)` is that of `function(problem, ...)`."""
-    u = solved.x
-    size, shape, barrier = (
-        problem._layout.size,
-        problem._layout.shape,
-        Barrier.of(problem._operator),
-    )
-    x, y = u[:size], u[size:-size]
-    rows, weight = barrier.rows_at(x, shape), barrier.weight
-    side, active = rows.touched(lax.stop_gradient(x)), jnp.isfinite(rows.right)
-    free, soft = side == 0, active & ~rows.is_equation
+    (problem, weight), u, size = Barrier.of(problem), solved.x, problem._layout.size
+    x, y, terms = u[:size], u[size:-size], described(problem)
+    rows = terms._tangent_rows(x)
+    side, active = rows.touched(lax.stop_gradient(x)), jnp.isfinite(terms._excess(x))
+    conic = Cones(rows.cones, len(y)).marks(len(y))
+    free, soft = side == 0, active & ~rows.is_equation & ~conic
+    of = lambda problem: described(Barrier.of(problem)[0])
+
+    def slacks(terms: Described, y: Array) -> Array:
+        cones = Cones(terms._tangent_rows(x).cones, len(y))
+        return weight * cones.mapped(lambda cone, y: cone.shadow(y), jnp.where(conic, y, 0))
 
     def walls(problem: Problem) -> Array:
-        return jnp.pad(Barrier.of(problem._operator).linear._rows().walls(side), (0, len(y)))
+        return jnp.pad(of(problem)._tangent_rows(x).walls(side), (0, len(y)))
 
     def conditions(problem: Problem, u: Array) -> Array:
-        rows, x = Barrier.of(problem._operator).rows_at(u[:size], shape), u[:size]
+        x = u[:size]
+        rows, excess = of(problem)._tangent_rows(x), jnp.where(active, of(problem)._excess(x), 0)
         lower, upper = (weight * _inverse(x - wall, free) for wall in rows.bounds)
         slope = problem.grad(x) + rows.combine(u[size:]) - lower - upper
-        return jnp.concatenate([slope, rows.apply(x) - jnp.where(active, rows.right, 0)])
+        return jnp.concatenate([slope, excess + slacks(of(problem), y)])
 
     bends = weight * sum(_inverse(x - wall, free) ** 2 for wall in rows.bounds)
     stiffness = jnp.where(free, bends, jnp.inf)
     give = jnp.where(active, weight * _inverse(y, soft) ** 2, jnp.inf)
-    at, held = (curved(problem, x, y), rows, x), push(walls)
+    turn = None
+    if rows.cones:
+        central, change = jax.linearize(functools.partial(slacks, terms), y)
+        turn = Turn(lambda v: v, lambda w: w, lambda w: -change(w), Pair(central, y, False))
+    at = (problem, rows, x), (problem, terms._rows(x), x, y)
+    b = -push(conditions, (u[:-size], held := push(walls)))
     change = held + solved_at(
-        at, at, (stiffness, give), solved, -push(conditions, (u[:-size], held)), options
+        *at, (stiffness, give), solved, b, options, turn, terms._curvature(x, y)
     )
     # Where the barrier problem was not solved, u is NaN and may have left no trace in the system.
     du = jnp.concatenate([change, change[:size]]) * jnp.where(jnp.isnan(x[0]), jnp.nan, 1)

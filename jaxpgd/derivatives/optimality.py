@@ -14,15 +14,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.derivative import Solved
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._contracts.rows import Described, Rows
+from jaxpgd._contracts.rows import Rows, described
 from jaxpgd._engine.curvature import held_still
 from jaxpgd._engine.primal_dual.cones import Cones
-from jaxpgd._engine.primal_dual.tangent import Pair, balance_of, tangent
+from jaxpgd._engine.primal_dual.tangent import Pair, row_scales, tangent
 from jaxpgd._engine.settings import held_to
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.small import applied
@@ -36,26 +37,22 @@ _At = tuple[Problem, Rows, Array]
 class Turn(NamedTuple):
     """What the cones make of their rows of the system. Other rows pass, and get no give."""
 
-    across: Product  # a
+    across: Product  # a, in the units of the rows
+    prices: Product  # its transpose
     give: Product
     pair: Pair
 
 
-def _described(problem: Problem) -> Described:
-    assert isinstance(problem._operator, Described)
-    return problem._operator
-
-
 def _split(problem: Problem, u: Array) -> tuple[Rows, Array, Array]:
     x, y = u[: problem._layout.size], u[problem._layout.size :]
-    return _described(problem)._tangent_rows(x), x, y
+    return described(problem)._tangent_rows(x), x, y
 
 
 def outputs(problem: Problem, u: Array) -> tuple[Array, Array, PyTree]:
     """u, the objective, and aux with the multipliers."""
     rows, x, y = _split(problem, u)
     (value, aux), z = problem._objective(x), rows.wall_forces(x, _slope(problem, u))
-    return u, value + problem.penalty(x), (aux, _described(problem)._shares(y, z, x))
+    return u, value + problem.penalty(x), (aux, described(problem)._shares(y, z, x))
 
 
 def _slope(problem: Problem, u: Array) -> Array:
@@ -73,30 +70,43 @@ def tangents(
 ) -> PyTree:
     """Those of `outputs`. `push(function, *pairs)` is that of `function(problem, ...)`."""
     rows, x, y = _split(problem, u := solved.x)
-    fixed = _described(own[0])._rows(), *_split(own[0], own[1].x)[1:]
+    pair = jnp.split(own[1].x, [len(x)])
+    fixed = described(own[0])._rows(pair[0]), *pair
     side, free, active = face_at(*fixed)
+    violated = _violated(*fixed)
+    active &= ~violated
     cones = Cones(rows.cones, len(y))
-    conic, balance = cones.marks(len(y)), balance_of(own[1].warm, len(y))
+    conic, (units, balance) = cones.marks(len(y)), row_scales(own[1].warm, len(y))
     if cones:
         # A cone that holds without force counts, as a row does.
         terms = applied(abs(fixed[0].matrix), jnp.abs(fixed[1])) + jnp.abs(fixed[0].right)
-        nudge = held_to(problem._eps) * cones.evened(terms) * cones.units(y)
-        gaps = jnp.where(conic, -_described(problem)._excess(x) - nudge, 0)
-        v, active = jnp.where(conic, gaps - balance * y, 0), active | conic
+        nudge = held_to(problem._eps) * cones.evened(terms * units) * cones.units(y) / units
+        gaps = jnp.where(conic, -described(problem)._excess(x) - nudge, 0)
+        v, active = jnp.where(conic, gaps - balance * y / units**2, 0), active | conic
 
     def nearest(problem: Problem, v: Array) -> Array:
-        return Cones(_split(problem, u)[0].cones, len(y)).mapped(lambda c, v: c.project(v), v)
+        moving = Cones(_split(problem, u)[0].cones, len(y))
+        return moving.mapped(lambda cone, v: cone.project(v), v * units) / units
 
     def walls(problem: Problem) -> Array:
-        prices = nearest(problem, v) / balance if cones else jnp.zeros_like(y)
-        return join([_split(problem, u)[0].walls(side), prices])
+        prices = nearest(problem, v) * units**2 / balance if cones else jnp.zeros_like(y)
+        return join([_split(problem, u)[0].walls(side), prices + ceilings(problem)])
+
+    def ceilings(problem: Problem) -> Array:
+        if (own := _split(problem, u)[0].ceilings) is None:
+            return jnp.zeros_like(y)
+        return jnp.where(violated, jnp.pad(own, (rows.soft.start, len(y) - rows.soft.stop)), 0)
 
     def excess(problem: Problem, u: Array) -> Array:
-        found = jnp.where(active, _described(problem)._excess(u[: len(x)]), 0)
+        found = jnp.where(active, described(problem)._excess(u[: len(x)]), 0)
         return found + nearest(problem, v) if cones else found
 
     def lagrangian(problem: Problem, u: Array) -> Array:
-        return problem.value(u[: len(x)]) + problem.penalty(u[: len(x)]) + dot(u[len(x) :], excess(problem, u))
+        rows, x, y = _split(problem, u)
+        value = problem.value(x) + rows.penalty(x) + dot(y, excess(problem, u))
+        if rows.ceilings is None:
+            return value
+        return value + dot(ceilings(problem), jnp.where(violated, described(problem)._excess(x), 0))
 
     def conditions(problem: Problem, u: Array) -> Array:
         return jnp.concatenate([_slope(problem, u), excess(problem, u)])
@@ -107,9 +117,11 @@ def tangents(
     if cones:
         jacobian = jax.linearize(functools.partial(nearest, problem), v)[1]
         kept = lambda w: jnp.where(conic, jacobian(w), 0)
-        turn = Turn(lambda w: w - kept(w), lambda w: balance * kept(w), Pair(gaps, y, True))
-    at = (problem, rows, x), (own[0], *fixed[:2])
-    bend = _described(problem)._curvature(x, y)
+        across = lambda v: v - kept(v)
+        prices = lambda w: across(w / units**2) * units**2
+        turn = Turn(across, prices, lambda w: balance * kept(w / units**2), Pair(gaps, y, True))
+    at = (problem, rows, x), (own[0], *fixed)
+    bend = described(problem)._curvature(x, y)
     du = held + solved_at(*at, diagonals, own[1], b, options, turn, bend)
     # The Lagrangian is stationary along du - held, so the value's derivative needs no solve.
     return du, push(lagrangian, (u, held)), push(lambda *at: outputs(*at)[2], (u, du))
@@ -117,7 +129,7 @@ def tangents(
 
 def solved_at(
     moving: _At,
-    fixed: _At,
+    fixed: tuple[Problem, Rows, Array, Array],
     diagonals: tuple[Array, Array],
     solved: Solved,
     b: Array,
@@ -142,7 +154,13 @@ def solved_at(
 
 
 def on_a_face(
-    hessian: Product, rows: Rows, stiffness: Array, give: Array, solve: Product, b: Array, turn: Turn | None = None
+    hessian: Product,
+    rows: Rows,
+    stiffness: Array,
+    give: Array,
+    solve: Product,
+    b: Array,
+    turn: Turn | None = None,
 ) -> Array:
     """(dx, dy) from the loop's KKT system, with derivatives. `solve` needs none.
 
@@ -151,17 +169,22 @@ def on_a_face(
     diagonal = jnp.concatenate([stiffness, -give])
     mask = jnp.isfinite(diagonal)
 
-    across = (lambda v: v) if turn is None else turn.across
-    on_rows = lambda u: u if turn is None else join([u[: len(stiffness)], across(u[len(stiffness) :])])
+    across, prices = (lambda v: v,) * 2 if turn is None else turn[:2]
+    on_rows = lambda change, u: (
+        u if turn is None else join([u[: len(stiffness)], change(u[len(stiffness) :])])
+    )
 
     def product(du: Array) -> Array:
         dx, w = jnp.split(kept := jnp.where(mask, du, 0), [len(stiffness)])
         change = rows.apply(dx) if turn is None else across(rows.apply(dx) - turn.give(w))
-        image = jnp.concatenate([hessian(dx) + rows.combine(across(w)), change])
+        image = jnp.concatenate([hessian(dx) + rows.combine(prices(w)), change])
         return jnp.where(mask, image + jnp.where(mask, diagonal, 0) * kept, du)
 
     solver = lambda _, b: jnp.where(mask, solve(b), b)
-    return on_rows(linear_solve(product, on_rows(jnp.where(mask, b, 0)), solver, symmetric=True))
+    return on_rows(
+        prices,
+        linear_solve(product, on_rows(across, jnp.where(mask, b, 0)), solver, symmetric=True),
+    )
 
 
 def face_at(rows: Rows, x: Array, y: Array) -> tuple[Array, Array, Array]:
@@ -173,3 +196,12 @@ def face_at(rows: Rows, x: Array, y: Array) -> tuple[Array, Array, Array]:
     free = side == 0 if rows.l1 is None else (side == 0) & ((x != 0) | (rows.l1 == 0))
     rounding = held_to(float(eps)) * applied(abs(rows.matrix), jnp.abs(x))
     return side, free, rows.is_equation | (y > 0) | (rows.apply(x) - rows.right >= -rounding)
+
+
+def _violated(rows: Rows, x: Array, y: Array) -> Array | np.ndarray:
+    """The soft rows that are beyond their kinks, and so are priced at their ceilings."""
+    if rows.ceilings is None:
+        return np.zeros(len(y), bool)
+    eps, edges = float(jnp.finfo(x.dtype).eps), (rows.soft.start, len(y) - rows.soft.stop)
+    beyond = rows.apply(x) - rows.right > held_to(eps) * applied(abs(rows.matrix), jnp.abs(x))
+    return beyond & jnp.pad(y[rows.soft] >= (1 - eps ** (1 / 3)) * rows.ceilings, edges)

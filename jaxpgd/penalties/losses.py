@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxpgd._base.module import PyTree
 from jaxpgd._base.parameters import entrywise
+from jaxpgd._contracts.cones import Gaps, Soft
 from jaxpgd._contracts.operator import Requirements
 from jaxpgd._contracts.traits import Trait
 from jaxpgd._linalg.vectors import clip
@@ -45,6 +46,11 @@ class Hinge(Separable):
     >>> Hinge(1.0).prox(jnp.array([-2.0, 0.5, 3.0]), 1.0)
     Array([-1.,  1.,  3.], dtype=float32)
     """
+
+    _traits = Trait.CONIC
+
+    def _conic(self, x: Array) -> list[Gaps]:
+        return [Soft.gaps(x - 1, self.weight)]
 
     def _prox(self, x: Array, step: Array) -> Array:
         strength = step * self.weight

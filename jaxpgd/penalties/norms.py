@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxpgd._base.module import PyTree
 from jaxpgd._base.parameters import entrywise, scalar
+from jaxpgd._contracts.cones import Gaps, Soft
 from jaxpgd._contracts.operator import Penalty, Requirements
 from jaxpgd._contracts.traits import Trait
 from jaxpgd._linalg.scaling import rescaled
@@ -38,7 +39,10 @@ class L1(Separable):
     Array([2., 0.], dtype=float32)
     """
 
-    _traits = Trait.ABSOLUTE | Trait.SYMMETRIC | Trait.HOMOGENEOUS | Trait.SIGNS
+    _traits = Trait.ABSOLUTE | Trait.SYMMETRIC | Trait.HOMOGENEOUS | Trait.SIGNS | Trait.CONIC
+
+    def _conic(self, x: Array) -> list[Gaps]:
+        return [Soft.gaps(x, self.weight), Soft.gaps(-x, self.weight)]
 
     def _prox(self, x: Array, step: Array) -> Array:
         return soft_threshold(x, step * self.weight)

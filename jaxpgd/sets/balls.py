@@ -9,13 +9,13 @@ from jax.typing import ArrayLike
 
 from jaxpgd._base.module import PyTree
 from jaxpgd._base.parameters import entrywise, scalar
+from jaxpgd._contracts.cones import Gaps
 from jaxpgd._contracts.operator import Requirements, Set, cold_prox
 from jaxpgd._contracts.traits import Trait
 from jaxpgd._linalg.reductions import highest, totals
 from jaxpgd._linalg.scaling import MODERATE, is_moderate, rescaled
 from jaxpgd._linalg.vectors import clip, divide, dot, largest, norm, signs
 from jaxpgd._tracing.control_flow import Shortcut, while_loop
-from jaxpgd._contracts.cones import Gaps
 from jaxpgd.sets.cones import ball_gaps
 from jaxpgd.sets.roots import implicit_root
 from jaxpgd.sets.simplex import project_simplex_by

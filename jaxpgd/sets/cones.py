@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpgd._base.layout import Layout
+from jaxpgd._contracts.cones import Gaps
 from jaxpgd._contracts.operator import Penalty, Set
 from jaxpgd._contracts.traits import Trait
-from jaxpgd._contracts.cones import Gaps
 from jaxpgd._engine.primal_dual.barriers.exponential import Exponential
 from jaxpgd._engine.primal_dual.barriers.second_order import SecondOrder
 from jaxpgd._linalg.vectors import divide, dot, join, square_root, stack, unit

@@ -7,12 +7,12 @@ from jax.typing import ArrayLike
 from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import PyTree
 from jaxpgd._base.parameters import entrywise, scalar
+from jaxpgd._contracts.cones import Gaps
 from jaxpgd._contracts.operator import Penalty, Requirements, Set
+from jaxpgd._contracts.traits import Trait
 from jaxpgd._linalg.vectors import divide, dot, largest, norm, unit
 from jaxpgd._tracing.control_flow import while_loop
 from jaxpgd.sets.balls import ball_requirements
-from jaxpgd._contracts.cones import Gaps
-from jaxpgd._contracts.traits import Trait
 from jaxpgd.sets.cones import ball_gaps
 from jaxpgd.sets.quadratic_form import Form, check_form, form_requirements
 from jaxpgd.sets.roots import implicit_root
@@ -38,7 +38,9 @@ class Ellipsoid(Set):
         offset, radius = (x - self.center).ravel(), self.radius
         form = Form.of(self.Q, x.size)
         values = lax.stop_gradient(form.values)
-        change = dot(form.into(offset), form._replace(values=form.values - values).times(form.into(offset)))
+        change = dot(
+            form.into(offset), form._replace(values=form.values - values).times(form.into(offset))
+        )
         share = jnp.where(radius > 0, change / jnp.where(radius > 0, radius, 1) ** 2, 0)
         shrunk = jnp.where(radius < jnp.inf, radius, 0) * (1 - jnp.sqrt(1 - share))
         return ball_gaps(radius - shrunk, jnp.sqrt(values) * form.into(offset))

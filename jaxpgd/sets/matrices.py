@@ -6,9 +6,9 @@ from jax import Array, lax
 from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import PyTree
 from jaxpgd._base.parameters import scalar
+from jaxpgd._contracts.cones import Gaps
 from jaxpgd._contracts.operator import Penalty, Requirements, Set
 from jaxpgd._contracts.traits import Trait
-from jaxpgd._contracts.cones import Gaps
 from jaxpgd._engine.primal_dual.barriers.semidefinite import Semidefinite
 from jaxpgd._linalg.vectors import divide, largest
 from jaxpgd._tracing.derivative_rules import with_value

@@ -1,5 +1,6 @@
 """The most faults that each row of a sweep may have. A row is a name and each instance's fault."""
 
+import argparse
 import json
 
 FAULTS = "false successes", "failures", "bad gradients"
@@ -30,3 +31,12 @@ def report(path, rows, lower):
     if lower:
         lines = [f"{json.dumps(row)}: {json.dumps(counts)}" for row, counts in floor.items()]
         path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def main(description, path, rows):
+    """`report`, as a command."""
+    import conftest  # noqa: F401 (The counts depend on its XLA flags.)
+
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--lower", action="store_true", help="lower the floor to these counts")
+    report(path, rows, parser.parse_args().lower)

@@ -4,7 +4,6 @@
 lowers the floor to the counts that are below it.
 """
 
-import argparse
 import pathlib
 
 import jax
@@ -105,9 +104,4 @@ def test_no_count_exceeds_its_floor(dtype):
 
 
 if __name__ == "__main__":
-    import conftest  # noqa: F401 (The counts depend on its XLA flags.)
-
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--lower", action="store_true", help="lower the floor to these counts")
-    rows = (row for dtype in TOLERANCES for row in sweep(dtype))
-    floors.report(FLOOR, rows, parser.parse_args().lower)
+    floors.main(__doc__, FLOOR, (row for dtype in TOLERANCES for row in sweep(dtype)))

@@ -56,6 +56,13 @@ class Cones:
         """v with the largest of each cone's entries in all of them."""
         return self.mapped(lambda _, part: jnp.max(part, axis=-1, keepdims=True), v)
 
+    def row_units(self, lengths: Array, units: Array) -> Array:
+        """The `units` of rows with these lengths, with ones that leave each cone as it is."""
+        return self.replaced(
+            units,
+            [1 / c.balanced(v) for c, v in zip(self.kinds, self.blocks(lengths), strict=True)],
+        )
+
     def units(self, like: Array) -> Array:
         """The unit points, and ones elsewhere."""
         return self.replaced(jnp.ones_like(like), [cone.unit() for cone in self.kinds])
@@ -65,11 +72,19 @@ class Frames:
     """Those of all the cones. On a face they are at gaps - `balance` * prices."""
 
     def __init__(
-        self, cones: Cones, gaps: Array, slacks: Array, prices: Array, balance: Array, on_face: Array
+        self,
+        cones: Cones,
+        gaps: Array,
+        slacks: Array,
+        prices: Array,
+        balance: Array,
+        on_face: Array,
     ) -> None:
         self.cones, self.balance, self.on_face = cones, balance, on_face
         parts = zip(*map(cones.blocks, (slacks, prices, gaps - balance * prices)), strict=True)
-        self.frames = [cone.frame(*own, on_face) for cone, own in zip(cones.kinds, parts, strict=True)]
+        self.frames = [
+            cone.frame(*own, on_face) for cone, own in zip(cones.kinds, parts, strict=True)
+        ]
         give = cones.replaced(jnp.zeros_like(gaps), [frame.give for frame in self.frames])
         self.give = jnp.where(on_face, balance, 1) * give
 

@@ -12,18 +12,26 @@ from jaxpgd._engine.primal_dual.residual import Residuals
 from jaxpgd._engine.primal_dual.step import Step
 from jaxpgd._engine.settings import HIDDEN_SHARE, ROUNDING, consistent, far, infinity_from
 
+_LEAST_OBJECTIVE = 1e-3  # that a gap is relative to, beside the size that the data suggest
+
 
 def is_stationary(at: Residuals) -> Array:
     """The gradient is balanced and the rows hold, and f gains little by their violation."""
-    honest = at.cheated <= ROUNDING * jnp.maximum(at.aim.tol, at.program.default_tol) * _stake(at)
+    stake = _stake(at)
+    if at.program.curved is not None:  # Prices that grow without end swell the Hessian.
+        stake = jnp.minimum(stake, at.cost * at.extent + jnp.abs(at.local.value) + at.eps**0.5 * stake)
+    honest = at.cheated <= ROUNDING * jnp.maximum(at.aim.tol, at.program.default_tol) * stake
     # Far from the data's scale, a slope that is small beside the gradient's terms can gain much.
     is_near = at.size <= far(at.size.dtype) * at.reference.size
     honest &= is_near | (at.slope_left * at.size <= at.aim.limits.small * _stake(at))
     return at.finite & (at.residual <= at.aim.tol) & (at.violation == 0) & honest
 
 
-def is_settled(at: Residuals, step: Step) -> Array:
-    """A residual leaves an error as large as the condition number makes it. The step is that."""
+def is_settled(at: Residuals, step: Step, before: Array) -> Array:
+    """A residual leaves an error as large as the condition number makes it. The step is that.
+
+    `before` is the value one step ago, if that was a test too, or else infinite.
+    """
     (_, small, tolerable), stake = at.aim.limits, _stake(at)
     # Newton steps on a curved f double the digits, so the first of them are held to less.
     limit = jnp.where(at.aim.lenient | (at.program.quadratic is not None), tolerable, small)
@@ -35,15 +43,24 @@ def is_settled(at: Residuals, step: Step) -> Array:
     # Nothing is to gain up to the first side in the way, nor over the extent of x.
     gain, most = step.fall - step.fall_blur, at.aim.tol * stake
     futile = (gain <= most * step.primal_reach) & (gain * at.extent <= most * step.length)
+    if at.program.quadratic is None:  # No stake is known, so a step that seems futile is tried.
+        rounding = ROUNDING * (at.slope_blur + ROUNDING * at.eps * at.bend_blur)
+        fall = before - at.local.value
+        futile &= at.aim.distance | (fall <= at.aim.limits.small * jnp.abs(at.local.value) + rounding)
     hidden = at.slope_blur + jnp.where(short, small / HIDDEN_SHARE, 1) * at.bend_blur
     return (short | (flat & futile)) & (hidden <= small * stake)
 
 
-def has_no_gap(at: Residuals) -> Array:
-    """The test of a stationary point inside: slacks times prices bound what f could still gain."""
+def has_no_gap(at: Residuals, rests: Array) -> Array:
+    """The test of a stationary point inside: slacks times prices bound what f could still gain.
+
+    That is to be little beside f, or once the loop `rests`, beside the terms of f.
+    """
     blur, stake = at.slope_blur + at.bend_blur, _stake(at)
-    objective = jnp.abs(at.linear) + jnp.abs(at.bend)
-    closed = at.gap <= at.aim.tol * objective + ROUNDING * (blur + at.eps * stake)
+    objective = jnp.maximum(jnp.abs(at.linear) + jnp.abs(at.bend), _LEAST_OBJECTIVE * stake)
+    most = at.aim.tol * objective + ROUNDING * (blur + at.eps * stake)
+    own = rests | at.aim.distance | (at.gap <= at.aim.tol * jnp.abs(at.local.value))
+    closed = own & (at.gap + at.unpaid <= most)
     return closed & (at.primal <= consistent(at.eps)) & (blur <= at.aim.limits.small * stake)
 
 

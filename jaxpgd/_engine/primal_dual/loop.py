@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._engine.history import blank_history, with_row
+from jaxpgd._engine.primal_dual.curved import Linearised
 from jaxpgd._engine.primal_dual.program import Program
 from jaxpgd._engine.primal_dual.reference import Reference
 from jaxpgd._engine.primal_dual.sides import Point
@@ -14,6 +15,7 @@ from jaxpgd._engine.primal_dual.state import (
     SOLVING,
     LoopState,
     Progress,
+    Search,
     Tally,
 )
 from jaxpgd._engine.primal_dual.system import Scales, System
@@ -21,6 +23,7 @@ from jaxpgd._engine.primal_dual.trip import Task, Trip
 from jaxpgd._engine.settings import Settings, Thresholds
 from jaxpgd._engine.solution import End
 from jaxpgd._engine.status import Status
+from jaxpgd._linalg.equilibration import Units
 from jaxpgd._linalg.vectors import join, select
 from jaxpgd._tracing.control_flow import anywhere, zero_beside
 from jaxpgd._tracing.packing import while_loop
@@ -62,6 +65,11 @@ class Loop:
             reference,
             Progress.blank(zero),
             Tally(none, none, blank_history(x0, self.settings)),
+            None
+            if self.program.curved is None
+            else Search(
+                Units(*(u + zero for u in self.program.units)), jnp.full_like(x, zero), x, none
+            ),
         )
 
     def guessed(
@@ -82,14 +90,16 @@ class Loop:
     def warm(self, state: LoopState, y: Array, z: Array) -> LoopState:
         """A start from the multipliers of an earlier solution: the rows' and the bounds'."""
         x, (lower, upper) = state.point.x, self.sides.rows.bounds
-        z = z if self.program.l1 is None else jnp.zeros_like(x)
+        z = z if self.program.lifting.is_plain else jnp.zeros_like(x)
         side = jnp.where(x <= lower, -1, jnp.where(x >= upper, 1, jnp.sign(z)))
         return self.guessed(state, x, y / self.program.units.rows, side, jnp.array(True))
 
     def trip(self, old: LoopState) -> LoopState:
         """One test, and one step unless the point passes."""
-        trip = Trip(self.task, old)
+        near = None if old.search is None else Linearised(self.task, old)
+        trip = Trip(self.task, old) if near is None else Trip(near.task, near.state)
         state, taken = trip.next()
+        state = state if near is None else near.restored(state)
         tally = self.counted(old.tally, taken, trip.step.primal, state.anchor, state.residual)
         work = 1 + (len(old.anchor) if self.program.quadratic is None else 0)
         evaluations = jnp.where(trip.solving, tally.evaluations + work, tally.evaluations)
@@ -112,7 +122,8 @@ class Loop:
         # The forces that the constraints balance have no bearing on a derivative.
         (curvature, *rest), bend = state.scales, state.reference.bend
         curvature = jnp.where(bend > 0, jnp.minimum(curvature, bend), curvature)
-        warm = join([jnp.ravel(v) for v in (*self.program.units, curvature, *rest)])
+        units = self.program.units if state.search is None else state.search.units
+        warm = join([jnp.ravel(v) for v in (*units, curvature, *rest)])
         found = End(u, warm, zero, steps, evaluations, state.status, state.residual, zero, history)
         return found.run_out(self.settings.tol, self.settings.max_steps)
 

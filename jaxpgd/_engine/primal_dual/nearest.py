@@ -9,6 +9,7 @@ from jaxpgd._contracts.problem import default_tol
 from jaxpgd._contracts.rows import Rows
 from jaxpgd._engine.history import blank_history
 from jaxpgd._engine.primal_dual.hessian import Hessian
+from jaxpgd._engine.primal_dual.lifting import Lifting
 from jaxpgd._engine.primal_dual.loop import Loop
 from jaxpgd._engine.primal_dual.pivots import Opening
 from jaxpgd._engine.primal_dual.program import Local, Program
@@ -73,7 +74,11 @@ class _Distance(Program):
 
     def __init__(self, rows: Rows, v: Array) -> None:
         info = jnp.finfo(v.dtype)
-        self.eps, self.l1, self.default_tol = float(info.eps), None, default_tol(float(info.eps))
+        self.eps, self.lifting, self.default_tol = (
+            float(info.eps),
+            Lifting(rows),
+            default_tol(float(info.eps)),
+        )
         plain = Sides(rows, diagonal=True)
         violations = plain.violations(plain.limits)
         limits = jnp.where(plain.absent, 0, jnp.abs(plain.limits))

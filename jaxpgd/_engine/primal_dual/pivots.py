@@ -103,7 +103,7 @@ class Opening:
     def of(cls, loop: Loop) -> "Opening | None":
         """The pivots, if they apply and are likely to take less time than steps inside."""
         program, sides = loop.program, loop.sides
-        if program.quadratic is None or program.l1 is not None or callable(sides.rows.matrix):
+        if program.quadratic is None or not program.lifting.is_plain or callable(sides.rows.matrix):
             return None
         if sides.cones:
             return None

@@ -3,20 +3,24 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._contracts.rows import Rows
+from jaxpgd._contracts.rows import Rows, described
 from jaxpgd._engine.curvature import hessian_matrix
 from jaxpgd._engine.primal_dual.cones import Cones
 from jaxpgd._engine.primal_dual.hessian import Hessian
+from jaxpgd._engine.primal_dual.lifting import Lifting
 from jaxpgd._engine.primal_dual.sides import Sides
 from jaxpgd._linalg.conjugate_gradients import Product
-from jaxpgd._linalg.equilibration import Units, equilibrate, scaled
+from jaxpgd._linalg.equilibration import Units, equilibrate, inverse_lengths, scaled
+from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.sparse.chain import Chain
-from jaxpgd._linalg.sparse.matrix import concatenate
-from jaxpgd._linalg.vectors import dot, join
+from jaxpgd._linalg.vectors import dot
 from jaxpgd._tracing.rewrites.quadratic import with_plain_squares
+
+_NEARBY = 0.05  # beside the size of an entry
 
 
 class Local(NamedTuple):
@@ -27,109 +31,143 @@ class Local(NamedTuple):
     hessian: Hessian
 
 
-class Program:
-    """f and the penalty, under the rows. With an l1 term the variable is (p, q) >= 0, x = p - q.
+class Tangency(NamedTuple):
+    """Where curved rows are taken by their tangents."""
 
-    The units are powers of two, so that a bound holds exactly in the user's too.
+    y: Array  # their multipliers, in the user's units
+    size: Array | None = None  # of x, if the rows are to get new units
+    dropped: Array | bool = False  # whether they are left out instead
+
+
+class Program:
+    """f and the penalty, under the rows. `lifting.py` has the variable that makes a penalty linear.
+
+    The units of x are powers of two, so that a bound holds exactly in the user's too.
     """
 
-    def __init__(self, problem: Problem, rows: Rows, units: Units | None = None) -> None:
-        self.problem, self.l1, self.ridge, self.sparse = (
-            problem,
-            rows.l1,
-            rows.ridge,
-            rows.is_sparse,
-        )
-        rows = _without_penalty(rows)
+    curved: np.ndarray | None = None  # for each side, if any of them is
+
+    def __init__(
+        self, problem: Problem, rows: Rows, units: Units | None = None, at: Tangency | None = None
+    ) -> None:
+        self.problem, self.lifting, self.ridge, self.at = problem, Lifting(rows), rows.ridge, at
+        self.eps, self.default_tol, self.sparse = problem._eps, problem._default_tol, rows.is_sparse
+        rows = self.lifting.lifted()
         zero = jnp.zeros(rows.matrix.shape[1], rows.matrix.dtype)
-        self.eps, self.default_tol = problem._eps, problem._default_tol
         self.quadratic: Local | None = None  # at the origin, so that a batch shares it if it can
-        if problem._quadratic:
+        if problem._quadratic and not (rows.curved and at):
             plain = problem._replace(_objective=with_plain_squares(problem._objective))
             self.quadratic = self._second_order(plain, zero)
         bends = zero if self.quadratic is None else self.quadratic.hessian.entries
         cones = Cones(rows.cones, len(rows.right))
-        self.units = units = units or equilibrate(bends, rows.matrix, cones.evened)
-        if self.quadratic is not None:
-            self.quadratic = self._scaled(self.quadratic)
-        bound = lambda v: None if v is None else v / units.columns
-        data = scaled(rows.matrix, units), rows.right * units.rows
-        self.sides = Sides(
-            Rows(*data, bound(rows.lower), bound(rows.upper), None, None, rows.equations, rows.cones)
+        self.units = units = units or equilibrate(
+            bends, rows.matrix, cones.row_units, every=bool(rows.curved)
         )
+        if self.quadratic is not None:
+            self.quadratic = None if rows.curved else self._scaled(self.quadratic)
+        if at and at.size is not None:
+            rows = self._renormed(rows, cones, at.size)
+        bound = lambda v: None if v is None else v / units.columns
+        data = scaled(rows.matrix, self.units), rows.right * self.units.rows
+        bounds = bound(rows.lower), bound(rows.upper)
+        self.sides = sides = Sides(Rows(*data, *bounds, None, None, rows.equations, rows.cones))
+        if rows.curved:
+            self.curved = np.pad(rows.is_curved, (0, len(sides.limits) - sides.count))
 
     def variable(self, x: Array) -> Array:
         """The loop's variable for the user's x."""
-        if self.l1 is not None:
-            negative = jnp.where(self.l1 > 0, jnp.maximum(-x, 0), 0)
-            x = join([x + negative, negative])
-        return x / self.units.columns
+        return self.lifting.variable(x) / self.units.columns
 
     def x(self, v: Array) -> Array:
         """The user's x for the loop's variable."""
-        return self._folded(v * self.units.columns)
+        return self.lifting.x(v * self.units.columns)
 
     def first_order(self, v: Array) -> tuple[Array, Array]:
         """The objective and its gradient."""
         v = v * self.units.columns
-        value, gradient = self._with_penalty(v, *self.problem.value_and_grad(self._folded(v)))
+        value, gradient = self._with_penalty(v, *self.problem.value_and_grad(self.lifting.x(v)))
         return value, gradient * self.units.columns
 
     def near(self, v: Array) -> Local:
-        """The same with the Hessian."""
+        """The same with the Hessian, which is the Lagrangian's if rows are curved."""
         if self.quadratic is not None:
             return Local(*self.first_order(v), self.quadratic.hessian)
         return self._scaled(self._second_order(self.problem, v * self.units.columns))
+
+    def departure(self, origin: Array, v: Array) -> Array:
+        """By how much each side at v exceeds its tangent at the `origin`."""
+        assert self.at is not None and self.curved is not None
+        sides, operator, zero = self.sides, described(self.problem), jnp.zeros_like(v)
+        excess = self.lifting.excess(operator._excess(self.x(v)), v * self.units.columns)
+        found = sides.joined(excess * self.units.rows, zero, zero) - (sides.image(v) - sides.limits)
+        return jnp.where(self.curved & ~sides.absent & ~self.at.dropped, found, 0)
+
+    def _renormed(self, rows: Rows, cones: Cones, size: Array) -> Rows:
+        """A curved row whose gradient vanishes here has a scale all the same: that of its value."""
+        assert self.at is not None
+        columns, dropped = self.units.columns, self.at.dropped & rows.is_curved
+        idle = jnp.where(rows.is_equation, 0, size * cones.units(rows.right))
+        right, matrix = jnp.where(dropped, idle, rows.right), rows.matrix
+        if isinstance(matrix, Chain):
+            matrix = matrix.scaled(jnp.ones_like(columns), (~dropped).astype(right.dtype))
+            squares = matrix.holding(matrix.links.data**2)(columns**2)
+        else:
+            matrix = jnp.where(dropped[:, None], 0, matrix)
+            squares = jnp.sum(jnp.square(matrix * columns[None]), axis=1)
+        least = jnp.where(rows.is_curved & jnp.isfinite(right), jnp.abs(right) / size, 0)
+        lengths = jnp.maximum(jnp.sqrt(squares), least / 2)
+        self.units = Units(columns, cones.row_units(lengths, inverse_lengths(lengths)))
+        return rows._replace(matrix=matrix, right=right)
 
     def _scaled(self, local: Local) -> Local:
         units = self.units.columns
         return Local(local.value, local.gradient * units, local.hessian.scaled(units))
 
     def _second_order(self, problem: Problem, v: Array) -> Local:
-        x = problem._varying(self._folded(v))
-        value, gradient, product = problem._second_order(x)
+        x = problem._varying(self.lifting.x(v))
+        value, gradient, of_f = problem._second_order(x)
+        of_rows = self.at and described(problem)._curvature(x, self.at.y)
+        product = (lambda u: of_f(u) + of_rows(u)) if of_rows else of_f
         hessian = Hessian.of(self._matrix(problem, product, x, problem._varying(v)), v)
         return Local(*self._with_penalty(v, value, gradient), hessian)
 
     def _matrix(self, problem: Problem, product: Product, x: Array, v: Array) -> Array | Chain:
+        lifting = self.lifting
         if self.sparse:
             ridged = lambda u: product(u) if self.ridge is None else product(u) + self.ridge * u
-            return Chain.of(
-                lambda w: self._spread(ridged(self._folded(w))), v, varies=not problem._quadratic
-            )
+            varies = not problem._quadratic or self.at is not None
+            return Chain.of(lambda w: lifting.spread(ridged(lifting.x(w))), v, varies=varies)
         matrix = hessian_matrix(problem, product, x)
         if self.ridge is not None:
             matrix += jnp.diag(self.ridge)
-        return matrix if self.l1 is None else self._spread(self._spread(matrix).T)
+        return matrix if lifting.is_plain else lifting.spread(lifting.spread(matrix).T)
 
     def _with_penalty(self, v: Array, value: Array, gradient: Array) -> tuple[Array, Array]:
-        x = self._folded(v)
+        x, lifting = self.lifting.x(v), self.lifting
         if self.ridge is not None:
             value, gradient = value + dot(self.ridge * x, x) / 2, gradient + self.ridge * x
-        if self.l1 is None:
+        if lifting.is_plain:
             return value, gradient
-        slope = jnp.tile(self.l1, 2)
-        return value + dot(slope, v), self._spread(gradient) + slope
-
-    def _folded(self, v: Array) -> Array:
-        return v if self.l1 is None else jnp.subtract(*jnp.split(v, 2))
-
-    def _spread(self, force: Array) -> Array:
-        return force if self.l1 is None else join([force, -force])
+        return value + dot(lifting.slope, v), lifting.spread(gradient) + lifting.slope
 
 
-def _without_penalty(rows: Rows) -> Rows:
-    if rows.l1 is None:
-        return rows
-    (lower, upper), split = rows.bounds, rows.l1 > 0
-    positive = lambda bound: jnp.where(split, jnp.maximum(bound, 0), bound)
-    negative = lambda bound: jnp.where(split & (bound < 0), -bound, 0)
-    if isinstance(rows.matrix, Chain):
-        matrix = Chain.of(lambda v: jnp.subtract(*jnp.split(v, 2)), jnp.tile(lower, 2)).then(rows.matrix)
-    else:
-        matrix = concatenate([rows.matrix, -rows.matrix], rows.matrix.dtype, axis=1)
-    return rows._replace(
-        matrix=matrix,
-        lower=join([positive(lower), negative(upper)]),
-        upper=join([positive(upper), negative(lower)]),
+def program_of(problem: Problem, x0: Array, units: Units | None = None) -> Program:
+    """That for a solve from x0. Curved rows are read nearby, where no slope is zero by chance."""
+    operator = described(problem)
+    if not operator._is_curved:
+        return Program(problem, operator._rows(), units)
+    lower, upper = operator._tangent_rows(x0).bounds
+    x = jnp.clip(x0, lower, upper)
+    reach = jnp.where(x == 0, jnp.where(peak(x) > 0, peak(x), 1), jnp.abs(x))
+    share = _NEARBY * (2 + jnp.sin(np.arange(1, len(x) + 1, dtype=x.dtype)))
+    rows = operator._rows(
+        x
+        + share
+        * jnp.where(
+            upper - x < x - lower, jnp.maximum(lower - x, -reach), jnp.minimum(upper - x, reach)
+        )
     )
+    known = lambda v: jnp.where(jnp.isfinite(v), v, 0)
+    matrix = rows.matrix if rows.is_sparse else known(rows.matrix)
+    right = jnp.where(rows.is_curved & (rows.right != jnp.inf), known(rows.right), rows.right)
+    return Program(problem, rows._replace(matrix=matrix, right=right), units)

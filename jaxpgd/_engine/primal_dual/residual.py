@@ -17,9 +17,10 @@ from jaxpgd._linalg.reductions import gauged
 from jaxpgd._linalg.small import applied, times
 from jaxpgd._linalg.vectors import divide, select, stack
 
-_SMALLEST = 1e-3  # share of the data's size, below which errors are not relative to x
+SMALLEST = 1e-3  # share of the data's size, below which errors are not relative to x
 _FIRST_SLACK = 0.3  # the least, beside the size of x
 _FIRST_BARRIER = 0.1  # beside the product of that size and the gradient's
+_DEEPER = 10  # the factor on both slacks and prices if there are cones, in which they grow slowly
 
 
 class Aim(NamedTuple):
@@ -32,6 +33,7 @@ class Aim(NamedTuple):
     limits: Thresholds
     lenient: Array  # the first tries have failed, so more rounding is allowed for
     on_face: Array
+    restoring: Array | bool  # curved rows are to hold, or did where the steps on f began
     on_path: bool  # whether the solve is to end at the barrier
     late: Array  # so have whole polishes, and the rows may contradict each other a little
 
@@ -78,7 +80,9 @@ class Residuals:
 
     def _in_frames(self, point: Point) -> Point:
         sides, given = self.sides, (self.gaps, point.slacks, point.prices)
-        self.frames = frames = Frames(sides.cones, *given, self.extent / self.pressure, self.aim.on_face)
+        self.frames = frames = Frames(
+            sides.cones, *given, self.extent / self.pressure, self.aim.on_face
+        )
         self.sides, (self.gaps, *pair) = sides.turned(frames), frames.into(stack(given))
         self.tight = sides.either(frames.give == 0, self.tight)
         self.inside = sides.either((frames.give > 0) & (frames.give < jnp.inf), self.inside)
@@ -91,26 +95,36 @@ class Residuals:
         slopes, y = jnp.abs(self.local.gradient), jnp.abs(point.prices[: sides.count])
         found = gauged([jnp.abs(point.x), violations, slopes, self.response, y])[0]
         self.size, violation, steepest, stiffest, dearest = found
-        least = jnp.where(fresh, 1, _SMALLEST) * reference.size
+        least = jnp.where(fresh, 1, SMALLEST) * reference.size
         self.extent = extent = jnp.maximum(jnp.maximum(self.size, violation), least)
         self.per_extent, is_curved = 1 / extent, self.program.quadratic is None
         self.cost = cost = jnp.where(aim.distance | is_curved, steepest, reference.cost)
         # Large entries may have no curvature, so that counts only for want of any other force.
         curvature = jnp.where(aim.distance, 1, jnp.where(fresh | (cost == 0), reference.bend, 0))
         force = cost + stiffest + curvature * extent + aim.barrier * self.per_extent
+        if self.program.curved is not None:  # If f is constant, prices that vanish set no scale.
+            force = jnp.where(cost > 0, force, force + extent)
         self.force = jnp.where(force > 0, force, extent)
         self.pressure = jnp.maximum(jnp.maximum(self.force, dearest), jnp.where(fresh, steepest, 0))
 
     def _centred(self, point: Point) -> Point:
         aim, extent, eps = self.aim, self.extent, self.eps
         least, product = _FIRST_SLACK * extent, _FIRST_BARRIER * extent * self.pressure
+        if self.sides.cones:
+            least, product = _DEEPER * least, _DEEPER**2 * product
         if self.program.quadratic is None:
             # Once x is inside, f may need it to stay there: the slacks are the gaps.
             seeking = aim.distance & (aim.barrier > 0)
             exact = jnp.where(self.sides.is_row, eps**0.5 * extent, eps**2 * extent)
             least = jnp.where(seeking, jnp.sqrt(aim.barrier), jnp.where(aim.distance, least, exact))
             product = jnp.where(seeking, aim.barrier, product)
-            least = self.sides.either(_FIRST_SLACK * extent, least)
+            roomy = _FIRST_SLACK * extent
+            if (curved := self.program.curved) is not None:
+                least = jnp.where(aim.restoring, exact, least)
+                least = jnp.where(
+                    curved & (aim.distance | ~aim.restoring | (self.gaps <= 0)), roomy, least
+                )
+            least = self.sides.either(roomy, least)
         return self.sides.centred(point, self.gaps, least, product)
 
     def _find_rounding(self, sizes: Array, prices: Array) -> None:
@@ -124,6 +138,8 @@ class Residuals:
         # A frame mixes all the rows of a cone, and their limits.
         self.spread = sides.cones.evened(terms + jnp.abs(sides.limits))
         terms = sides.either(self.spread, terms)
+        if (curved := self.program.curved) is not None:
+            terms = jnp.where(curved & ~sides.absent, self.spread, terms)
         self.grain = eps * jnp.maximum(terms, lent)
         self.strict = held_to(eps) / eps * self.grain
         # Most of x has no bearing on a sparse row, and some of it may be huge.
@@ -131,6 +147,10 @@ class Residuals:
         self.loose = consistent(eps) * jnp.maximum(terms, share * lent)
         wider = jnp.where(aim.lenient, jnp.minimum(ROUNDING * self.strict, self.loose), self.strict)
         self.allowed = jnp.where(aim.late, self.loose, wider)
+        if curved is not None:  # A function may be noisy.
+            self.allowed = jnp.maximum(
+                self.allowed, jnp.where(curved & aim.lenient, aim.tol * terms / ROUNDING, 0)
+            )
 
         lent = jnp.maximum(lent, self.program.default_tol * self.reference.size)
         typical = self.cost + bends * lent + eps**0.75 * self.pressure
@@ -154,17 +174,26 @@ class Residuals:
         inside = sides.either(self.inside & ~aim.on_face, self.inside)
         products = jnp.where(inside, slacks * prices, 0)
         astray = jnp.abs(products - aim.barrier)
+        # Where no face is found, an entry with no cost of its own is held to a typical one's.
+        lent = 0 if quadratic is None else jnp.where(aim.late, self.cost, 0)
         forces = self.terms + self.pressure + sides.gross(jnp.abs(prices))
         outward = jnp.where(sides.equal, jnp.abs(self.image), self.image)
+        if self.program.curved is not None:
+            outward = jnp.where(self.program.curved, off, outward)
         if self.frames is not None:
             # A cone holds its slacks and zero, so the ray is no further from it than from either.
             ends = self.image, self.image + self.unturned(self.point).slacks
-            outward = sides.either(jnp.min(sides.cones.evened(jnp.abs(stack(ends))), axis=0), outward)
+            outward = sides.either(
+                jnp.min(sides.cones.evened(jnp.abs(stack(ends))), axis=0), outward
+            )
             if aim.on_path:
                 astray = jnp.abs(slacks - aim.barrier * self.frames.centres())
-                astray = sides.either(astray * jnp.sqrt(aim.barrier / self.frames.give), jnp.abs(products - aim.barrier))
+                astray = sides.either(
+                    astray * jnp.sqrt(aim.barrier / self.frames.give),
+                    jnp.abs(products - aim.barrier),
+                )
         maxima = [
-            aim.tol * divide(left, aim.tol * self.terms + self.rounding, left != 0),
+            aim.tol * divide(left, aim.tol * (self.terms + lent) + self.rounding, left != 0),
             jnp.where(off > self.allowed, off, 0),
             jnp.abs(self.unbalanced) / forces,
             jnp.abs(self.unmet) / (self.extent + sides.either(self.spread, slacks)),
@@ -178,14 +207,16 @@ class Residuals:
             jnp.abs(prices) * jnp.maximum(off - 4 * self.grain, 0),
             self.eps * jnp.abs(gradient * x),
             self.eps * self.response * jnp.abs(x),
+            jnp.maximum(left - self.noise, 0) * jnp.abs(x),
             origin * x,
             (gradient - origin) * x,
         ]
         maxima, sums = map(list, gauged(maxima, sums))
         self.residual, self.violation, self.dual, self.primal, *others = maxima
         self.astray, self.outward, self.slope_left = others
-        self.gap, count, self.cheated, self.slope_blur, self.bend_blur, *of_a_quadratic = sums
-        self.linear, self.bend = of_a_quadratic  # its two parts, q'x and x'Hx
+        self.gap, count, self.cheated, self.slope_blur, self.bend_blur, *others = sums
+        self.unpaid = others.pop(0)  # what the gradient that is left adds to the duality gap
+        self.linear, self.bend = others  # its two parts, q'x and x'Hx
         self.mean = self.gap / jnp.maximum(count + sides.cones.degree, 1)
         self.finite = jnp.isfinite(self.local.value + self.cheated + self.slope_blur)
         self.infeasibility = jnp.maximum(self.dual, self.primal)

@@ -1,38 +1,68 @@
-"""The search along a step inside, for an f that is not quadratic."""
+"""The search along a step inside, for an f that is not quadratic or rows that are curved.
 
+It asks that the functions follow their models, and not that a merit function fall. So it needs no
+weight on the violation, and does not refuse a whole step along a curved row.
+"""
+
+import functools
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._engine.primal_dual.residual import Residuals
 from jaxpgd._engine.settings import ROUNDING
+from jaxpgd._linalg.reductions import peak
+from jaxpgd._linalg.small import applied
 from jaxpgd._linalg.vectors import all_finite, dot
 from jaxpgd._tracing.control_flow import while_loop
 
 _EXCESS = 0.4  # the share of a step's energy by which f may exceed its quadratic model
+_DEPARTURE = 0.5  # of a row from its tangent, beside the terms of its change, and beyond its slack
+_ANY_ENTRY = 0.01  # the slope that a row is lent for that in every entry
 _SWAMPED = 1000  # times the rounding of f, which cancellation inside it may reach
 _MOST_CUTS = 30  # of a step, each to a quarter
 
 
 def backtracked(
-    at: Residuals, dx: Array, bend: Array, energy: Array, share: Array, needed: Array
+    at: Residuals, direction: Any, bend: Array, energy: Array, share: Array, needed: Array
 ) -> Array:
-    """The `share` of dx, cut until f stays finite and near its model; or else 0.
+    """The `share` of a step, cut until the functions stay finite and near their models; or else 0.
 
-    `bend` is the curvature of f along dx, and `energy` includes the barrier's.
+    `bend` is the curvature of the Lagrangian along it, and `energy` includes the barrier's.
     """
+    (dx, dslacks, _), program = direction, at.program
     slope = dot(at.local.gradient, dx)
     rounding = ROUNDING * (at.eps * jnp.abs(at.local.value) + at.slope_blur)
+    if program.curved is not None:
+        prices = at.unturned(at.point).prices
+        rounding += ROUNDING * dot(jnp.abs(prices), at.grain)
+        zero = jnp.zeros_like(dx)
+        moved = at.sides.joined(applied(at.sides.magnitudes, jnp.abs(dx)), zero, zero)
+        rates = at.sides.cones.evened(moved + jnp.abs(at.unmet)) + _ANY_ENTRY * peak(dx)
 
     def cut(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         t, k = carry
         trial = jnp.clip(at.point.x + t * dx, *at.sides.rows.bounds)
-        (value, gradient), allowed = at.program.first_order(trial), _EXCESS * t * energy
+        (value, gradient), allowed = program.first_order(trial), _EXCESS * t * energy
+        if program.curved is not None:
+            departure, pull = jax.vjp(functools.partial(program.departure, at.point.x), trial)
+            force = pull(prices)[0]
+            value, gradient = value + dot(prices, departure), gradient + force
         excess = value - at.local.value - t * (slope + t * bend / 2)
         # Where rounding swamps the difference of the values, it is taken from the gradients.
         trapezoid = t * (dot(gradient, dx) - slope - t * bend) / 2
         swamped = allowed < _SWAMPED * rounding
         good = (excess <= allowed + rounding) | (swamped & (trapezoid <= allowed))
         good &= jnp.isfinite(value) & all_finite(gradient)
+        if program.curved is not None:
+            room = at.sides.either(0, at.point.slacks + t * dslacks)
+            signed = at.sides.either(
+                jnp.abs(departure), jnp.where(at.sides.equal, jnp.abs(departure), departure)
+            )
+            near = signed <= _DEPARTURE * t * rates + room + at.loose
+            good = (good | at.aim.distance) & jnp.all(near) & all_finite(force)
         return jnp.where(good, t, t / 4), jnp.where(good, _MOST_CUTS + 1, k + 1)
 
     start = share, jnp.where(needed, jnp.int32(0), _MOST_CUTS + 1)

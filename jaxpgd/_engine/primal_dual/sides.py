@@ -137,7 +137,9 @@ class Sides:
         x = jnp.where(side < 0, lower, jnp.where(side > 0, upper, jnp.clip(point.x, lower, upper)))
         tight = self.joined(tight[: self.count], side < 0, side > 0)
         prices = jnp.where(tight & (self.equal | (point.prices > 0)), point.prices, 0)
-        return point._replace(x=x, slacks=(~tight).astype(x.dtype), prices=self.either(point.prices, prices))
+        return point._replace(
+            x=x, slacks=(~tight).astype(x.dtype), prices=self.either(point.prices, prices)
+        )
 
     def within(self, margin: ArrayLike) -> tuple[Array, Array]:
         """The bounds, moved inwards."""

@@ -9,6 +9,7 @@ from jaxpgd._engine.primal_dual.reference import Reference
 from jaxpgd._engine.primal_dual.sides import Point
 from jaxpgd._engine.primal_dual.system import Scales
 from jaxpgd._engine.solution import History
+from jaxpgd._linalg.equilibration import Units
 
 # The modes. The first and the third minimise a distance in place of f.
 SEEKING, SOLVING, PROJECTING, DONE = range(4)
@@ -43,6 +44,7 @@ class Progress(NamedTuple):
     record: Array  # the smallest error
     lowest: Array  # value since then
     first: Array  # value
+    tested: Array  # the value at the last trip, if that was a test
     extent: Array  # of x, when the point was last centred
     pressure: Array  # likewise
 
@@ -50,12 +52,21 @@ class Progress(NamedTuple):
     def blank(cls, like: Array) -> "Progress":
         """Before the first trip."""
         none, unknown = jnp.int32(0), jnp.full_like(like, jnp.inf)
-        numbers = first_target(like), jnp.ones_like(like), *(unknown,) * 5
+        numbers = first_target(like), jnp.ones_like(like), *(unknown,) * 6
         return cls(*(none,) * 4, none == 0, none > 0, *numbers)
 
     def can_follow(self) -> Array:
         """Whether the steps can go on for other data: on a face, or inside while they gain."""
         return (self.tries > 0) | ((self.attempts == 0) & (self.idle < PAUSE))
+
+
+class Search(NamedTuple):
+    """What the loop keeps for curved rows."""
+
+    units: Units  # of the last trip
+    sizes: Array  # of the entries of x
+    start: Array
+    count: Array  # of the times that it has sought a point at which they hold
 
 
 class LoopState(NamedTuple):
@@ -75,3 +86,4 @@ class LoopState(NamedTuple):
     reference: Reference
     progress: Progress
     tally: Tally
+    search: Search | None

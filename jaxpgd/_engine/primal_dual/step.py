@@ -21,6 +21,8 @@ from jaxpgd._linalg.vectors import dot, join, stack
 from jaxpgd._tracing.control_flow import for_all_if
 
 _TO_THE_EDGE = 0.99  # the share of the way that a step may go
+_WARY = 0.09  # by which that falls for a short step, since it is hard to leave a curved edge
+_STEADY = 0.01  # the give of curved rows inside, beside the error. Their tangents may contradict.
 _LAG = 1e-3  # the least barrier, beside the residuals, or x would jam against an edge
 _KEPT = 0.9  # of the residuals, by a step that only centres
 _INEXACT, _SLIGHT = 0.03, 1e-3  # what a step may miss: shares of the residuals and of the barrier
@@ -54,6 +56,7 @@ class Step:
     def __init__(self, at: Residuals, factor: Any, purpose: Purpose) -> None:
         self.at, sides, point = at, at.sides, at.point
         wanted, self.on_face, testing, stale, self.firmness = purpose
+        self.testing = testing
         self.per_slack, self.per_price = 1 / point.slacks, 1 / point.prices
         self.system = system = self._system()
         self.factor = for_all_if(wanted & stale, lambda _: system.factor(self.scales), factor)
@@ -117,6 +120,12 @@ class Step:
         self.faint = at.eps * (curvature + at.local.hessian.diagonal)
         self.shift = 4 * self.faint + jnp.where(self.on_face, 0, curvature * damping)
         give = self.give[: sides.count]
+        if sides.cones or at.program.curved is not None:
+            # Stabilised steps converge where a curved face holds many solutions, or prices.
+            error = jnp.where(self.testing, 0, jnp.minimum(at.error, 1))
+            self.shift += jnp.where(self.on_face, error * curvature, 0)
+            curved = False if at.program.curved is None else at.program.curved[: sides.count]
+            give += jnp.where(self.on_face, error, jnp.where(curved, _STEADY * error, 0)) / pressure
         return System.of(at.local.hessian, sides, sides.gross(self.weights) + self.shift, give)
 
     def _aimed(self) -> Array:
@@ -129,7 +138,9 @@ class Step:
         _, dslacks, dprices = self._direction(u, 0, 1)
         among = lambda v: jnp.where(at.inside, v, 0)
         reaches, (first, second, both) = gauged(
-            self._reaches(among(-dslacks * self.per_slack), among(-dprices * self.per_price), dslacks, dprices),
+            self._reaches(
+                among(-dslacks * self.per_slack), among(-dprices * self.per_price), dslacks, dprices
+            ),
             [among(dslacks * prices), among(slacks * dprices), among(dslacks * dprices)],
         )
         floors = [jnp.maximum(reach, 1) for reach in self._common(*reaches)]
@@ -139,18 +150,27 @@ class Step:
         lag = _LAG * at.extent * at.force * at.infeasibility
         barrier = jnp.clip(centring * at.mean, lag, at.mean)
         arrived = barrier <= at.aim.barrier
-        barrier, trust = jnp.maximum(barrier, at.aim.barrier), jnp.where(arrived, 0, (primal + dual) / 2)
+        barrier, trust = (
+            jnp.maximum(barrier, at.aim.barrier),
+            jnp.where(arrived, 0, 1 if at.sides.cones else (primal + dual) / 2),
+        )
         targets = (barrier - trust * dslacks * dprices) * self.per_price
         if at.frames is not None:
-            central = barrier * at.frames.centres() - trust * at.frames.second_order(dslacks, dprices)
+            central = barrier * at.frames.centres() - trust * at.frames.second_order(
+                dslacks, dprices
+            )
             targets = at.sides.either(jnp.where(self.on_face, slacks, central), targets)
-        return join([among(targets), jnp.where(arrived | self.on_face, 1, 1 - _KEPT * centring)[None]])
+        return join(
+            [among(targets), jnp.where(arrived | self.on_face, 1, 1 - _KEPT * centring)[None]]
+        )
 
     def _reaches(self, primal: Array, dual: Array, dslacks: Array, dprices: Array) -> list[Array]:
         """Those that are given for each side, with the cones' own."""
         if self.at.frames is None:
             return [primal, dual]
-        return list(map(self.at.sides.either, self.at.frames.reaches(dslacks, dprices), (primal, dual)))
+        return list(
+            map(self.at.sides.either, self.at.frames.reaches(dslacks, dprices), (primal, dual))
+        )
 
     def _right_side(self, targets: ArrayLike, share: ArrayLike) -> Array:
         at, sides = self.at, self.at.sides
@@ -230,17 +250,30 @@ class Step:
         """On a face, a long step stops just past the first side in its way, which then changes."""
         at, reaches = self.at, (self.primal_reach, self.dual_reach)
         inverses = 1 / stack([*self._common(*reaches), *reaches, self.length, self.dual_length])
-        inside = jnp.minimum(_TO_THE_EDGE * inverses[:2], 1)
+        edge = _TO_THE_EDGE
+        if at.sides.cones:
+            edge -= _WARY * jnp.maximum(1 - jnp.minimum(*inverses[:2]), 0)
+        inside = jnp.minimum(edge * inverses[:2], 1)
         if at.program.quadratic is None:
-            dx, dslacks, _ = self.direction
-            barrier = jnp.sum(jnp.where(at.inside, self.weights * dslacks**2, 0))
-            energy = jnp.abs(self.bend + dot(self.shift * dx, dx) + barrier)
-            searches = self.usable & ~self.on_face & ~at.aim.distance
-            inside = stack([backtracked(at, dx, self.bend, energy, inside[0], searches)] * 2)
-            self.usable &= inside[0] > 0
+            inside = self._searched(inside[0], jnp.minimum(edge * inverses[3], 1))
         primal = jnp.minimum(jnp.fmax(1.01 * inverses[2], _LONG * at.extent * inverses[4]), 1)
         dual = jnp.minimum(jnp.fmax(1.01 * inverses[3], at.pressure * inverses[5]), primal)
         return jnp.where(self.on_face, primal, inside[0]), jnp.where(self.on_face, dual, inside[1])
+
+    def _searched(self, primal: Array, dual: Array) -> Array:
+        """The shares after a search. `dual` is what the prices could take by themselves."""
+        at, (dx, dslacks, dprices) = self.at, self.direction
+        barrier = jnp.sum(jnp.where(at.inside, self.weights * dslacks**2, 0))
+        energy = jnp.abs(self.bend + dot(self.shift * dx, dx) + barrier)
+        searches = self.usable & ~self.on_face
+        if at.program.curved is None:
+            dual, searches = primal, searches & ~at.aim.distance
+        else:
+            energy += dot(jnp.abs(at.point.prices) + jnp.abs(dprices), jnp.abs(at.unmet))
+        share = backtracked(at, self.direction, self.bend, energy, primal, searches)
+        self.usable &= share > 0
+        self.kept = jnp.where(searches, share / primal, 1)
+        return stack([share, self.kept * dual])
 
     def _common(self, primal: Array, dual: Array) -> tuple[Array, Array]:
         """Without curvature the two steps are independent, and else both have the longer reach."""

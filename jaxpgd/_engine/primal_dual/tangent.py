@@ -11,7 +11,7 @@ from jaxpgd._base.module import Module, static
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Rows
 from jaxpgd._engine.primal_dual.cones import Frames
-from jaxpgd._engine.primal_dual.program import Program
+from jaxpgd._engine.primal_dual.program import Program, Tangency
 from jaxpgd._engine.primal_dual.sides import Sides
 from jaxpgd._engine.primal_dual.system import Scales, System
 from jaxpgd._engine.settings import ROUNDING
@@ -73,6 +73,7 @@ def tangent(
     problem: Problem,
     rows: Rows,
     x: Array,
+    y: Array,
     stiffness: Array,
     give: Array,
     warm: Array,
@@ -82,7 +83,12 @@ def tangent(
 ) -> Array:
     """`Tangents.solve` in the user's units. `warm` is what the loop ended with."""
     units = Units(warm[: len(x)], warm[len(warm) - 3 - len(give) : -3])
-    program = Program(problem, rows._replace(l1=None, ridge=None), units)
+    program = Program(
+        problem,
+        rows._replace(l1=None, ridge=None, ceilings=None),
+        units,
+        Tangency(y) if rows.curved else None,
+    )
     diagonals = units.columns * stiffness * units.columns, units.rows * give * units.rows
     hessian, sides = program.near(x / units.columns).hessian, program.sides
     tol = (1e-11 if program.eps < 1e-10 else 1e-6) if options.tol is None else options.tol
@@ -96,16 +102,22 @@ def tangent(
         found = solve(sides, diagonals[1], both * b)
     else:
         # The cones' rows come multiplied by 1 - b, and their prices are to be divided by it.
-        slacks, prices, balance = pair.slacks * units.rows, pair.prices / units.rows, 1 / scales.pressure
+        slacks, prices, balance = (
+            pair.slacks * units.rows,
+            pair.prices / units.rows,
+            1 / scales.pressure,
+        )
         frames = Frames(sides.cones, slacks, slacks, prices, balance, jnp.array(pair.on_face))
         give = jnp.where(sides.conic[: sides.count], frames.give, diagonals[1])
         undone = jnp.where(pair.on_face & (frames.give < jnp.inf), 1 + frames.give / balance, 1)
         on_rows = lambda change, u: join([u[: len(x)], change(u[len(x) :])])
-        found = solve(sides.turned(frames), give, on_rows(lambda v: undone * frames.into(v), both * b))
+        found = solve(
+            sides.turned(frames), give, on_rows(lambda v: undone * frames.into(v), both * b)
+        )
         found = on_rows(lambda v: frames.back(undone * v), found)
     return jnp.where(jnp.less(options.damping, 0), jnp.nan, both * found)
 
 
-def balance_of(warm: Array, rows: int) -> Array:
-    """For each row in the user's units, the slack that is as large as a price of 1."""
-    return 1 / (warm[-2] * warm[len(warm) - 3 - rows : -3] ** 2)
+def row_scales(warm: Array, rows: int) -> tuple[Array, Array]:
+    """The units of the rows, and in those the slack that is as large as a price of 1."""
+    return warm[len(warm) - 3 - rows : -3], 1 / warm[-2]

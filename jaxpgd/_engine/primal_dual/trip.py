@@ -31,6 +31,7 @@ from jaxpgd._engine.primal_dual.state import (
 from jaxpgd._engine.primal_dual.step import Purpose, Step
 from jaxpgd._engine.settings import PROGRESS, Thresholds, far
 from jaxpgd._engine.status import Status
+from jaxpgd._linalg.probes import probe_row
 from jaxpgd._linalg.reductions import first_of, gauged, once
 from jaxpgd._linalg.vectors import select
 
@@ -41,9 +42,15 @@ _TRIES, _WARM_TRIES, _CURVED_TRIES = 5, 8, 16  # of a polish, from a guess, and 
 _STRICT_TRIES, _STRICT_CURVED_TRIES = 3, 5  # after which more rounding is allowed for
 _STRICT_ATTEMPTS = 2  # polishes, likewise; and after which a saddle or a closed gap will do
 _MOST_DOUBTS = 3
+_FIRST_DAMPING = 1e-4  # inside, where the functions are not quadratic
+_AT_REST = 0.01  # a step, beside x, after which tangents that contradict each other still do
+_LONGEST = 100  # step, beside x
 _LEAST_MARGIN = 1e-6
 _OUTGROWN, _OUTPRICED = 1000, 10  # the growth of x and of the prices, after which they are centred
 _SHORT = 0.1  # again, if a step's share is below this
+_STUCK = 0.3  # and its length below this share of x, which else is on its way along a ray
+_MOST_SEARCHES = 4  # for a point at which curved rows hold
+_JOLT = 0.1  # beside its size, of a start at which their violation may be at a peak
 
 
 class Task(NamedTuple):
@@ -68,7 +75,8 @@ class Trip:
         stationary = convergence.is_stationary(at)
         # A point from inside is a step away from its last digits.
         self.testing = stationary & self.on_face & ((progress.tries > 1) | old.inside.fresh)
-        self.closed = stationary & ~self.on_face & self.late & convergence.has_no_gap(at)
+        rests = (progress.idle > 0) | (progress.record < self.eps**1.5)
+        self.closed = stationary & ~self.on_face & self.late & convergence.has_no_gap(at, rests)
         self.arrived = self.seeking & (at.primal <= first_target(at.primal))
         self.is_last = self.solving & (old.tally.steps >= task.max_steps)
 
@@ -81,7 +89,7 @@ class Trip:
             Purpose(wanted, self.on_face, self.testing, progress.stale, progress.firmness),
         )
         self.saddle = (at.point.damping > 100 * self.eps**0.5) & ~self.late
-        settled = self.step.usable & convergence.is_settled(at, self.step) & ~self.saddle
+        settled = self.step.usable & convergence.is_settled(at, self.step, progress.tested) & ~self.saddle
         self.error, self.solved = at.error, (self.testing & settled) | self.closed
         if task.barrier is not None:
             error = jnp.maximum(at.astray / task.barrier, at.infeasibility)
@@ -110,14 +118,13 @@ class Trip:
         verdict = self._verdict(progress)
         taken = step.usable & solving & (verdict == RUNNING)
         point = select(on_face | polishes | self.closed, placed, new)
-        residual = jnp.where(self.testing | self.closed, at.residual, self.error)
         state = old._replace(
             point=select(gives_up, old.inside, point),
             inside=select(on_face, old.inside, new),
             factor=step.factor,
             scales=select(solving, step.scales, old.scales),
             anchor=jnp.where(taken, jnp.where(on_face, placed.x, new.x), old.anchor),
-            residual=jnp.where(solving, residual, old.residual),
+            residual=jnp.where(solving, self._reported(), old.residual),
             steep=steep,
             progress=progress,
         )
@@ -129,15 +136,22 @@ class Trip:
         barrier = jnp.zeros_like(task.tol) if task.barrier is None else task.barrier
         if self.curved:
             barrier = jnp.where(self.seeking, jnp.square(old.margin * old.reference.size), barrier)
+        restoring = old.search is not None and old.search.count > 0
+        anchor = old.anchor
+        if old.search is not None:  # The shortest steps that restore curved rows.
+            barrier, anchor = select(
+                self.seeking & restoring, (0 * barrier, old.point.x), (barrier, anchor)
+            )
         lenient = old.progress.tries > (_STRICT_CURVED_TRIES if self.curved else _STRICT_TRIES)
         return Aim(
             ~self.solving,
-            old.anchor,
+            anchor,
             barrier,
             task.tol,
             task.limits,
             lenient | self.late,
             self.on_face,
+            restoring,
             task.barrier is not None,
             self.late,
         )
@@ -155,15 +169,24 @@ class Trip:
         lowest = jnp.where(inside, jnp.minimum(value, old.lowest), old.lowest)
 
         expected = self.error * (1 - self._gain())
+        if self.curved:  # The model that the step is from has errors of its own.
+            expected = jnp.maximum(expected, self.error**1.5)
         reached = step.usable & (expected <= old.target)
         paused = (idle > 0) & (idle & (PAUSE - 1) == 0) & (self.error < _HOPEFUL)
         polishes = inside & (reached | paused) & ~self.seeking & ~restarts
         polishes &= self.task.barrier is None
         tighter = _TIGHTER * jnp.maximum(expected, _TIGHTER * old.target)
+        # An offset in x makes the error small long before the gap is, beside the value.
+        ripe = old.record * at.extent * at.force <= self.task.limits.tolerable * jnp.abs(old.lowest)
+        ripe |= (old.idle > 0) | ~self.solving
+        tries = old.tries + 1
+        if self.curved:  # At a singular solution Newton's steps converge slowly, and are let.
+            gains = self.solving & (self._reported() < PROGRESS * self.old.residual)
+            tries = jnp.where(gains & (old.tries > _STRICT_CURVED_TRIES), old.tries, tries)
         count = lambda number, condition: jnp.where(condition, number + 1, number)
         return Progress(
-            jnp.where(gives_up | (inside & ~polishes), 0, old.tries + 1),
-            count(old.attempts, gives_up),
+            jnp.where(gives_up | (inside & ~polishes), 0, tries),
+            count(old.attempts, gives_up & ripe),
             count(old.doubts, gives_up & self.testing & ~self.saddle),
             idle,
             old.stale,
@@ -173,8 +196,12 @@ class Trip:
             jnp.where(improved, self.error, old.record),
             jnp.where(improved, value, lowest),
             jnp.where(old.first == jnp.inf, value, old.first) if self.curved else old.first,
+            jnp.where(self.testing, value, jnp.inf) if self.curved else old.tested,
             *select(fresh, (at.extent, at.pressure), (old.extent, old.pressure)),
         ), polishes
+
+    def _reported(self) -> Array:
+        return jnp.where(self.testing | self.closed, self.at.residual, self.error)
 
     def _gain(self) -> Array:
         """The share of the error that a step inside removes."""
@@ -193,14 +220,28 @@ class Trip:
         # Slacks and prices that were meant for a far smaller solution jam the steps.
         progress = self.old.progress
         jammed = (at.size > _OUTGROWN * progress.extent) & (step.primal < _SHORT)
+        jammed &= step.primal * step.length < _STUCK * at.size
         jammed |= (
             (at.pressure > _OUTPRICED * progress.pressure)
             & (progress.idle >= PAUSE - 1)
             & (step.dual < _SHORT)
         )
-        fresh = jammed & ~on_face & step.usable & ~(self.solving & self.curved)
-        raised = jnp.where(at.finite, jnp.maximum(8 * damping, self.eps**0.5), damping)
-        damping = jnp.where(step.usable, jnp.where(on_face, damping, damping * (1 / 3)), raised)
+        fresh = (
+            jammed
+            & ~on_face
+            & step.usable
+            & ~(self.solving & self.curved & (self.old.search is None))
+        )
+        least = jnp.where(on_face, self.eps**0.5, _FIRST_DAMPING) if self.curved else self.eps**0.5
+        raised = jnp.where(at.finite, jnp.maximum(8 * damping, least), damping)
+        eased = jnp.where(on_face, damping, damping * (1 / 3))
+        if self.curved:  # A step that the search had to cut was led astray by a soft direction.
+            kept = step.kept
+            if self.old.search is not None:  # So was a huge one, on which curved rows get lost.
+                kept = jnp.where(on_face, 1, jnp.minimum(kept, _LONGEST * at.extent / step.length))
+            firmer = jnp.minimum(jnp.maximum(damping, _FIRST_DAMPING) / kept, jnp.maximum(damping, 1))
+            eased = jnp.where(kept < 1, firmer, eased)
+        damping = jnp.where(step.usable, eased, raised)
         return new._replace(x=x, damping=damping, fresh=fresh)
 
     def _tight(self, new: Point, margin: Array) -> Array:
@@ -227,6 +268,8 @@ class Trip:
         empty = convergence.is_out_of_reach(
             at, self.step, jnp.full_like(at.size, far(at.size.dtype))
         )
+        if self.old.search is not None:
+            empty &= self.step.primal * self.step.length < _AT_REST * at.extent
         verdicts: dict[int, Array] = {
             Status.CONVERGED: self.solved,
             Status.INVALID: empty | (stuck & ~solving & progress.remote),
@@ -251,12 +294,31 @@ class Trip:
         # If f was not finite where the steps began, they begin nearer to the start.
         retries = nonfinite & (old.margin > _LEAST_MARGIN) & self.curved
         seeks = retries | (gives_up & ~over & solving & old.inside.fresh & self.curved)
+        if (search := old.search) is not None:
+            # That curved rows are out of reach is a local finding, which other starts put to the test.
+            lost = (
+                (verdict == Status.STALLED.value)
+                & ~(self.at.primal <= first_target(old.margin))
+                & ~self.on_face
+            )
+            again = (
+                (empty | lost)
+                & ~((old.mode == SEEKING) & (search.count == 0))
+                & (old.mode != PROJECTING)
+            )
+            again = (again | (nonfinite & ~retries & (search.count == 0))) & (
+                search.count < _MOST_SEARCHES
+            )
+            seeks, empty, projects = seeks | again, empty & ~again, projects & ~again
+            state = state._replace(search=search._replace(count=search.count + again))
         mode = jnp.where(over, DONE, jnp.where(self.arrived, SOLVING, old.mode))
         mode = jnp.where(seeks, SEEKING, jnp.where(projects, PROJECTING, mode))
-        restarts = (mode != old.mode) & (mode != DONE)
+        restarts = ((mode != old.mode) | seeks) & (mode != DONE)
 
         # Dense rows have to hold after STALLED.
-        lost = over & ~solving & ~feasible & (self.seeking | (not self.sides.rows.is_sparse))
+        lost = (
+            over & ~solving & ~feasible & ~seeks & (self.seeking | (not self.sides.rows.is_sparse))
+        )
         status = jnp.where(lost, Status.NONFINITE.value, old.status)
         status = jnp.where(empty | (solving & ~seeks), verdict, status)
 
@@ -265,6 +327,12 @@ class Trip:
         projected = jnp.where(unbounded, 0, jnp.where(from_inside, old.inside.x, last.x))
         anchor = jnp.where(projects, projected, jnp.where(feasible, last.x, state.anchor))
         x = anchor = jnp.where(seeks & ~retries, old.inside.x, anchor)
+        if search is not None:
+            jolt = jnp.where((search.count > 0) | nonfinite, _JOLT * old.reference.size, 0)
+            jolted = search.start + jolt * probe_row(search.count, len(x), x.dtype)
+            x = jnp.where(
+                again, jnp.clip(jolted, *self.sides.within(_JOLT * old.reference.size)), x
+            )
         if self.curved:
             inner = self.sides.within(self._short_of_a_bound())
             x = jnp.where(self.arrived, jnp.clip(self.at.point.x, *inner), x)

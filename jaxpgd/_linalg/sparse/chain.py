@@ -77,6 +77,15 @@ class Chain(Module):
         of_outputs = links.T.of_columns(jnp.concatenate([ones(rows), rows]))
         return self.holding(links.data * of_inputs * of_outputs)
 
+    def beside(self, other: SparseMatrix) -> "Chain":
+        """That of the matrix with these further columns."""
+        a, (outputs, inputs), more = self.links, self.shape, other.shape[1]
+        moved, numbers = lambda at: jnp.where(at < inputs, at, at + more), len(a) + more
+        rows = jnp.concatenate([moved(a.rows), other.rows + (numbers - outputs)])
+        columns = jnp.concatenate([moved(a.columns), other.columns + inputs])
+        links = SparseMatrix(jnp.concatenate([a.data, other.data]), rows, columns, (numbers,) * 2)
+        return Chain(links, (outputs, inputs + more), self.depth)
+
     def then(self, other: "Chain") -> "Chain":
         """That of other @ self."""
         a, b, shift = self.links, other.links, len(self.links) - len(self)

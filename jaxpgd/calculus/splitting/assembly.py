@@ -103,7 +103,7 @@ def flattened(ops: Sequence[Penalty]) -> Iterator[Penalty]:
 def _unscaled(op: Penalty) -> Penalty:
     """w (h at c(x)) as (w h) at c(x), which is a term like any other."""
     if type(op) is Scaled and isinstance(inner := _unscaled(op.op), Composite):
-        return inner._replace(op=op._replace(op=inner._outer))
+        return inner._under(op)
     return op
 
 

@@ -9,8 +9,8 @@ from benchmarks import nonlinear
 from examples import trajectory
 from jaxpgd import Status
 
-# From their starts, these end at another stationary point.
-LOCAL = {"16": 23.144661, "23": 9.472136, "33": -4.0}
+# From its start, this one ends at another stationary point.
+LOCAL = {"16": 23.144661}
 NO_MULTIPLIERS = "13"
 
 

@@ -23,7 +23,9 @@ class Exponential(Nonsymmetric):
 
     def holds(self, s: Array, y: Array) -> Array:
         (a, b, c), (u, _, w) = jnp.unstack(s, axis=-1), jnp.unstack(y, axis=-1)
-        return stack([(b > 0) & (a < b * jnp.log(c / b)), (u < 0) & (w > 0) & (_dual_margin(y) > 0)])
+        return stack(
+            [(b > 0) & (a < b * jnp.log(c / b)), (u < 0) & (w > 0) & (_dual_margin(y) > 0)]
+        )
 
     def root(self, s: Array) -> Array:
         a, b, c = jnp.unstack(s, axis=-1)

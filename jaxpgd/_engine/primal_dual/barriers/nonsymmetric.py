@@ -53,7 +53,9 @@ class _Frame(Frame):
         (self.basis, own), (sizes, bends) = orthogonal_rows(stack([factor, widened(root)]))
         self.inverse_root = own / bends[..., None]  # of F''
         slight = jnp.finfo(v.dtype).eps ** 0.75
-        face = jnp.where(sizes < slight, 0, jnp.where(sizes > 1 - slight, jnp.inf, sizes / (1 - sizes)))
+        face = jnp.where(
+            sizes < slight, 0, jnp.where(sizes > 1 - slight, jnp.inf, sizes / (1 - sizes))
+        )
         self.give = jnp.where(on_face, face, sizes**-2)
 
     def _factor(self, root: Array) -> Array:

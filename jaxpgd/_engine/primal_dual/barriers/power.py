@@ -29,6 +29,11 @@ class Power(Nonsymmetric):
         (a, b, c), (p, q) = jnp.unstack(v, axis=-1), self._exponents
         return jnp.maximum(jnp.maximum(-a, -b), jnp.abs(c) - p * a - q * b)
 
+    def balanced(self, lengths: Array) -> Array:
+        a, b, c = jnp.unstack(lengths, axis=-1)
+        own = jnp.stack([a, b, mean := self._mean(a, b)], -1) * jnp.maximum(c / mean, 1)[..., None]
+        return jnp.where(mean[..., None] > 0, own, super().balanced(lengths))
+
     def holds(self, s: Array, y: Array) -> Array:
         (a, b, c), (p, q) = jnp.unstack(stack([s, y]), axis=-1), self._exponents
         return jnp.abs(c) < self._mean(stack([a[0], a[1] / p]), stack([b[0], b[1] / q]))

@@ -46,7 +46,9 @@ class _Frame(Frame):
         upper, lower = w[..., :1] + width, w[..., :1] - width
         by_place = lambda *each: jnp.where(place == 0, each[0], jnp.where(place == 1, *each[1:]))
         face = spectral_give(by_place(upper, lower, upper), by_place(upper, lower, lower))
-        self.give = jnp.where(on_face, face, roots[0] / roots[1] * by_place(upper, 1 / upper, 1) ** 2)
+        self.give = jnp.where(
+            on_face, face, roots[0] / roots[1] * by_place(upper, 1 / upper, 1) ** 2
+        )
 
         # Scaled by the root of `give`, s and y are one point, which is far from the boundary.
         self.root, self.determinant = jnp.sqrt(self.give), roots[0] * roots[1]
@@ -72,7 +74,9 @@ class _Frame(Frame):
         (a, b), point = self._scaled(ds, dy), self.point
         rest = a[..., :1] * b[..., 1:] + b[..., :1] * a[..., 1:]
         first = (point[..., :1] * _inner(a, b) - _inner(point[..., 1:], rest)) / self.determinant
-        return self.root * _mixed(join([first, (rest - first * point[..., 1:]) / point[..., :1]], -1))
+        return self.root * _mixed(
+            join([first, (rest - first * point[..., 1:]) / point[..., :1]], -1)
+        )
 
     def reaches(self, ds: Array, dy: Array) -> Array:
         """The larger root r of det(r point + step)."""

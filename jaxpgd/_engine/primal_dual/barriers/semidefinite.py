@@ -15,8 +15,10 @@ from jax.typing import ArrayLike
 from jaxpgd._contracts.cones import Cone, Frame, spectral_give
 from jaxpgd._linalg.factors import cholesky, eigenpairs, eigenvalues, solve_definite
 from jaxpgd._linalg.vectors import matmul, stack
+from jaxpgd._tracing.control_flow import repeat
 
 _HALF = 0.5**0.5
+_SWEEPS = 4  # to balance a matrix
 
 
 class Semidefinite(Cone):
@@ -40,6 +42,20 @@ class Semidefinite(Cone):
         means = (diagonal[..., None] + diagonal[..., None, :]) / 2
         return jnp.max(jnp.abs(matrix) - means, axis=(-2, -1))
 
+    def balanced(self, lengths: Array) -> Array:
+        """D D', for the diagonal that gives the rows of inverse(D) L inverse(D) one sum."""
+        whole = super().balanced(lengths)
+        matrix = _square(lengths / whole)
+
+        def sweep(d: Array) -> Array:
+            sums = jnp.sum(matrix / d[..., None, :], axis=-1) / jnp.sum(
+                matrix > 0, axis=-1, dtype=d.dtype
+            )
+            return jnp.where(sums > 0, jnp.sqrt(d * sums), 1)
+
+        d = repeat(_SWEEPS, sweep, jnp.ones_like(matrix[..., 0]))
+        return whole * _flat(d[..., None] * d[..., None, :])
+
     def shadow(self, y: Array) -> Array:
         inverse = lambda matrix: solve_definite(matrix, jnp.eye(self.degree, dtype=y.dtype))
         return _flat(jax.vmap(inverse)(_symmetric(_square(y))))
@@ -53,7 +69,8 @@ class _Frame(Frame):
 
     def __init__(self, S: Array, Y: Array, V: Array, on_face: Array) -> None:
         identity, eps = np.eye(S.shape[-1], dtype=S.dtype), jnp.finfo(S.dtype).eps
-        S, Y = (jnp.where(on_face, identity, M + 4 * eps * identity * M) for M in (S, Y))
+        rounding = lambda M: 2 * len(identity) * eps * jnp.max(M, (-2, -1), keepdims=True) * identity
+        S, Y = (jnp.where(on_face, identity, M + rounding(M)) for M in (S, Y))
         lower = jax.vmap(cholesky)(S)
         squares, vectors = jax.vmap(eigenpairs)(_congruent(lower, Y))
         # In the basis of `half`, S and Y are one diagonal matrix, which holds the `values`.
@@ -76,7 +93,9 @@ class _Frame(Frame):
         return _flat(_congruent(self.vectors.mT, _paired(_square(coordinates))))
 
     def centre(self) -> Array:
-        return self._unscaled(jnp.eye(len(self.upper), dtype=self.root.dtype) / self.values[..., None])
+        return self._unscaled(
+            jnp.eye(len(self.upper), dtype=self.root.dtype) / self.values[..., None]
+        )
 
     def second_order(self, ds: Array, dy: Array) -> Array:
         """The Jordan product of the two, divided by the point."""

@@ -1,0 +1,67 @@
+"""A trip for curved rows: they are taken by their tangents at x, in the units that suit them there.
+
+The slopes of a function can change by any factor on the way, so no units from the start would do.
+They are powers of two, and between trips the state is in those of the start.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpgd._contracts.rows import described
+from jaxpgd._engine.primal_dual.program import Program, Tangency
+from jaxpgd._engine.primal_dual.residual import SMALLEST
+from jaxpgd._engine.primal_dual.sides import Point, Sides
+from jaxpgd._engine.primal_dual.state import PROJECTING, SEEKING, LoopState
+from jaxpgd._engine.primal_dual.trip import Task
+from jaxpgd._linalg.equilibration import Units
+from jaxpgd._linalg.reductions import peak
+from jaxpgd._linalg.vectors import power_of_two
+
+_MEMORY = 0.9  # the share of its size that an entry keeps from one trip to the next
+_LEAST_SIZE = 0.1  # of an entry, beside that which the data suggest
+
+
+class Linearised:
+    """The `task` and the `state` for one trip."""
+
+    def __init__(self, task: Task, state: LoopState) -> None:
+        first, search, point, size = task.program, state.search, state.point, state.reference.size
+        assert search is not None
+        # Each entry is measured against the size that it has had of late.
+        sizes = jnp.maximum(
+            jnp.maximum(jnp.abs(point.x), _MEMORY * search.sizes), _LEAST_SIZE * size
+        )
+        columns = first.units.columns * power_of_two(2**0.5 * sizes / peak(sizes))
+
+        least = jnp.where(point.fresh, 1, SMALLEST) * size
+        dropped = (state.mode == PROJECTING) | ((state.mode == SEEKING) & (search.count == 0))
+        y = jnp.where(point.fresh, 0, point.prices[: first.sides.count] * first.units.rows)
+        at = Tangency(y, jnp.maximum(peak(point.x), least), dropped)
+        rows = described(first.problem)._rows(first.x(point.x))
+        program = Program(first.problem, rows, first.units._replace(columns=columns), at)
+
+        self.task, self.sides = task._replace(program=program), first.sides
+        self.ratios = Units(columns / first.units.columns, program.units.rows / first.units.rows)
+        state = state._replace(search=search._replace(sizes=sizes, units=program.units))
+        self.state = _converted(state, self.sides, self.ratios)
+
+    def restored(self, state: LoopState) -> LoopState:
+        """A state in the units of the start."""
+        return _converted(state, self.sides, Units(*(1 / ratio for ratio in self.ratios)))
+
+
+def _converted(state: LoopState, sides: Sides, ratios: Units) -> LoopState:
+    assert state.search is not None
+    of_x: Array = 1 / ratios.columns
+    of_sides = sides.joined(ratios.rows, of_x, of_x)
+
+    def converted(p: Point) -> Point:
+        return p._replace(x=p.x * of_x, slacks=p.slacks * of_sides, prices=p.prices / of_sides)
+
+    return state._replace(
+        point=converted(state.point),
+        inside=converted(state.inside),
+        anchor=state.anchor * of_x,
+        y=state.y / ratios.rows,
+        search=state.search._replace(start=state.search.start * of_x),
+    )

@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-RACES = ["simplex", "solvers", "polyhedron", "batches", "layers", "sparse", "terms"]
+RACES = ["simplex", "solvers", "polyhedron", "batches", "layers", "sparse", "terms", "driving"]
 RACES += ["startup", "kernels", "predicates"]
 
 print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores, ", end="")

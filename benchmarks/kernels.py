@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 import jaxpgd
-from jaxpgd import penalties, sets
+from jaxpgd import calculus, penalties, sets
 
 
 def on_a_simplex(target):
@@ -42,6 +42,16 @@ def slowly_rising(signal):
     return jaxpgd.minimize(lambda x: jnp.sum((x - signal) ** 2), signal, constraint=region).x
 
 
+def under_a_cap(mean, cov):
+    region = [sets.Simplex(), sets.Inequality(lambda w: w @ cov @ w - 0.9)]
+    return jaxpgd.minimize(lambda w: -mean @ w, jnp.zeros_like(mean), constraint=region).x
+
+
+def in_a_cone(c, A, b):
+    region = [sets.Box(-1.0, 1.0), calculus.compose(sets.SecondOrderCone(), lambda x: b - A @ x)]
+    return jaxpgd.minimize(lambda x: c @ x, jnp.zeros_like(c), constraint=region).x
+
+
 LAYER = [(8, 20, 20), (8, 20), (8, 4, 20), (8, 4), (8, 30, 20), (8, 30)]
 # The solve, the shapes of its data, and the most kernels and loops.
 BUDGETS = {
@@ -50,6 +60,8 @@ BUDGETS = {
     "a Lasso of 500 x 2000": (lasso, [(500, 2000), (500,), ()], (350, 14)),
     "8 QPs of 20 variables": (layer, LAYER, (260, 8)),
     "999 sparse rows": (slowly_rising, [(1000,)], (260, 8)),
+    "a quadratic inequality": (under_a_cap, [(10,), (10, 10)], (320, 10)),
+    "a second-order cone": (in_a_cone, [(10,), (6, 10), (6,)], (320, 10)),
 }
 
 

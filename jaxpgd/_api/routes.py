@@ -96,10 +96,10 @@ def route(
                 f"{type(method).__name__} cannot take this problem. {reason} {_INSTEAD}"
             )
     splits = method is None and implicit and _splits(problem, settings)
-    if terms is None and (isinstance(method, InteriorPoint) or (splits and settings.verifies)):
-        if conic := given.conic(problem, host or method is not None):
-            _require_implicit(method, implicit)
-            return problem._replace(_operator=conic), method or PivotsFirst()
+    inside = terms is None and (isinstance(method, InteriorPoint) or (splits and settings.verifies))
+    if inside and (conic := given.conic(problem, host or method is not None)):
+        _require_implicit(method, implicit)
+        return problem._replace(_operator=conic), method or PivotsFirst()
     if isinstance(method, TermMethod) or splits:
         return _by_terms(problem, given, method, implicit)
     if not isinstance(method, InteriorPoint):

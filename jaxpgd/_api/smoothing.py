@@ -1,6 +1,7 @@
 """`derivatives.Smoothed`: from the user's constraints to a barrier, and from it to a derivative."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +48,7 @@ def smoothing(
 
 
 def _barrier(problem: Problem, given: Terms, weight: Array) -> Barrier:
+    sets: list[Any]
     layout, sets = problem._layout, list(flattened(constraints_of(given.constraint)))
     large = layout.size > FACTORED_SIZE and not obstacle(problem, sets)
     sets = [_as_rows(op, layout, large) for op in sets]
@@ -56,8 +58,9 @@ def _barrier(problem: Problem, given: Terms, weight: Array) -> Barrier:
     if refused := penalties_of(given.penalty) or (list(others) if terms is None else []):
         raise TypeError(
             f"Smoothed has no barrier for {type(refused[0]).__name__}. It takes polyhedral sets, "
-            "cones, L2Ball and Ellipsoid, on x or on a function with two derivatives. Write the set "
-            "as an Inequality and a smooth penalty as a part of fun, or use derivatives.Implicit."
+            "cones, L2Ball and Ellipsoid, on x or on a function with two derivatives. Write the "
+            "set as an Inequality and a smooth penalty as a part of fun, or use "
+            "derivatives.Implicit."
         )
     sparse = linear is not None and linear.is_sparse
     if (sparse or layout.size**2 > MOST_ENTRIES) and (reason := obstacle(problem, sets)):

@@ -37,7 +37,7 @@ class Frame:
         raise NotImplementedError
 
     def second_order(self, ds: Array, dy: Array) -> Array:
-        """What a step adds to the slacks' distance from the central path, beyond its linear part."""
+        """What a step adds to the slacks' distance from the central path, to second order."""
         raise NotImplementedError
 
     def reaches(self, ds: Array, dy: Array) -> Array:

@@ -143,7 +143,7 @@ class Penalty(Module):
         raise NotImplementedError
 
     def _conic(self, x: Array) -> list[Gaps]:
-        """For a bound operator with the trait `CONIC`: affine functions of x, and where they must lie."""
+        """With the trait `CONIC`: affine functions of x, and where they must lie."""
         raise NotImplementedError
 
     def _shortcut(self, x: Array) -> Shortcut | None:

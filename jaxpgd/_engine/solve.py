@@ -16,9 +16,9 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Described
 from jaxpgd._engine.posing import analysed, cheapened
 from jaxpgd._engine.primal_dual import loop as primal_dual
+from jaxpgd._engine.primal_dual.curved import program_of
 from jaxpgd._engine.primal_dual.nearest import projected
 from jaxpgd._engine.primal_dual.pivots import Opening
-from jaxpgd._engine.primal_dual.program import program_of
 from jaxpgd._engine.proximal.loop import Loop, LoopState
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import End, Solution

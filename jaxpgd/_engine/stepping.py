@@ -16,8 +16,8 @@ from jaxpgd._contracts.rows import described
 from jaxpgd._engine.posing import cheapened
 from jaxpgd._engine.primal_dual import loop as primal_dual
 from jaxpgd._engine.primal_dual import state as modes
+from jaxpgd._engine.primal_dual.curved import program_of
 from jaxpgd._engine.primal_dual.pivots import GOING, LOST, Opening, Tableau
-from jaxpgd._engine.primal_dual.program import program_of
 from jaxpgd._engine.proximal.convergence import RUNNING, Record
 from jaxpgd._engine.proximal.loop import Loop, LoopState
 from jaxpgd._engine.settings import Settings

@@ -1,4 +1,4 @@
-"""A bound set as gaps: affine functions of its argument that are zero, not negative or in a cone."""
+"""A bound operator as gaps: affine functions that are zero, not negative, soft or in a cone."""
 
 import math
 from typing import Any
@@ -32,7 +32,7 @@ def has_gaps(op: Penalty) -> bool:
 
 
 def sides_of(op: Penalty) -> str:
-    """Which bounds of an operator, not yet bound, may be finite: "<", ">" or both; or "=" for one."""
+    """Which limits of an unbound operator may be finite: "<", ">" or both; or "=" if they agree."""
     while len(op._parts()) == 1:
         (op,) = op._parts()
     if type(op) is not Box:
@@ -66,7 +66,9 @@ def gaps_of(op: Any, v: Array, sides: str) -> list[Gaps]:
     found = [Gaps(b.right - applied(b.matrix, v.ravel()), "=" if b.equal else ">") for b in blocks]
     for side, limit in [(side, lower if side == ">" else upper) for side in sides]:
         if not (type(limit) is float and math.isinf(limit)):
-            found.append(Gaps(v - limit if side == ">" else limit - v, "=" if side == "=" else ">"))
+            found.append(
+                Gaps(v - limit if side == ">" else -(v - limit), "=" if side == "=" else ">")
+            )
     return found
 
 

@@ -15,71 +15,18 @@ from jaxpgd._base.module import Module, PyTree, static
 from jaxpgd._contracts.cones import Cone, Gaps, Soft
 from jaxpgd._contracts.operator import Penalty, Set
 from jaxpgd._contracts.rows import Described, Rows
-from jaxpgd._contracts.terms import IN_PENALTY, Bound, Composite, Parts, Term, joined
+from jaxpgd._contracts.terms import IN_PENALTY, Composite, Parts, Term, joined
 from jaxpgd._engine.status import Status
 from jaxpgd._linalg.small import applied
 from jaxpgd._linalg.sparse.chain import Chain
 from jaxpgd._linalg.vectors import dot, largest, stack
 from jaxpgd._tracing.closures import Closure, hoist
 from jaxpgd._tracing.hessians import has_hessian, holds_reverse_only
-from jaxpgd.calculus.conic_forms import for_each, gaps_of, has_gaps, sides_of
+from jaxpgd.calculus.alike import Alike
+from jaxpgd.calculus.conic_forms import has_gaps, sides_of
 from jaxpgd.calculus.linear_terms import LinearTerms
 from jaxpgd.calculus.splitting.assembly import owned
 from jaxpgd.penalties.norms import L1, SquaredL2
-
-
-class Alike(Bound):
-    """Sets on maps of x that differ in their numbers alone, and so are compiled as one."""
-
-    term: Term  # Where the members differ, its leaves are stacked.
-    differs: tuple[bool, ...] = static()  # for each leaf
-    sides: str = static()
-    owners: tuple[int | None, ...] = static()  # the entry of `constraint` that each is part of
-    places: tuple[int, ...] = static()
-
-    @classmethod
-    def of(cls, members: Sequence[tuple[int | None, Term]], sides: str) -> "Alike":
-        """For terms of one structure, each with its owner."""
-        owners, terms = zip(*members, strict=True)
-        columns = list(zip(*map(jax.tree.leaves, terms), strict=True))
-        differs = tuple(any(leaf is not column[0] for leaf in column) for column in columns)
-        leaves = [stack(c) if own else c[0] for c, own in zip(columns, differs, strict=True)]
-        term = jax.tree.unflatten(jax.tree.structure(terms[0]), leaves)
-        return cls(term, differs, sides, owners, tuple(term.place for term in terms))
-
-    def each(self, function: Callable[..., Any], *stacks: Array) -> Any:
-        """`function(term, ...)` for each member, stacked."""
-        if len(self.owners) == 1:
-            found = function(self.term, *(stack[0] for stack in stacks))
-            return jax.tree.map(lambda leaf: leaf[None], found)
-        return jax.vmap(function, (self._axes, *[0] * len(stacks)), axis_size=len(self.owners))(
-            self.term, *stacks
-        )
-
-    def images(self, x: Array) -> Array:
-        """The maps at a packed x."""
-        return self.each(lambda term: term.at(x))
-
-    def gaps(self, images: Array) -> list[Gaps]:
-        """Those of all the members together."""
-        own = lambda term, image: gaps_of(term.op, image, self.sides)
-        if len(self.owners) == 1:
-            return own(self.term, images[0])
-        return for_each(own, (self._axes, 0), self.term, images)
-
-    def is_valid(self, x: Array) -> Array:
-        """Whether the parameters are possible. A map that is said to be linear must keep zero."""
-
-        def valid(term: Term) -> Array:
-            keeps = term.elastic or jnp.all(term.at(jnp.zeros_like(x)) == 0)
-            return term._prepare(x).op._valid() & keeps
-
-        return jnp.all(self.each(valid))
-
-    @property
-    def _axes(self) -> Any:
-        axes = [0 if own else None for own in self.differs]
-        return jax.tree.unflatten(jax.tree.structure(self.term), axes)
 
 
 class ConicTerms(Parts, Described):
@@ -96,6 +43,7 @@ class ConicTerms(Parts, Described):
     ) -> "ConicTerms | None":
         """The terms, or None if one of them is of another kind."""
         plain, alike = [], dict[Any, list[tuple[int | None, Term]]]()
+        op: Any
         for k, (owner, op) in enumerate(owned(constraints, penalties)):
             if type(op) in (L1, SquaredL2) or (
                 isinstance(op, Set) and LinearTerms.takes(op, layout)
@@ -118,12 +66,7 @@ class ConicTerms(Parts, Described):
         linear = LinearTerms.among(plain, constraints, listed, layout)
         if linear is None:
             return None
-        groups = tuple(
-            Alike.of([(k, t._replace(place=-1)) for k, t in members], key[1])._replace(
-                places=tuple(t.place for _, t in members)
-            )
-            for key, members in alike.items()
-        )
+        groups = tuple(Alike.of(members, sides) for (_, sides), members in alike.items())
         images = tuple(
             isinstance(entry, Composite) and not own
             for entry, own in zip(constraints, linear.images, strict=True)
@@ -224,7 +167,7 @@ class ConicTerms(Parts, Described):
         return tuple(shares) if self.linear.listed else next(iter(shares), None)
 
     def _gathered(self, multipliers: Any) -> tuple[Array, Array]:
-        """The cones' prices that a multiplier does not show, such as a ball's first, are left at 0."""
+        """A price that no multiplier shows, such as a ball's first, is left at 0."""
         entries = multipliers if self.linear.listed else (multipliers,)
         fits = type(entries) is tuple and len(entries) == len(self.images)
         y, z = self.linear._gathered(multipliers)

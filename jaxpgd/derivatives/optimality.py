@@ -70,27 +70,17 @@ def tangents(
 ) -> PyTree:
     """Those of `outputs`. `push(function, *pairs)` is that of `function(problem, ...)`."""
     rows, x, y = _split(problem, u := solved.x)
-    pair = jnp.split(own[1].x, [len(x)])
-    fixed = described(own[0])._rows(pair[0]), *pair
+    point, prices = jnp.split(own[1].x, [len(x)])
+    fixed = described(own[0])._rows(point), point, prices
     side, free, active = face_at(*fixed)
     violated = _violated(*fixed)
     active &= ~violated
-    cones = Cones(rows.cones, len(y))
-    conic, (units, balance) = cones.marks(len(y)), row_scales(own[1].warm, len(y))
-    if cones:
-        # A cone that holds without force counts, as a row does.
-        terms = applied(abs(fixed[0].matrix), jnp.abs(fixed[1])) + jnp.abs(fixed[0].right)
-        nudge = held_to(problem._eps) * cones.evened(terms * units) * cones.units(y) / units
-        gaps = jnp.where(conic, -described(problem)._excess(x) - nudge, 0)
-        v, active = jnp.where(conic, gaps - balance * y / units**2, 0), active | conic
-
-    def nearest(problem: Problem, v: Array) -> Array:
-        moving = Cones(_split(problem, u)[0].cones, len(y))
-        return moving.mapped(lambda cone, v: cone.project(v), v * units) / units
+    cones = _OnCones(problem, fixed[0], x, y, own[1].warm) if rows.cones else None
+    active = active if cones is None else active | cones.marks
 
     def walls(problem: Problem) -> Array:
-        prices = nearest(problem, v) * units**2 / balance if cones else jnp.zeros_like(y)
-        return join([_split(problem, u)[0].walls(side), prices + ceilings(problem)])
+        prices = ceilings(problem) + (0 if cones is None else cones.moved(problem))
+        return join([_split(problem, u)[0].walls(side), prices])
 
     def ceilings(problem: Problem) -> Array:
         if (own := _split(problem, u)[0].ceilings) is None:
@@ -99,7 +89,7 @@ def tangents(
 
     def excess(problem: Problem, u: Array) -> Array:
         found = jnp.where(active, described(problem)._excess(u[: len(x)]), 0)
-        return found + nearest(problem, v) if cones else found
+        return found if cones is None else found + cones.slacks(problem)
 
     def lagrangian(problem: Problem, u: Array) -> Array:
         rows, x, y = _split(problem, u)
@@ -113,18 +103,49 @@ def tangents(
 
     added = jnp.asarray(options.damping, x.dtype) + (0 if rows.ridge is None else rows.ridge)
     diagonals = jnp.where(free, added, jnp.inf), jnp.where(active, jnp.zeros_like(y), jnp.inf)
-    b, turn = -push(conditions, (u, held := push(walls))), None
-    if cones:
-        jacobian = jax.linearize(functools.partial(nearest, problem), v)[1]
-        kept = lambda w: jnp.where(conic, jacobian(w), 0)
-        across = lambda v: v - kept(v)
-        prices = lambda w: across(w / units**2) * units**2
-        turn = Turn(across, prices, lambda w: balance * kept(w / units**2), Pair(gaps, y, True))
+    b, turn = -push(conditions, (u, held := push(walls))), None if cones is None else cones.turn()
     at = (problem, rows, x), (own[0], *fixed)
     bend = described(problem)._curvature(x, y)
     du = held + solved_at(*at, diagonals, own[1], b, options, turn, bend)
     # The Lagrangian is stationary along du - held, so the value's derivative needs no solve.
     return du, push(lagrangian, (u, held)), push(lambda *at: outputs(*at)[2], (u, du))
+
+
+class _OnCones:
+    """The projection at g - t y, in the units of the loop. Other rows get zeros."""
+
+    def __init__(self, problem: Problem, fixed: Rows, x: Array, y: Array, warm: Array) -> None:
+        cones, (self.units, self.balance) = Cones(fixed.cones, len(y)), row_scales(warm, len(y))
+        self.problem, self.x, self.marks = problem, x, cones.marks(len(y))
+        self.per_unit = 1 / self.units
+        # A cone that holds without force counts, as a row does.
+        terms = applied(abs(fixed.matrix), jnp.abs(lax.stop_gradient(x))) + jnp.abs(fixed.right)
+        nudge = held_to(problem._eps) * cones.evened(terms * self.units) * cones.units(y)
+        gaps = jnp.where(self.marks, -described(problem)._excess(x) * self.units - nudge, 0)
+        self.pair = Pair(gaps * self.per_unit, y, True)
+        self.v = jnp.where(self.marks, gaps - self.balance * y * self.per_unit, 0)
+
+    def slacks(self, problem: Problem) -> Array:
+        """They move with the cones' own parameters alone."""
+        return self._nearest(problem, self.v) * self.per_unit
+
+    def moved(self, problem: Problem) -> Array:
+        """The part of the prices that does so."""
+        return self._nearest(problem, self.v) * self.units / self.balance
+
+    def turn(self) -> Turn:
+        jacobian = jax.linearize(functools.partial(self._nearest, self.problem), self.v)[1]
+        kept = lambda v: jnp.where(self.marks, jacobian(v), 0)
+        return Turn(
+            lambda v: v - kept(v * self.units) * self.per_unit,
+            lambda w: w - kept(w * self.per_unit) * self.units,
+            lambda w: self.balance * kept(w * self.per_unit) * self.per_unit,
+            self.pair,
+        )
+
+    def _nearest(self, problem: Problem, v: Array) -> Array:
+        cones = Cones(described(problem)._tangent_rows(self.x).cones, len(v))
+        return cones.mapped(lambda cone, part: cone.project(part), v)
 
 
 def solved_at(

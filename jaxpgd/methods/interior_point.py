@@ -1,4 +1,4 @@
-"""Mehrotra's predictor-corrector method, for any smooth f under linear constraints."""
+"""Mehrotra's predictor-corrector method, for any smooth f under rows and cones."""
 
 from jaxpgd._contracts.method import Method, Nature
 
@@ -6,10 +6,10 @@ from jaxpgd._contracts.method import Method, Nature
 class InteriorPoint(Method):
     """Primal-dual interior-point steps, and an exact finish on the active set.
 
-    It takes linear constraints: polyhedra, affine sets, halfspaces, slabs, boxes and simplices, in
-    any number, with or without `L1`, `SquaredL2` or `ElasticNet`. f need not be convex. Each step
-    factorises one matrix, and about ten end a small quadratic problem. If any rows are sparse,
-    then so is the factor, which the host computes.
+    It takes polyhedral sets, the four cones, `L2Ball` and `Ellipsoid`, in any number and on x or on
+    a function of it; and the penalties `L1`, `Hinge`, `SquaredL2`, `ElasticNet` and `soft`. Neither
+    f nor the functions need be convex. Each step factorises one matrix, and about ten end a small
+    problem. If the rows are sparse, then so is the factor, which the host computes.
 
     >>> fun = lambda x: jnp.sum((x - jnp.array([1.0, 0.5])) ** 2)
     >>> triangle = sets.Polyhedron(G=[[1.0, 1.0]], h=[1.0], lower=0.0)
@@ -22,6 +22,6 @@ class InteriorPoint(Method):
 
 
 class PivotsFirst(InteriorPoint):
-    """The default for linear rows. Its steps are for the problems that pivots do not settle."""
+    """The default for rows. Its steps are for the problems that pivots do not settle."""
 
     _nature = Nature(unrolls=False, takes="rows", pivots=True)

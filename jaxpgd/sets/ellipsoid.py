@@ -34,7 +34,7 @@ class Ellipsoid(Set):
     _traits = Trait.CONIC
 
     def _conic(self, x: Array) -> list[Gaps]:
-        """A ball on the root of Q. The radius carries Q's derivative, which the root may not have."""
+        """A ball on the root of Q, which may have no derivative. So the radius carries Q's."""
         offset, radius = (x - self.center).ravel(), self.radius
         form = Form.of(self.Q, x.size)
         values = lax.stop_gradient(form.values)

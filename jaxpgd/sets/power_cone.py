@@ -19,7 +19,7 @@ from jaxpgd.sets.roots import bisected, implicit_root
 
 
 class PowerCone(Set):
-    """The set {(a, b, c) : a^p b^(1 - p) >= |c|, a >= 0, b >= 0}, for an exponent p between 0 and 1.
+    """The set {(a, b, c) : a^p b^(1 - p) >= |c|, a >= 0, b >= 0}, for an exponent 0 < p < 1.
 
     For many, use `along_axis`. Each may then have its own exponent.
 
@@ -66,12 +66,12 @@ class PowerCone(Set):
 
 
 def _pair(odds: Array, v: Array, p: Array) -> Array:
-    """a and b on the boundary: each is the positive root of t (t - start) = weight |c| multiplier."""
+    """a and b on the boundary. Each solves t (t - start) = its exponent * |c| * the multiplier."""
     product = stack([p, 1 - p]) * (v[2] * jax.nn.sigmoid(odds)) * (v[2] * jax.nn.sigmoid(-odds))
     half = (jnp.sqrt(v[:2] ** 2 + 4 * product) + signs(v[:2]) * v[:2]) / 2
     return jnp.where(v[:2] < 0, product / half, half)
 
 
 def _shortage(odds: Array, v: Array, p: Array) -> Array:
-    a, b = jnp.log(_pair(odds, v, p) / (v[2] * jax.nn.sigmoid(odds)))
+    a, b = jnp.log(_pair(odds, v, p)) - jnp.log(v[2] * jax.nn.sigmoid(odds))
     return -p * a - (1 - p) * b

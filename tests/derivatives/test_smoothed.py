@@ -9,7 +9,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import jaxpgd
-from jaxpgd import Status, penalties, sets
+from jaxpgd import Status, calculus, penalties, sets
 from jaxpgd.derivatives import Smoothed
 
 WEIGHT = 0.05
@@ -66,17 +66,47 @@ def test_a_linear_program_in_its_costs_and_limits(dtype, convert):
     assert_allclose(jacobian, differences(centre, p), atol=1e-4 if dtype == "f4" else 1e-7)
 
 
-def test_a_disc_as_an_inequality():
+DISCS = {
+    "Inequality": lambda r: sets.Inequality(lambda x: x @ x - r**2),
+    "L2Ball": sets.L2Ball,
+    "along_axis": lambda r: jaxpgd.along_axis(sets.L2Ball(r)),
+}
+
+
+@pytest.mark.parametrize("disc", DISCS)
+def test_a_disc_in_any_spelling(disc):
     """Its barrier's solution is -t c / |c|, where |c| (r^2 - t^2) = 2 w t."""
 
     def centre(p):
         ratio = WEIGHT / jnp.linalg.norm(p[:2])
         return -(jnp.sqrt(ratio**2 + p[2] ** 2) - ratio) * p[:2] / jnp.linalg.norm(p[:2])
 
-    disc = lambda p: sets.Inequality(lambda x: x @ x - p[2] ** 2)
     p = np.array([0.3, -0.4, 2.0])
-    found = jax.jacfwd(lambda p: solve(lambda x: p[:2] @ x, np.zeros(2), disc(p)).x)(p)
+    found = jax.jit(
+        jax.jacfwd(lambda p: solve(lambda x: p[:2] @ x, np.zeros(2), DISCS[disc](p[2])).x)
+    )(p)
     assert_allclose(found, jax.jacfwd(centre)(p), atol=1e-9)
+
+
+def test_the_other_cones_at_a_cost_inside_their_duals():
+    """The barrier's solution has cost = -w grad F(x), so its Jacobian is -inverse(F'') / w."""
+
+    def barrier(x):
+        (a, b, c), (u, v, w), X = x[:3], x[3:6], x[6:].reshape(2, 2)
+        margins = b * jnp.log(c / b) - a, b, c, u**0.6 * v**1.4 - w**2, u**0.7, v**0.3
+        return -jnp.sum(jnp.log(jnp.array([*margins, jnp.linalg.det(X + X.T)])))
+
+    def decide(cost):
+        region = [
+            calculus.compose(sets.ExponentialCone(), lambda x: x[:3]),
+            calculus.compose(sets.PowerCone(0.3), lambda x: x[3:6]),
+            calculus.compose(sets.PSDCone(), lambda x: x[6:].reshape(2, 2)),
+        ]
+        return solve(lambda x: cost @ x, np.zeros(10), region).x
+
+    x = np.array([-0.5, 1, 2, 1, 2, 0.7, 2, 0.5, 0.5, 1])
+    found = jax.jit(jax.jacrev(decide))(-WEIGHT * jax.grad(barrier)(x))
+    assert_allclose(found, -np.linalg.pinv(jax.hessian(barrier)(x), 1e-10) / WEIGHT, atol=1e-6)
 
 
 def test_a_transport_plan_that_another_solver_found():
@@ -106,8 +136,7 @@ def test_a_transport_plan_that_another_solver_found():
 
 def test_other_operators_are_refused_by_name():
     cases = {
-        "L2Ball": {"constraint": [sets.Simplex(), sets.L2Ball()]},
-        "Equality": {"constraint": sets.Equality(jnp.sum)},
+        "L1Ball": {"constraint": [sets.Simplex(), sets.L1Ball()]},
         "L1": {"constraint": sets.Simplex(), "penalty": penalties.L1()},
     }
     for name, options in cases.items():

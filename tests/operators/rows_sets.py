@@ -29,6 +29,7 @@ ROWS = [
     Row("Ellipsoid", sets.Ellipsoid(B.T @ B, 1.5, c), lambda z: [cp.norm(B @ (z - c)) <= 1.5]),
     Row("SecondOrderCone", sets.SecondOrderCone(), lambda z: [cp.norm(z[1:]) <= z[0]], shape=(3,)),
     Row("ExponentialCone", sets.ExponentialCone(), lambda z: [cp.ExpCone(*z)], shape=(3,)),
+    Row("PowerCone", sets.PowerCone(0.3), lambda z: [cp.PowCone3D(*z, 0.3)], shape=(3,)),
     Row("Monotone", sets.Monotone(), lambda z: [cp.diff(z) >= 0]),
     Row("Permutahedron", sets.Permutahedron(w), majorised),
     Row("PSDCone", sets.PSDCone(), psd, shape=(3, 3)),

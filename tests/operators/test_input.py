@@ -165,6 +165,7 @@ UNITS = [
     lambda u: sets.Slab(X / u, -1.0, 1.0),
     lambda u: sets.Ellipsoid((np.eye(3) + 0.3) * u, u**1.5),
     lambda u: sets.ExponentialCone(),
+    lambda u: sets.PowerCone(0.7),
     lambda u: sets.Permutahedron(X * u / 2),
     lambda u: penalties.L2Norm(u),
     lambda u: penalties.GroupL2(u, [0, 1, 0]),

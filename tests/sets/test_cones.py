@@ -46,3 +46,23 @@ def test_exponential_cone_derivatives_in_each_region():
     flat = [[-1, -1, 1], [-1, -1, -1], [0.01, -1, 1], [-1, 0.01, -1]]
     curved = [[1, 0, 0], [0, 1, 0], [0.1, -1, 1], [-1, 0.1, -1]]
     check_slopes(sets.ExponentialCone().project, [[0, 1, 2], [1, 0, -1], *flat, *curved])
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_power_cone_splits_each_point_between_the_cone_and_its_polar(dtype):
+    rng, tol = np.random.default_rng(0), 64 * np.finfo(dtype).eps
+    x = rng.normal(size=(4000, 3)) * 10 ** (
+        rng.uniform(-12, 0, (4000, 3)) * (rng.random((4000, 3)) < 0.3)
+    )
+    x = (x * (rng.random(x.shape) < 0.9)).astype(dtype)
+    p = rng.choice([0.02, 0.3, 0.5, 0.8, 0.98], len(x)).astype(dtype)
+    project = lambda x, p: sets.PowerCone(p).project(x)
+    both = lambda x, p: (project(x, p), *jax.jacrev(project, (0, 1))(x, p))
+    z, J, in_p = map(np.float64, jax.jit(jax.vmap(both))(x, p))
+    size = np.maximum(np.abs(x).max(axis=1, keepdims=True), 1e-30).astype(float)
+    p, z, dual = p.astype(float), z / size, (z - x) / size
+    for a, b, c in z.T, (dual[:, 0] / p, dual[:, 1] / (1 - p), dual[:, 2]):
+        assert np.all((a + tol / p) ** p * (b + tol / (1 - p)) ** (1 - p) >= np.abs(c) - tol)
+    close(np.sum(z * dual, axis=1), 0, atol=tol)
+    assert np.isfinite(in_p).all()
+    assert np.all(np.abs(np.linalg.eigvalsh(J + J.mT) - 1) <= 1 + tol**0.5)

@@ -41,7 +41,7 @@ class Instance(NamedTuple):
 
 
 def boundary(name, p):
-    """A slack and a price that are orthogonal, and directions in which the slack is free to move."""
+    """A slack and a price that are orthogonal, and the directions in which the slack is free."""
     grown = np.exp(p / 2)
     if name == "positive":
         return np.zeros(1), grown[:1], np.zeros((1, 0))

@@ -1,1 +1,1 @@
-"""The loop that carries multipliers, for constraints that are given as linear rows."""
+"""The loop that carries multipliers, for rows that are linear, curved or in cones."""

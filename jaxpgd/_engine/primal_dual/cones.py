@@ -83,7 +83,7 @@ class Frames:
         self.cones, self.balance, self.on_face = cones, balance, on_face
         parts = zip(*map(cones.blocks, (slacks, prices, gaps - balance * prices)), strict=True)
         self.frames = [
-            cone.frame(*own, on_face) for cone, own in zip(cones.kinds, parts, strict=True)
+            cone.frame(s, y, v, on_face) for cone, (s, y, v) in zip(cones.kinds, parts, strict=True)
         ]
         give = cones.replaced(jnp.zeros_like(gaps), [frame.give for frame in self.frames])
         self.give = jnp.where(on_face, balance, 1) * give

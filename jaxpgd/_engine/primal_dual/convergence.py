@@ -12,17 +12,21 @@ from jaxpgd._engine.primal_dual.residual import Residuals
 from jaxpgd._engine.primal_dual.step import Step
 from jaxpgd._engine.settings import HIDDEN_SHARE, ROUNDING, consistent, far, infinity_from
 
+_ASKEW = 0.1  # the slope of a row along x, which rounding may explain
 _LEAST_OBJECTIVE = 1e-3  # that a gap is relative to, beside the size that the data suggest
 
 
 def is_stationary(at: Residuals) -> Array:
     """The gradient is balanced and the rows hold, and f gains little by their violation."""
-    stake = _stake(at)
-    if at.program.curved is not None:  # Prices that grow without end swell the Hessian.
-        stake = jnp.minimum(stake, at.cost * at.extent + jnp.abs(at.local.value) + at.eps**0.5 * stake)
-    honest = at.cheated <= ROUNDING * jnp.maximum(at.aim.tol, at.program.default_tol) * stake
+    stake, is_near = _stake(at), at.size <= far(at.size.dtype) * at.reference.size
+    honest: Array | bool = True
+    if at.program.curved is not None:
+        # Prices that grow without end swell the Hessian, as does an x far along a narrow set.
+        own = at.cost * at.extent + jnp.abs(at.local.value)
+        honest = is_near | at.aim.distance | (at.bend_blur <= at.aim.limits.tolerable * own)
+        stake = jnp.minimum(stake, own + at.eps**0.5 * stake)
+    honest &= at.cheated <= ROUNDING * jnp.maximum(at.aim.tol, at.program.default_tol) * stake
     # Far from the data's scale, a slope that is small beside the gradient's terms can gain much.
-    is_near = at.size <= far(at.size.dtype) * at.reference.size
     honest &= is_near | (at.slope_left * at.size <= at.aim.limits.small * _stake(at))
     return at.finite & (at.residual <= at.aim.tol) & (at.violation == 0) & honest
 
@@ -46,7 +50,9 @@ def is_settled(at: Residuals, step: Step, before: Array) -> Array:
     if at.program.quadratic is None:  # No stake is known, so a step that seems futile is tried.
         rounding = ROUNDING * (at.slope_blur + ROUNDING * at.eps * at.bend_blur)
         fall = before - at.local.value
-        futile &= at.aim.distance | (fall <= at.aim.limits.small * jnp.abs(at.local.value) + rounding)
+        futile &= at.aim.distance | (
+            fall <= at.aim.limits.small * jnp.abs(at.local.value) + rounding
+        )
     hidden = at.slope_blur + jnp.where(short, small / HIDDEN_SHARE, 1) * at.bend_blur
     return (short | (flat & futile)) & (hidden <= small * stake)
 
@@ -80,7 +86,15 @@ def is_unbounded(at: Residuals, first: Array) -> Array:
     eps, size, start, value = at.eps, at.size, at.reference.size, at.local.value
     on_a_ray = (size > far(size.dtype) * start) & (at.outward <= eps**0.5 * size)
     if at.program.quadratic is None:
-        falls = (size > infinity_from(start)) & (value < first)
+        beyond = infinity_from(start)
+        if at.program.curved is not None:
+            # Their slopes get squared. And a set that x runs along may be lost in its rounding.
+            beyond = jnp.minimum(beyond, float(jnp.finfo(size.dtype).max) ** 0.35)
+            along = jnp.all(at.sides.absent | (at.image <= _ASKEW * size))
+            beyond = jnp.where(
+                along & (at.bend_blur > at.aim.limits.tolerable * jnp.abs(value)), 0, beyond
+            )
+        falls = (size > beyond) & (value < first)
         return on_a_ray & (falls | (-value > infinity_from(jnp.abs(first))))
     rounding = ROUNDING * jnp.maximum(at.bend_blur, eps * at.reference.bend * size * size)
     descends = -at.linear > eps**0.5 * at.reference.cost * size

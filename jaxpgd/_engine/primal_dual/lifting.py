@@ -33,6 +33,10 @@ class Lifting:
         v = v[: len(v) - self.count] if self.count else v
         return v if self.l1 is None else jnp.subtract(*jnp.split(v, 2))
 
+    def of_x(self, v: Array) -> Array:
+        """v with zeros in the places of t."""
+        return jnp.where(np.arange(len(v)) < len(v) - self.count, v, 0) if self.count else v
+
     def variable(self, x: Array) -> Array:
         """The cheapest one for x."""
         parts = [x]

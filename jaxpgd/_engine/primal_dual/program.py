@@ -1,6 +1,6 @@
 """The problem as the loop takes it: smooth, and in units in which all its parts are alike."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,12 +15,10 @@ from jaxpgd._engine.primal_dual.lifting import Lifting
 from jaxpgd._engine.primal_dual.sides import Sides
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.equilibration import Units, equilibrate, inverse_lengths, scaled
-from jaxpgd._linalg.reductions import peak
+from jaxpgd._linalg.small import applied
 from jaxpgd._linalg.sparse.chain import Chain
 from jaxpgd._linalg.vectors import dot
 from jaxpgd._tracing.rewrites.quadratic import with_plain_squares
-
-_NEARBY = 0.05  # beside the size of an entry
 
 
 class Local(NamedTuple):
@@ -36,7 +34,9 @@ class Tangency(NamedTuple):
 
     y: Array  # their multipliers, in the user's units
     size: Array | None = None  # of x, if the rows are to get new units
-    dropped: Array | bool = False  # whether they are left out instead
+    units: Array | float = 0  # those, where they are not zero
+    dropped: Array | bool = False  # whether the rows are left out instead
+    restoring: Array | bool = False  # or f is, and they cost the square of their violation
 
 
 class Program:
@@ -45,7 +45,7 @@ class Program:
     The units of x are powers of two, so that a bound holds exactly in the user's too.
     """
 
-    curved: np.ndarray | None = None  # for each side, if any of them is
+    curved: Any = None  # a mask of the sides, if any of them is
 
     def __init__(
         self, problem: Problem, rows: Rows, units: Units | None = None, at: Tangency | None = None
@@ -67,7 +67,7 @@ class Program:
             self.quadratic = None if rows.curved else self._scaled(self.quadratic)
         if at and at.size is not None:
             rows = self._renormed(rows, cones, at.size)
-        bound = lambda v: None if v is None else v / units.columns
+        bound = lambda v: None if v is None else v / self.units.columns
         data = scaled(rows.matrix, self.units), rows.right * self.units.rows
         bounds = bound(rows.lower), bound(rows.upper)
         self.sides = sides = Sides(Rows(*data, *bounds, None, None, rows.equations, rows.cones))
@@ -105,18 +105,20 @@ class Program:
     def _renormed(self, rows: Rows, cones: Cones, size: Array) -> Rows:
         """A curved row whose gradient vanishes here has a scale all the same: that of its value."""
         assert self.at is not None
-        columns, dropped = self.units.columns, self.at.dropped & rows.is_curved
+        columns, dropped = self.lifting.of_x(self.units.columns), self.at.dropped & rows.is_curved
         idle = jnp.where(rows.is_equation, 0, size * cones.units(rows.right))
         right, matrix = jnp.where(dropped, idle, rows.right), rows.matrix
         if isinstance(matrix, Chain):
             matrix = matrix.scaled(jnp.ones_like(columns), (~dropped).astype(right.dtype))
-            squares = matrix.holding(matrix.links.data**2)(columns**2)
         else:
             matrix = jnp.where(dropped[:, None], 0, matrix)
-            squares = jnp.sum(jnp.square(matrix * columns[None]), axis=1)
         least = jnp.where(rows.is_curved & jnp.isfinite(right), jnp.abs(right) / size, 0)
-        lengths = jnp.maximum(jnp.sqrt(squares), least / 2)
-        self.units = Units(columns, cones.row_units(lengths, inverse_lengths(lengths)))
+        lengths = jnp.maximum(applied(abs(matrix), columns), least / 2)
+        own = cones.row_units(lengths, inverse_lengths(lengths))
+        own = jnp.where(self.at.units > 0, self.at.units, own)
+        if self.lifting.count:  # The violation of a soft row has that row's unit.
+            columns = columns.at[-self.lifting.count :].set(1 / own[self.lifting.soft])
+        self.units = Units(columns, own)
         return rows._replace(matrix=matrix, right=right)
 
     def _scaled(self, local: Local) -> Local:
@@ -127,7 +129,8 @@ class Program:
         x = problem._varying(self.lifting.x(v))
         value, gradient, of_f = problem._second_order(x)
         of_rows = self.at and described(problem)._curvature(x, self.at.y)
-        product = (lambda u: of_f(u) + of_rows(u)) if of_rows else of_f
+        counted = lambda bent: jnp.where(self.at is not None and self.at.restoring, 0, bent)
+        product = (lambda u: counted(of_f(u)) + of_rows(u)) if of_rows else of_f
         hessian = Hessian.of(self._matrix(problem, product, x, problem._varying(v)), v)
         return Local(*self._with_penalty(v, value, gradient), hessian)
 
@@ -149,25 +152,3 @@ class Program:
         if lifting.is_plain:
             return value, gradient
         return value + dot(lifting.slope, v), lifting.spread(gradient) + lifting.slope
-
-
-def program_of(problem: Problem, x0: Array, units: Units | None = None) -> Program:
-    """That for a solve from x0. Curved rows are read nearby, where no slope is zero by chance."""
-    operator = described(problem)
-    if not operator._is_curved:
-        return Program(problem, operator._rows(), units)
-    lower, upper = operator._tangent_rows(x0).bounds
-    x = jnp.clip(x0, lower, upper)
-    reach = jnp.where(x == 0, jnp.where(peak(x) > 0, peak(x), 1), jnp.abs(x))
-    share = _NEARBY * (2 + jnp.sin(np.arange(1, len(x) + 1, dtype=x.dtype)))
-    rows = operator._rows(
-        x
-        + share
-        * jnp.where(
-            upper - x < x - lower, jnp.maximum(lower - x, -reach), jnp.minimum(upper - x, reach)
-        )
-    )
-    known = lambda v: jnp.where(jnp.isfinite(v), v, 0)
-    matrix = rows.matrix if rows.is_sparse else known(rows.matrix)
-    right = jnp.where(rows.is_curved & (rows.right != jnp.inf), known(rows.right), rows.right)
-    return Program(problem, rows._replace(matrix=matrix, right=right), units)

@@ -28,6 +28,8 @@ class Reference(NamedTuple):
         bends = zero if quadratic is None else quadratic.hessian.entries
         limits = jnp.abs(sides.limits)
         violations = sides.violations(sides.limits - sides.image(x))
+        if program.curved is not None:  # A tangent can be at any distance from its curve.
+            limits, violations = (jnp.where(program.curved, 0, v) for v in (limits, violations))
         known = (limits > 0) & (limits < _ENDLESS)
         logarithms = rough_log(jnp.where(known, limits, 1))
         (start, needed, steepest, linear), (costs, sizes, bend, *counts) = gauged(

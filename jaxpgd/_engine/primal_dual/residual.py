@@ -3,7 +3,7 @@
 Each entry is measured against its own terms, so that a huge cost or limit hides no other.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -55,7 +55,14 @@ class Residuals:
         self._find_scales(point)
         point = select(point.fresh, self._centred(point), point)
 
-        self.tight, self.inside, self.frames = point.tight, point.inside, None
+        if program.curved is not None:  # A slack may be from where its row was far steeper.
+            most = jnp.where(
+                program.curved & ~sides.conic, jnp.abs(self.gaps) + self.extent, jnp.inf
+            )
+            excess = jnp.maximum(point.slacks / most, 1)
+            point = point._replace(slacks=point.slacks / excess, prices=point.prices * excess)
+        self.tight, self.inside = point.tight, point.inside
+        self.frames: Frames | None = None
         if sides.cones:
             point, sides = self._in_frames(point), self.sides
 
@@ -68,15 +75,17 @@ class Residuals:
         self.point = point._replace(prices=prices, slacks=slacks)
         self.unbalanced = self.slope + sides.net(prices)
         self.unmet = jnp.where(self.inside | (self.tight & sides.is_row), self.gaps - slacks, 0)
-        self._find_rounding(jnp.abs(point.x), sides.cones.evened(jnp.abs(y)))
+        if program.at is not None:  # The prices of rows that are restored are their violations.
+            self.unmet += jnp.where(program.curved & program.at.restoring, prices, 0)
+        self._find_rounding(jnp.abs(point.x), jnp.abs(point.prices))
         self._measure()
 
-    def unturned(self, point: Point) -> Point:
-        """A point that is in the frames, as the loop keeps it."""
+    def unturned(self, *points: Point) -> list[Point]:
+        """Points that are in the frames, as the loop keeps them."""
         if self.frames is None:
-            return point
-        slacks, prices = self.frames.back(stack([point.slacks, point.prices]))
-        return point._replace(slacks=slacks, prices=prices)
+            return list(points)
+        pairs = self.frames.back(stack([stack([p.slacks, p.prices]) for p in points]))
+        return [p._replace(slacks=s, prices=y) for p, (s, y) in zip(points, pairs, strict=True)]
 
     def _in_frames(self, point: Point) -> Point:
         sides, given = self.sides, (self.gaps, point.slacks, point.prices)
@@ -93,12 +102,15 @@ class Residuals:
         sides, aim, reference, fresh = self.sides, self.aim, self.reference, point.fresh
         violations = sides.violations(self.gaps)
         slopes, y = jnp.abs(self.local.gradient), jnp.abs(point.prices[: sides.count])
-        found = gauged([jnp.abs(point.x), violations, slopes, self.response, y])[0]
-        self.size, violation, steepest, stiffest, dearest = found
+        of_f = [self.program.lifting.of_x(slopes)] * bool(self.program.lifting.count)
+        found = gauged([jnp.abs(point.x), violations, slopes, self.response, y, *of_f])[0]
+        self.size, violation, steepest, stiffest, dearest = found[:5]
+        # A soft row's ceiling is often far above any force that occurs.
+        own = jnp.where(found[5] > 0, found[5], steepest) if of_f else steepest
         least = jnp.where(fresh, 1, SMALLEST) * reference.size
         self.extent = extent = jnp.maximum(jnp.maximum(self.size, violation), least)
         self.per_extent, is_curved = 1 / extent, self.program.quadratic is None
-        self.cost = cost = jnp.where(aim.distance | is_curved, steepest, reference.cost)
+        self.cost = cost = jnp.where(aim.distance | is_curved, own, reference.cost)
         # Large entries may have no curvature, so that counts only for want of any other force.
         curvature = jnp.where(aim.distance, 1, jnp.where(fresh | (cost == 0), reference.bend, 0))
         force = cost + stiffest + curvature * extent + aim.barrier * self.per_extent
@@ -136,7 +148,11 @@ class Residuals:
         lent = jnp.minimum(self.size, self.reference.size + eps**0.5 * self.size)
         terms = sides.joined(applied(sides.magnitudes, sizes), sizes, sizes)
         # A frame mixes all the rows of a cone, and their limits.
-        self.spread = sides.cones.evened(terms + jnp.abs(sides.limits))
+        mixed: Any = [terms, jnp.abs(sides.limits), jnp.abs(self.image), prices]
+        terms, self.offset, self.reach, prices = (
+            sides.cones.evened(stack(mixed)) if sides.cones else mixed
+        )
+        self.spread, prices = terms + self.offset, prices[: sides.count]
         terms = sides.either(self.spread, terms)
         if (curved := self.program.curved) is not None:
             terms = jnp.where(curved & ~sides.absent, self.spread, terms)
@@ -179,19 +195,15 @@ class Residuals:
         forces = self.terms + self.pressure + sides.gross(jnp.abs(prices))
         outward = jnp.where(sides.equal, jnp.abs(self.image), self.image)
         if self.program.curved is not None:
-            outward = jnp.where(self.program.curved, off, outward)
-        if self.frames is not None:
+            outward = off
+        elif self.frames is not None:
             # A cone holds its slacks and zero, so the ray is no further from it than from either.
-            ends = self.image, self.image + self.unturned(self.point).slacks
             outward = sides.either(
-                jnp.min(sides.cones.evened(jnp.abs(stack(ends))), axis=0), outward
+                jnp.minimum(self.reach, self.offset + jnp.abs(self.unmet)), outward
             )
-            if aim.on_path:
-                astray = jnp.abs(slacks - aim.barrier * self.frames.centres())
-                astray = sides.either(
-                    astray * jnp.sqrt(aim.barrier / self.frames.give),
-                    jnp.abs(products - aim.barrier),
-                )
+        if self.frames is not None and aim.on_path:
+            distance = jnp.abs(slacks - aim.barrier * self.frames.centres())
+            astray = sides.either(distance * jnp.sqrt(aim.barrier / self.frames.give), astray)
         maxima = [
             aim.tol * divide(left, aim.tol * (self.terms + lent) + self.rounding, left != 0),
             jnp.where(off > self.allowed, off, 0),
@@ -218,7 +230,9 @@ class Residuals:
         self.unpaid = others.pop(0)  # what the gradient that is left adds to the duality gap
         self.linear, self.bend = others  # its two parts, q'x and x'Hx
         self.mean = self.gap / jnp.maximum(count + sides.cones.degree, 1)
-        self.finite = jnp.isfinite(self.local.value + self.cheated + self.slope_blur)
+        self.finite = jnp.isfinite(
+            self.local.value + self.cheated + self.slope_blur + self.bend_blur
+        )
         self.infeasibility = jnp.maximum(self.dual, self.primal)
         self.centrality = self.mean * self.per_extent / self.force  # the barrier, relative
         self.error = jnp.maximum(self.infeasibility, self.centrality)
@@ -227,4 +241,5 @@ class Residuals:
 def _objective(program: Program, x: Array, aim: Aim) -> Local:
     value, gradient, hessian = program.near(x)
     value, gradient = select(aim.distance, (0 * aim.tol, x - aim.anchor), (value, gradient))
-    return Local(value, gradient, hessian._replace(distance=aim.distance))
+    identity = aim.distance if program.at is None else aim.distance & ~program.at.restoring
+    return Local(value, gradient, hessian._replace(distance=identity))

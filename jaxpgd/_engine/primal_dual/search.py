@@ -15,7 +15,7 @@ from jaxpgd._engine.primal_dual.residual import Residuals
 from jaxpgd._engine.settings import ROUNDING
 from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.small import applied
-from jaxpgd._linalg.vectors import all_finite, dot
+from jaxpgd._linalg.vectors import all_finite, dot, select
 from jaxpgd._tracing.control_flow import while_loop
 
 _EXCESS = 0.4  # the share of a step's energy by which f may exceed its quadratic model
@@ -36,7 +36,7 @@ def backtracked(
     slope = dot(at.local.gradient, dx)
     rounding = ROUNDING * (at.eps * jnp.abs(at.local.value) + at.slope_blur)
     if program.curved is not None:
-        prices = at.unturned(at.point).prices
+        prices = at.unturned(at.point)[0].prices
         rounding += ROUNDING * dot(jnp.abs(prices), at.grain)
         zero = jnp.zeros_like(dx)
         moved = at.sides.joined(applied(at.sides.magnitudes, jnp.abs(dx)), zero, zero)
@@ -48,6 +48,9 @@ def backtracked(
         (value, gradient), allowed = program.first_order(trial), _EXCESS * t * energy
         if program.curved is not None:
             departure, pull = jax.vjp(functools.partial(program.departure, at.point.x), trial)
+            value, gradient = select(
+                at.aim.distance, (jnp.zeros_like(value), 0 * dx), (value, gradient)
+            )
             force = pull(prices)[0]
             value, gradient = value + dot(prices, departure), gradient + force
         excess = value - at.local.value - t * (slope + t * bend / 2)
@@ -56,13 +59,13 @@ def backtracked(
         swamped = allowed < _SWAMPED * rounding
         good = (excess <= allowed + rounding) | (swamped & (trapezoid <= allowed))
         good &= jnp.isfinite(value) & all_finite(gradient)
-        if program.curved is not None:
+        if program.at is not None:
             room = at.sides.either(0, at.point.slacks + t * dslacks)
             signed = at.sides.either(
                 jnp.abs(departure), jnp.where(at.sides.equal, jnp.abs(departure), departure)
             )
             near = signed <= _DEPARTURE * t * rates + room + at.loose
-            good = (good | at.aim.distance) & jnp.all(near) & all_finite(force)
+            good = (good | program.at.dropped) & jnp.all(near) & all_finite(force)
         return jnp.where(good, t, t / 4), jnp.where(good, _MOST_CUTS + 1, k + 1)
 
     start = share, jnp.where(needed, jnp.int32(0), _MOST_CUTS + 1)

@@ -66,7 +66,7 @@ class Search(NamedTuple):
     units: Units  # of the last trip
     sizes: Array  # of the entries of x
     start: Array
-    count: Array  # of the times that it has sought a point at which they hold
+    rounds: Array  # the times that it has sought a point at which they hold
 
 
 class LoopState(NamedTuple):

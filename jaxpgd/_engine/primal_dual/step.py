@@ -29,6 +29,7 @@ _INEXACT, _SLIGHT = 0.03, 1e-3  # what a step may miss: shares of the residuals 
 _DEPTH = 1e-4  # the reduction of the residual by a step that tests x
 _MOST_INSIDE, _MOST_ON_A_FACE = 12, 30  # products for one step
 _MISSED, _FIRMNESS = 3, (0.1, 1e6)  # times its tolerance, by a solve that failed; a range
+_LONGEST = 100  # step, beside x, if rows are curved. On a longer one they get lost.
 _LONG = 0.01  # a step on a face, beside x
 
 
@@ -119,13 +120,17 @@ class Step:
         # A curvature that rounding can cause. A little more keeps that from turning a step uphill.
         self.faint = at.eps * (curvature + at.local.hessian.diagonal)
         self.shift = 4 * self.faint + jnp.where(self.on_face, 0, curvature * damping)
-        give = self.give[: sides.count]
-        if sides.cones or at.program.curved is not None:
+        give, self.yielding = self.give[: sides.count], None
+        if sides.cones or at.program.at is not None:
             # Stabilised steps converge where a curved face holds many solutions, or prices.
             error = jnp.where(self.testing, 0, jnp.minimum(at.error, 1))
             self.shift += jnp.where(self.on_face, error * curvature, 0)
-            curved = False if at.program.curved is None else at.program.curved[: sides.count]
-            give += jnp.where(self.on_face, error, jnp.where(curved, _STEADY * error, 0)) / pressure
+            self.yielding = jnp.where(self.on_face, error / pressure, 0)
+            if at.program.at is not None:
+                own = jnp.where(at.program.at.restoring, 1, _STEADY * error / pressure)
+                curved = at.program.curved[: sides.count] & ~self.on_face
+                self.yielding = jnp.where(curved, own, self.yielding)
+            give += self.yielding
         return System.of(at.local.hessian, sides, sides.gross(self.weights) + self.shift, give)
 
     def _aimed(self) -> Array:
@@ -183,6 +188,8 @@ class Step:
         at, sides, wanted = self.at, self.at.sides, targets - self.at.point.slacks
         dx, dy = self.system.halves(u)
         solved, direct = sides.joined(dy, 0 * dx, 0 * dx), share * at.unmet - sides.change(dx)
+        if self.yielding is not None:
+            direct += sides.joined(self.yielding * dy, 0 * dx, 0 * dx)
         following = wanted - self.give * solved
         dslacks = jnp.where(at.tight | sides.absent, 0, jnp.where(self.stiff, following, direct))
         following = jnp.where(at.inside, self.weights * (wanted - direct), 0)
@@ -250,7 +257,7 @@ class Step:
         """On a face, a long step stops just past the first side in its way, which then changes."""
         at, reaches = self.at, (self.primal_reach, self.dual_reach)
         inverses = 1 / stack([*self._common(*reaches), *reaches, self.length, self.dual_length])
-        edge = _TO_THE_EDGE
+        edge: Any = _TO_THE_EDGE
         if at.sides.cones:
             edge -= _WARY * jnp.maximum(1 - jnp.minimum(*inverses[:2]), 0)
         inside = jnp.minimum(edge * inverses[:2], 1)
@@ -272,8 +279,12 @@ class Step:
             energy += dot(jnp.abs(at.point.prices) + jnp.abs(dprices), jnp.abs(at.unmet))
         share = backtracked(at, self.direction, self.bend, energy, primal, searches)
         self.usable &= share > 0
-        self.kept = jnp.where(searches, share / primal, 1)
-        return stack([share, self.kept * dual])
+        self.trusted = kept = jnp.where(searches, share / primal, 1)
+        if at.program.curved is not None:
+            self.trusted = jnp.where(
+                searches, jnp.fmin(kept, _LONGEST * at.extent / self.length), 1
+            )
+        return stack([share, kept * dual])
 
     def _common(self, primal: Array, dual: Array) -> tuple[Array, Array]:
         """Without curvature the two steps are independent, and else both have the longer reach."""

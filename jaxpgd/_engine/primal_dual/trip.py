@@ -5,7 +5,8 @@ polish: Newton steps on that face and on its neighbours, until the test passes. 
 steps inside go on. A warm start and the pivots' guess begin with a polish.
 
 The same trips minimise a distance in place of f: first, to get inside the set if f might not be
-defined outside it, and last, to make x feasible if the solve was cut short.
+defined outside it, and last, to make x feasible if the solve was cut short. Those leave out
+curved rows. If such rows seem out of reach, the trips restore them: they minimise their violation.
 """
 
 from typing import NamedTuple
@@ -42,9 +43,11 @@ _TRIES, _WARM_TRIES, _CURVED_TRIES = 5, 8, 16  # of a polish, from a guess, and 
 _STRICT_TRIES, _STRICT_CURVED_TRIES = 3, 5  # after which more rounding is allowed for
 _STRICT_ATTEMPTS = 2  # polishes, likewise; and after which a saddle or a closed gap will do
 _MOST_DOUBTS = 3
+_STRAIN = (
+    12  # trips without progress, after which curved rows that are far from holding are restored
+)
 _FIRST_DAMPING = 1e-4  # inside, where the functions are not quadratic
 _AT_REST = 0.01  # a step, beside x, after which tangents that contradict each other still do
-_LONGEST = 100  # step, beside x
 _LEAST_MARGIN = 1e-6
 _OUTGROWN, _OUTPRICED = 1000, 10  # the growth of x and of the prices, after which they are centred
 _SHORT = 0.1  # again, if a step's share is below this
@@ -78,6 +81,9 @@ class Trip:
         rests = (progress.idle > 0) | (progress.record < self.eps**1.5)
         self.closed = stationary & ~self.on_face & self.late & convergence.has_no_gap(at, rests)
         self.arrived = self.seeking & (at.primal <= first_target(at.primal))
+        if old.search is not None:
+            self.holds = at.outward <= first_target(at.primal) ** 0.75 * at.extent
+            self.arrived = jnp.where(old.search.rounds > 0, self.seeking & self.holds, self.arrived)
         self.is_last = self.solving & (old.tally.steps >= task.max_steps)
 
         wanted = (old.mode != DONE) & at.finite & ~self.arrived & ~self.closed
@@ -89,7 +95,9 @@ class Trip:
             Purpose(wanted, self.on_face, self.testing, progress.stale, progress.firmness),
         )
         self.saddle = (at.point.damping > 100 * self.eps**0.5) & ~self.late
-        settled = self.step.usable & convergence.is_settled(at, self.step, progress.tested) & ~self.saddle
+        settled = (
+            self.step.usable & convergence.is_settled(at, self.step, progress.tested) & ~self.saddle
+        )
         self.error, self.solved = at.error, (self.testing & settled) | self.closed
         if task.barrier is not None:
             error = jnp.maximum(at.astray / task.barrier, at.infeasibility)
@@ -103,7 +111,8 @@ class Trip:
         steepens = on_face & solving & ~at.finite & ~old.steep & self.curved
         most = _CURVED_TRIES if self.curved else jnp.where(old.inside.fresh, _WARM_TRIES, _TRIES)
         gives_up = on_face & ((old.progress.tries >= most) | ~(at.finite | steepens) | self.saddle)
-        new, steep = self._moved(), old.steep | steepens
+        new, here = at.unturned(step.taken(), at.point)
+        new, steep = self._moved(new), old.steep | steepens
         progress, polishes = self._progress(gives_up, new.fresh)
         gives_up, polishes = once(gives_up, polishes)
         margin = jnp.where(steep, self._short_of_a_bound(), 0)
@@ -128,7 +137,7 @@ class Trip:
             steep=steep,
             progress=progress,
         )
-        last = select((verdict == RUNNING) | self.closed, state.point, at.unturned(at.point))
+        last = select((verdict == RUNNING) | self.closed, state.point, here)
         return self._in_next_mode(state, last, verdict, gives_up), taken
 
     def _aim(self) -> Aim:
@@ -136,7 +145,7 @@ class Trip:
         barrier = jnp.zeros_like(task.tol) if task.barrier is None else task.barrier
         if self.curved:
             barrier = jnp.where(self.seeking, jnp.square(old.margin * old.reference.size), barrier)
-        restoring = old.search is not None and old.search.count > 0
+        restoring = old.search is not None and (old.search.rounds > 0) & (old.mode != PROJECTING)
         anchor = old.anchor
         if old.search is not None:  # The shortest steps that restore curved rows.
             barrier, anchor = select(
@@ -207,9 +216,9 @@ class Trip:
         """The share of the error that a step inside removes."""
         return jnp.minimum(self.step.primal, self.step.dual) * self.step.share
 
-    def _moved(self) -> Point:
+    def _moved(self, new: Point) -> Point:
         at, step, on_face = self.at, self.step, self.on_face
-        new, damping = at.unturned(step.taken()), at.point.damping
+        damping = at.point.damping
         # Rounding is relative, so it never reaches a solution of zero, which a cone's may well be.
         apex = (
             on_face & step.usable & (step.primal == 1) & (step.landing <= self.eps**0.5 * at.size)
@@ -226,6 +235,8 @@ class Trip:
             & (progress.idle >= PAUSE - 1)
             & (step.dual < _SHORT)
         )
+        if self.old.search is not None:  # A set may be tiny beside x, and the slacks rightly so.
+            jammed &= at.error > _HOPEFUL
         fresh = (
             jammed
             & ~on_face
@@ -235,12 +246,9 @@ class Trip:
         least = jnp.where(on_face, self.eps**0.5, _FIRST_DAMPING) if self.curved else self.eps**0.5
         raised = jnp.where(at.finite, jnp.maximum(8 * damping, least), damping)
         eased = jnp.where(on_face, damping, damping * (1 / 3))
-        if self.curved:  # A step that the search had to cut was led astray by a soft direction.
-            kept = step.kept
-            if self.old.search is not None:  # So was a huge one, on which curved rows get lost.
-                kept = jnp.where(on_face, 1, jnp.minimum(kept, _LONGEST * at.extent / step.length))
-            firmer = jnp.minimum(jnp.maximum(damping, _FIRST_DAMPING) / kept, jnp.maximum(damping, 1))
-            eased = jnp.where(kept < 1, firmer, eased)
+        if self.curved:  # A step that was cut, or is huge, was led astray by a soft direction.
+            firmer = jnp.maximum(damping, _FIRST_DAMPING) / step.trusted
+            eased = jnp.where(step.trusted < 1, jnp.minimum(firmer, jnp.maximum(damping, 1)), eased)
         damping = jnp.where(step.usable, eased, raised)
         return new._replace(x=x, damping=damping, fresh=fresh)
 
@@ -270,6 +278,9 @@ class Trip:
         )
         if self.old.search is not None:
             empty &= self.step.primal * self.step.length < _AT_REST * at.extent
+            strained = (progress.idle >= _STRAIN) | (at.pressure > _OUTGROWN * progress.pressure)
+            strained &= self.step.usable & solving & ~self.on_face & (self.old.search.rounds == 0)
+            stuck |= strained & ~self.holds & (at.outward > _HOPEFUL * at.extent)
         verdicts: dict[int, Array] = {
             Status.CONVERGED: self.solved,
             Status.INVALID: empty | (stuck & ~solving & progress.remote),
@@ -295,22 +306,21 @@ class Trip:
         retries = nonfinite & (old.margin > _LEAST_MARGIN) & self.curved
         seeks = retries | (gives_up & ~over & solving & old.inside.fresh & self.curved)
         if (search := old.search) is not None:
-            # That curved rows are out of reach is a local finding, which other starts put to the test.
-            lost = (
-                (verdict == Status.STALLED.value)
-                & ~(self.at.primal <= first_target(old.margin))
-                & ~self.on_face
-            )
+            # That curved rows are out of reach is a local finding, which other starts test.
+            lost = (verdict == Status.STALLED.value) & ~self.holds & ~self.on_face
             again = (
                 (empty | lost)
-                & ~((old.mode == SEEKING) & (search.count == 0))
+                & ~((old.mode == SEEKING) & (search.rounds == 0))
                 & (old.mode != PROJECTING)
             )
-            again = (again | (nonfinite & ~retries & (search.count == 0))) & (
-                search.count < _MOST_SEARCHES
+            again = (again | (nonfinite & ~retries & (search.rounds == 0))) & (
+                search.rounds < _MOST_SEARCHES
             )
             seeks, empty, projects = seeks | again, empty & ~again, projects & ~again
-            state = state._replace(search=search._replace(count=search.count + again))
+            sizes = jnp.where(again | unbounded, 0, search.sizes)
+            state = state._replace(
+                search=search._replace(rounds=search.rounds + again, sizes=sizes)
+            )
         mode = jnp.where(over, DONE, jnp.where(self.arrived, SOLVING, old.mode))
         mode = jnp.where(seeks, SEEKING, jnp.where(projects, PROJECTING, mode))
         restarts = ((mode != old.mode) | seeks) & (mode != DONE)
@@ -328,8 +338,8 @@ class Trip:
         anchor = jnp.where(projects, projected, jnp.where(feasible, last.x, state.anchor))
         x = anchor = jnp.where(seeks & ~retries, old.inside.x, anchor)
         if search is not None:
-            jolt = jnp.where((search.count > 0) | nonfinite, _JOLT * old.reference.size, 0)
-            jolted = search.start + jolt * probe_row(search.count, len(x), x.dtype)
+            jolt = jnp.where((search.rounds > 0) | nonfinite, _JOLT * old.reference.size, 0)
+            jolted = search.start + jolt * probe_row(search.rounds, len(x), x.dtype)
             x = jnp.where(
                 again, jnp.clip(jolted, *self.sides.within(_JOLT * old.reference.size)), x
             )

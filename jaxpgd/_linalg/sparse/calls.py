@@ -22,7 +22,7 @@ def diagonal_of(hessian: Chain, like: Array) -> Array:
 
 
 def solve_saddle(hessian: Chain, matrix: SparseMatrix | Chain, diagonal: Array, b: Array) -> Array:
-    """`host.solve`, in float64 whatever the dtype. Parts of a chain that are dense may be left out."""
+    """`host.solve`, in float64 whatever the dtype. Dense parts of a chain may be left out."""
     from jaxpgd._linalg.sparse import host
 
     rows, numbers = (matrix.links, len(matrix.links)) if isinstance(matrix, Chain) else (matrix, 0)

@@ -9,8 +9,8 @@ from benchmarks import nonlinear
 from examples import trajectory
 from jaxpgd import Status
 
-# From its start, this one ends at another stationary point.
-LOCAL = {"16": 23.144661}
+# From their starts, these end at another stationary point.
+LOCAL = {"16": 23.144661, "33": -4.0}
 NO_MULTIPLIERS = "13"
 
 

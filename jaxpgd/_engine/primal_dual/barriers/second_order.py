@@ -2,10 +2,11 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpgd._contracts.cones import Cone, Frame, spectral_give
+from jaxpgd._linalg.reductions import jointly
 from jaxpgd._linalg.vectors import join, signs, stack
 
 _HALF = 0.5**0.5
@@ -30,65 +31,68 @@ class SecondOrder(Cone):
 
 
 class _Frame(Frame):
-    """The two rays (1, axis) and (1, -axis), and the rest of a reflection that takes in the axis."""
+    """The two rays (1, axis) and (1, -axis), and the other columns of a reflection."""
 
     def __init__(self, s: Array, y: Array, v: Array, on_face: Array) -> None:
-        pair = stack([s, y])
+        pair, place = stack([s, y]), np.arange(s.shape[-1])
         height, width = pair[..., :1], _length(pair[..., 1:])
         margin = jnp.maximum(height - width, jnp.finfo(s.dtype).eps * height)
         roots = jnp.sqrt(margin) * jnp.sqrt(height + width)  # of the determinants
-        unit_s, unit_y = pair / roots
-        w = (unit_s + _reflected(unit_y)) / jnp.sqrt(2 + 2 * jnp.abs(_inner(unit_s, unit_y)))
-        w = jnp.where(on_face, v, w)
-
-        width, place = _length(w[..., 1:]), np.arange(s.shape[-1])
+        per_root = 1 / roots
+        # The scaling point, times the root of its determinant.
+        w = jnp.where(on_face, v, s * per_root[0] + _reflected(y) * per_root[1])
+        width = _length(w[..., 1:])
         self.axis = jnp.where(width > 0, w[..., 1:] / width, place[1:] == 1)
+        self.first, self.rest = self.axis[..., :1], self.axis[..., 1:]
+        self.shrink = 1 / (1 + jnp.abs(self.first))
+
         upper, lower = w[..., :1] + width, w[..., :1] - width
-        by_place = lambda *each: jnp.where(place == 0, each[0], jnp.where(place == 1, *each[1:]))
+        by_place = lambda a, b, rest: jnp.where(place == 0, a, jnp.where(place == 1, b, rest))
         face = spectral_give(by_place(upper, lower, upper), by_place(upper, lower, lower))
-        self.give = jnp.where(
-            on_face, face, roots[0] / roots[1] * by_place(upper, 1 / upper, 1) ** 2
-        )
+        square = 2 + 2 * jnp.abs(_inner(s, y)) * per_root[0] * per_root[1]  # upper * lower
+        stretch = by_place(upper**2, square, 1) / by_place(square, upper**2, 1)
+        self.give = jnp.where(on_face, face, roots[0] * per_root[1] * stretch)
 
         # Scaled by the root of `give`, s and y are one point, which is far from the boundary.
-        self.root, self.determinant = jnp.sqrt(self.give), roots[0] * roots[1]
-        self.point = _mixed(self.into(s) / self.root)
+        self.per_root, self.per_determinant = lax.rsqrt(self.give), per_root[0] * per_root[1]
+        self.root = self.give * self.per_root
+        self.point = _mixed(self.into(s) * self.per_root)
 
     def into(self, v: Array) -> Array:
-        along, (first, rest) = _inner(self.axis, v[..., 1:]), self._halves()
-        turned = (along + signs(first) * v[..., 1:2]) / (1 + jnp.abs(first))
+        along = _inner(self.axis, v[..., 1:])
+        turned = (along + signs(self.first) * v[..., 1:2]) * self.shrink
         rays = _HALF * (v[..., :1] + along), _HALF * (v[..., :1] - along)
-        return join([*rays, v[..., 2:] - turned * rest], -1)
+        return join([*rays, v[..., 2:] - turned * self.rest], -1)
 
     def back(self, coordinates: Array) -> Array:
-        (first, rest), v = self._halves(), _mixed(coordinates)
-        along, across = v[..., 1:2], _inner(rest, v[..., 2:])
-        others = v[..., 2:] + rest * (along - across / (1 + jnp.abs(first)))
-        return join([v[..., :1], along * first - signs(first) * across, others], -1)
+        v = _mixed(coordinates)
+        along, across = v[..., 1:2], _inner(self.rest, v[..., 2:])
+        others = v[..., 2:] + self.rest * (along - across * self.shrink)
+        return join([v[..., :1], along * self.first - signs(self.first) * across, others], -1)
 
     def centre(self) -> Array:
-        return self.root * _mixed(2 * _reflected(self.point) / self.determinant)
+        return self.root * _mixed(2 * _reflected(self.point) * self.per_determinant)
 
     def second_order(self, ds: Array, dy: Array) -> Array:
         """The Jordan product of the two, divided by the point."""
         (a, b), point = self._scaled(ds, dy), self.point
-        rest = a[..., :1] * b[..., 1:] + b[..., :1] * a[..., 1:]
-        first = (point[..., :1] * _inner(a, b) - _inner(point[..., 1:], rest)) / self.determinant
+        rest = a[..., :1] * b + b[..., :1] * a
+        is_first = np.arange(a.shape[-1]) == 0
+        first = _inner(1.0, point[..., :1] * a * b - jnp.where(is_first, 0, point * rest))
+        first *= self.per_determinant
         return self.root * _mixed(
-            join([first, (rest - first * point[..., 1:]) / point[..., :1]], -1)
+            jnp.where(is_first, first, (rest - first * point) / point[..., :1])
         )
 
     def reaches(self, ds: Array, dy: Array) -> Array:
         """The larger root r of det(r point + step)."""
         steps = self._scaled(ds, dy)
-        mixed, own = (_inner(v, _reflected(steps)) / self.determinant for v in (self.point, steps))
-        return (jnp.sqrt(jnp.maximum(mixed**2 - own, 0)) - mixed)[..., 0]
+        products = [v * _reflected(steps) * self.per_determinant for v in (self.point, steps)]
+        mixed, own = jointly(sums=products, axes=(2,))
+        return jnp.sqrt(jnp.maximum(mixed**2 - own, 0)) - mixed
 
     def _scaled(self, ds: Array, dy: Array) -> Array:
-        return _mixed(stack([ds / self.root, dy * self.root]))
-
-    def _halves(self) -> tuple[Array, Array]:
-        return self.axis[..., :1], self.axis[..., 1:]
+        return _mixed(stack([ds * self.per_root, dy * self.root]))
 
 
 def _mixed(v: Array) -> Array:
@@ -101,7 +105,7 @@ def _reflected(v: Array) -> Array:
     return jnp.where(np.arange(v.shape[-1]) == 0, v, -v)
 
 
-def _inner(a: Array, b: Array) -> Array:
+def _inner(a: ArrayLike, b: Array) -> Array:
     return jnp.sum(a * b, axis=-1, keepdims=True)
 
 

@@ -61,7 +61,8 @@ class Semidefinite(Cone):
         return _flat(jax.vmap(inverse)(_symmetric(_square(y))))
 
     def frame(self, s: Array, y: Array, v: Array, on_face: Array) -> Frame:
-        return _Frame(*(_symmetric(_square(a)) for a in (s, y, v)), on_face)
+        S, Y, V = (_symmetric(_square(a)) for a in (s, y, v))
+        return _Frame(S, Y, V, on_face)
 
 
 class _Frame(Frame):
@@ -69,7 +70,9 @@ class _Frame(Frame):
 
     def __init__(self, S: Array, Y: Array, V: Array, on_face: Array) -> None:
         identity, eps = np.eye(S.shape[-1], dtype=S.dtype), jnp.finfo(S.dtype).eps
-        rounding = lambda M: 2 * len(identity) * eps * jnp.max(M, (-2, -1), keepdims=True) * identity
+        rounding = lambda M: (
+            2 * len(identity) * eps * jnp.max(M, (-2, -1), keepdims=True) * identity
+        )
         S, Y = (jnp.where(on_face, identity, M + rounding(M)) for M in (S, Y))
         lower = jax.vmap(cholesky)(S)
         squares, vectors = jax.vmap(eigenpairs)(_congruent(lower, Y))

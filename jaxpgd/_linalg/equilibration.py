@@ -28,7 +28,7 @@ class Units(NamedTuple):
 def equilibrate(
     diagonal: Array,
     matrix: AnyMatrix,
-    tied: Callable[[Array, Array], Array],
+    of_rows: Callable[[Array], Array],
     *,
     every: bool = False,
 ) -> Units:
@@ -36,8 +36,8 @@ def equilibrate(
 
     Each variable gets the smaller of two: Jacobi's, and those that bring the entries of the rows
     near 1 on the geometric mean. Ruiz's iteration would keep half of a bad choice of units.
-    `tied(lengths, units)` corrects the units of rows that cannot be scaled one by one. With
-    `every`, an entry counts however small it is.
+    `of_rows` gives the units of rows from their lengths. With `every`,
+    an entry counts however small it is.
     """
     curved = diagonal != 0
     jacobi = -jnp.log(jnp.where(curved, diagonal, 1)) / 2
@@ -51,7 +51,7 @@ def equilibrate(
     )
     units = power_of_two(jnp.exp(jnp.where(curved, capped, logarithms) + 0.35))
     lengths = applied(abs(matrix), units) * lax.rsqrt(jnp.maximum(entries.of_rows[0], 1))
-    return Units(units, tied(lengths, inverse_lengths(lengths)))
+    return Units(units, of_rows(lengths))
 
 
 def of_the_rows(matrix: AnyMatrix) -> Units:
@@ -61,12 +61,12 @@ def of_the_rows(matrix: AnyMatrix) -> Units:
         lengths = abs(matrix).sum(1) * lax.rsqrt(jnp.maximum(counts, 1))
     else:
         lengths = jax.vmap(norm)(matrix)
-    return Units(jnp.ones(matrix.shape[1], matrix.dtype), inverse_lengths(lengths))
+    return Units(jnp.ones(matrix.shape[1], matrix.dtype), 1 / rounded_lengths(lengths))
 
 
-def inverse_lengths(lengths: Array) -> Array:
-    """The units that give rows of these lengths about the length 1."""
-    return 1 / power_of_two(2**0.5 * jnp.where(lengths > 0, lengths, 1))
+def rounded_lengths(lengths: Array) -> Array:
+    """The nearest powers of two, and 1 for a length of zero."""
+    return power_of_two(2**0.5 * jnp.where(lengths > 0, lengths, 1))
 
 
 def scaled(matrix: AnyMatrix, units: Units) -> AnyMatrix:

@@ -23,7 +23,7 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Rows, described
 from jaxpgd._engine.curvature import held_still
 from jaxpgd._engine.primal_dual.cones import Cones
-from jaxpgd._engine.primal_dual.tangent import Pair, row_scales, tangent
+from jaxpgd._engine.primal_dual.tangent import Pair, bounds_held, row_scales, tangent
 from jaxpgd._engine.settings import held_to
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.small import applied
@@ -72,7 +72,7 @@ def tangents(
     rows, x, y = _split(problem, u := solved.x)
     point, prices = jnp.split(own[1].x, [len(x)])
     fixed = described(own[0])._rows(point), point, prices
-    side, free, active = face_at(*fixed)
+    side, free, active = face_at(*fixed, bounds_held(own[1].warm, len(x), len(y)))
     violated = _violated(*fixed)
     active &= ~violated
     cones = _OnCones(problem, fixed[0], x, y, own[1].warm) if rows.cones else None
@@ -208,12 +208,15 @@ def on_a_face(
     )
 
 
-def face_at(rows: Rows, x: Array, y: Array) -> tuple[Array, Array, Array]:
+def face_at(
+    rows: Rows, x: Array, y: Array, held: Array | None = None
+) -> tuple[Array, Array, Array]:
     """The bound that each entry is at, the free entries and the active rows.
 
     A row that holds without force counts, as one half of an equation may.
     """
     side, eps = rows.touched(x), jnp.finfo(x.dtype).eps
+    side = side if held is None or rows.l1 is not None else jnp.where(side == 0, held, side)
     free = side == 0 if rows.l1 is None else (side == 0) & ((x != 0) | (rows.l1 == 0))
     rounding = held_to(float(eps)) * applied(abs(rows.matrix), jnp.abs(x))
     return side, free, rows.is_equation | (y > 0) | (rows.apply(x) - rows.right >= -rounding)

@@ -86,7 +86,7 @@ def test_a_solution_starts_any_method():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"constraint": sets.L2Ball()}, "needs linear constraints"),
+        ({"constraint": sets.L1Ball()}, "takes linear constraints, cones"),
         ({"constraint": TRIANGLE, "penalty": penalties.L2Norm()}, "no penalty but L1"),
         ({"constraint": TRIANGLE, "derivative": derivatives.OneStep()}, "Implicit only"),
         ({"constraint": [TRIANGLE, None]}, "constraint must be a set"),

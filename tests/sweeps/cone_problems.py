@@ -151,9 +151,9 @@ def unsolvable(rng, kind):
 
 
 @functools.cache
-def instances(kind):
+def instances(kind, count=COUNT):
     rng, make = (
         np.random.default_rng(KINDS.index(kind)),
         solved if kind in KINDS[:-2] else unsolvable,
     )
-    return [make(rng, kind) for _ in range(COUNT)]
+    return [make(rng, kind) for _ in range(count)]

@@ -3,6 +3,8 @@
 import argparse
 import json
 
+# Unlike the other tests, a sweep spends its time running, and not compiling.
+OPTIMISED = {"xla_backend_optimization_level": 2}
 FAULTS = "false successes", "failures", "bad gradients"
 
 

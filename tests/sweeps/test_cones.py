@@ -1,9 +1,10 @@
 """Thousands of programs with every kind of cone, by the default method: no count of faults rises.
 
-`python -m tests.sweeps.test_cones` prints the counts beside the floor. With `--lower` it also
-lowers the floor to the counts that are below it.
+The test takes the first 250 of each kind. `python -m tests.sweeps.test_cones` takes all, and prints
+the counts beside the floor. With `--lower` it also lowers the floor to the counts below it.
 """
 
+import functools
 import pathlib
 
 import jax
@@ -13,7 +14,7 @@ import pytest
 import jaxpgd
 from jaxpgd import Status, calculus, sets
 from tests.sweeps import floors
-from tests.sweeps.cone_problems import EXPONENT, KINDS, N, instances
+from tests.sweeps.cone_problems import COUNT, EXPONENT, KINDS, N, instances
 
 FLOOR = pathlib.Path(__file__).with_name("cone_floor.json")
 MAX_STEPS = 120  # A batch waits for its slowest problem. To need more than this is a failure.
@@ -36,7 +37,7 @@ def region(A, b):
     ]
 
 
-@jax.jit
+@functools.partial(jax.jit, compiler_options=floors.OPTIMISED)
 @jax.vmap
 def solve(Q, q, A, b, weights):
     def loss(q, b):
@@ -89,23 +90,22 @@ def fault(p, dtype, status, x, steps, in_q, in_b):
     return None if error <= of_gradient * (np.abs(found) @ np.abs(change) + 1) else "bad gradients"
 
 
-def results(kind, dtype):
-    batch = instances(kind)
+def results(batch, dtype):
     programs = map(np.stack, zip(*(i.posed(dtype) for i in batch), strict=True))
     weights = np.stack([WEIGHTS / i.units for i in batch]).astype(dtype)
     with jax.enable_x64(dtype == "float64"):
         return list(zip(*jax.device_get(solve(*programs, weights)), strict=True))
 
 
-def sweep(dtype, kinds=KINDS):
+def sweep(dtype, count=COUNT, kinds=KINDS):
     for kind in kinds:
-        pairs = zip(instances(kind), results(kind, dtype), strict=True)
+        pairs = zip(batch := instances(kind, count), results(batch, dtype), strict=True)
         yield f"{dtype} {kind}", [fault(instance, dtype, *found) for instance, found in pairs]
 
 
 @pytest.mark.parametrize("dtype", TOLERANCES)
 def test_no_count_exceeds_its_floor(dtype):
-    floors.check(FLOOR, sweep(dtype))
+    floors.check(FLOOR, sweep(dtype, 250))
 
 
 if __name__ == "__main__":

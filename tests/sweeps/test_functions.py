@@ -98,7 +98,7 @@ def instances(kind):
     return programs, x, gradients or [None] * COUNT
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0, compiler_options=floors.OPTIMISED)
 def solve(softly, programs):
     def loss(q, h, p):
         def rows(x):

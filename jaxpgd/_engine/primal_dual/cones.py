@@ -15,6 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpgd._contracts.cones import Cone
+from jaxpgd._linalg.equilibration import rounded_lengths
 from jaxpgd._linalg.sparse.chain import Chain
 from jaxpgd._linalg.sparse.matrix import AnyMatrix
 from jaxpgd._linalg.vectors import join
@@ -56,12 +57,10 @@ class Cones:
         """v with the largest of each cone's entries in all of them."""
         return self.mapped(lambda _, part: jnp.max(part, axis=-1, keepdims=True), v)
 
-    def row_units(self, lengths: Array, units: Array) -> Array:
-        """The `units` of rows with these lengths, with ones that leave each cone as it is."""
-        return self.replaced(
-            units,
-            [1 / c.balanced(v) for c, v in zip(self.kinds, self.blocks(lengths), strict=True)],
-        )
+    def row_units(self, lengths: Array) -> Array:
+        """Those that give rows about the length 1, and leave each cone as it is."""
+        tied = [c.balanced(part) for c, part in zip(self.kinds, self.blocks(lengths), strict=True)]
+        return 1 / self.replaced(rounded_lengths(lengths), tied)
 
     def units(self, like: Array) -> Array:
         """The unit points, and ones elsewhere."""
@@ -87,6 +86,7 @@ class Frames:
         ]
         give = cones.replaced(jnp.zeros_like(gaps), [frame.give for frame in self.frames])
         self.give = jnp.where(on_face, balance, 1) * give
+        self.weights = 1 / self.give
 
     def into(self, v: Array) -> Array:
         """v with its cones in their frames."""
@@ -108,7 +108,10 @@ class Frames:
         On a face, slack + give * price = 0 fixes whichever of the two that determines better.
         """
         give, stiff = self.give, self.give < self.balance
-        of_face = jnp.where(stiff, -give * prices, gaps), jnp.where(stiff, prices, -gaps / give)
+        of_face = (
+            jnp.where(stiff, -give * prices, gaps),
+            jnp.where(stiff, prices, -gaps * self.weights),
+        )
         slacks = jnp.where(self.on_face, of_face[0], jnp.where(give == 0, 0, slacks))
         return slacks, jnp.where(self.on_face, of_face[1], prices)
 

@@ -29,6 +29,7 @@ from jaxpgd._tracing.control_flow import anywhere, zero_beside
 from jaxpgd._tracing.packing import while_loop
 
 _MARGIN = 0.1  # by which a start is moved inside, beside its size
+_HOLDS = 0.01  # the slack of a bound that holds x, beside its price
 
 
 class Loop:
@@ -123,7 +124,14 @@ class Loop:
         (curvature, *rest), bend = state.scales, state.reference.bend
         curvature = jnp.where(bend > 0, jnp.minimum(curvature, bend), curvature)
         units = self.program.units if state.search is None else state.search.units
-        warm = join([jnp.ravel(v) for v in (*units, curvature, *rest)])
+        # A solve that ends inside leaves x just short of the bounds that hold it.
+        inside, ended = (
+            state.inside,
+            (state.progress.tries == 0) & (state.status == Status.CONVERGED.value),
+        )
+        holds = ended & (inside.slacks * curvature < _HOLDS * inside.prices)
+        held = self.sides.net(holds.astype(zero.dtype))
+        warm = join([jnp.ravel(v) for v in (units.columns, held, units.rows, curvature, *rest)])
         found = End(u, warm, zero, steps, evaluations, state.status, state.residual, zero, history)
         return found.run_out(self.settings.tol, self.settings.max_steps)
 

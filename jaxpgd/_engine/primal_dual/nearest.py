@@ -64,7 +64,10 @@ def projected(rows: Rows, x0: Array, valid: Array, settings: Settings) -> End:
     z, y, status = nearest(rows, jnp.where(valid, x0, jnp.nan), Nearest.cold(rows))
     zero, none = jnp.zeros((), x0.dtype), jnp.int32(0)
     status = jnp.where(valid & (settings.tol >= 0), status, Status.INVALID.value)
-    warm, history = join([*units, stack([zero + 1, zero + 1, zero])]), blank_history(x0, settings)
+    warm, history = (
+        join([units.columns, jnp.zeros_like(x0), units.rows, stack([zero + 1, zero + 1, zero])]),
+        blank_history(x0, settings),
+    )
     end = End(join([z, jnp.zeros_like(y)]), warm, zero, none, none, status, zero, zero, history)
     return end.run_out(settings.tol, settings.max_steps)
 

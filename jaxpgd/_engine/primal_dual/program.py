@@ -14,7 +14,7 @@ from jaxpgd._engine.primal_dual.hessian import Hessian
 from jaxpgd._engine.primal_dual.lifting import Lifting
 from jaxpgd._engine.primal_dual.sides import Sides
 from jaxpgd._linalg.conjugate_gradients import Product
-from jaxpgd._linalg.equilibration import Units, equilibrate, inverse_lengths, scaled
+from jaxpgd._linalg.equilibration import Units, equilibrate, scaled
 from jaxpgd._linalg.small import applied
 from jaxpgd._linalg.sparse.chain import Chain
 from jaxpgd._linalg.vectors import dot
@@ -46,6 +46,7 @@ class Program:
     """
 
     curved: Any = None  # a mask of the sides, if any of them is
+    at: Tangency | None = None
 
     def __init__(
         self, problem: Problem, rows: Rows, units: Units | None = None, at: Tangency | None = None
@@ -114,7 +115,7 @@ class Program:
             matrix = jnp.where(dropped[:, None], 0, matrix)
         least = jnp.where(rows.is_curved & jnp.isfinite(right), jnp.abs(right) / size, 0)
         lengths = jnp.maximum(applied(abs(matrix), columns), least / 2)
-        own = cones.row_units(lengths, inverse_lengths(lengths))
+        own = cones.row_units(lengths)
         own = jnp.where(self.at.units > 0, self.at.units, own)
         if self.lifting.count:  # The violation of a soft row has that row's unit.
             columns = columns.at[-self.lifting.count :].set(1 / own[self.lifting.soft])

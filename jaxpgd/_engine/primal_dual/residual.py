@@ -203,7 +203,7 @@ class Residuals:
             )
         if self.frames is not None and aim.on_path:
             distance = jnp.abs(slacks - aim.barrier * self.frames.centres())
-            astray = sides.either(distance * jnp.sqrt(aim.barrier / self.frames.give), astray)
+            astray = sides.either(distance * jnp.sqrt(aim.barrier * self.frames.weights), astray)
         maxima = [
             aim.tol * divide(left, aim.tol * (self.terms + lent) + self.rounding, left != 0),
             jnp.where(off > self.allowed, off, 0),

@@ -115,12 +115,12 @@ class Step:
         self.give = by_state(0, slacks * self.per_price, jnp.inf)
         if at.frames is not None:
             self.give = sides.either(at.frames.give, self.give)
-            self.weights = sides.either(1 / at.frames.give, self.weights)
+            self.weights = sides.either(at.frames.weights, self.weights)
         self.stiff = sides.is_row & (self.weights > curvature)
         # A curvature that rounding can cause. A little more keeps that from turning a step uphill.
         self.faint = at.eps * (curvature + at.local.hessian.diagonal)
         self.shift = 4 * self.faint + jnp.where(self.on_face, 0, curvature * damping)
-        give, self.yielding = self.give[: sides.count], None
+        give = self.give[: sides.count]
         if sides.cones or at.program.at is not None:
             # Stabilised steps converge where a curved face holds many solutions, or prices.
             error = jnp.where(self.testing, 0, jnp.minimum(at.error, 1))
@@ -188,7 +188,7 @@ class Step:
         at, sides, wanted = self.at, self.at.sides, targets - self.at.point.slacks
         dx, dy = self.system.halves(u)
         solved, direct = sides.joined(dy, 0 * dx, 0 * dx), share * at.unmet - sides.change(dx)
-        if self.yielding is not None:
+        if at.program.curved is not None:
             direct += sides.joined(self.yielding * dy, 0 * dx, 0 * dx)
         following = wanted - self.give * solved
         dslacks = jnp.where(at.tight | sides.absent, 0, jnp.where(self.stiff, following, direct))

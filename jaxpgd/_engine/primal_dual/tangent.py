@@ -109,7 +109,9 @@ def tangent(
         )
         frames = Frames(sides.cones, slacks, slacks, prices, balance, jnp.array(pair.on_face))
         give = jnp.where(sides.conic[: sides.count], frames.give, diagonals[1])
-        undone = jnp.where(pair.on_face & (frames.give < jnp.inf), 1 + frames.give / balance, 1)
+        undone = jnp.where(
+            pair.on_face & (frames.give < jnp.inf), 1 + frames.give * scales.pressure, 1
+        )
         on_rows = lambda change, u: join([u[: len(x)], change(u[len(x) :])])
         found = solve(
             sides.turned(frames), give, on_rows(lambda v: undone * frames.into(v), both * b)
@@ -121,3 +123,9 @@ def tangent(
 def row_scales(warm: Array, rows: int) -> tuple[Array, Array]:
     """The units of the rows, and in those the slack that is as large as a price of 1."""
     return warm[len(warm) - 3 - rows : -3], 1 / warm[-2]
+
+
+def bounds_held(warm: Array, size: int, rows: int) -> Array:
+    """-1 or 1 for each entry of x that the loop left just short of a bound which holds it."""
+    first = (len(warm) - 3 - rows) // 2
+    return warm[first : first + size]

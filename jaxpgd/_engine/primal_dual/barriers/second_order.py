@@ -1,5 +1,7 @@
 """The cone |s[1:]| <= s[0], with F = -log(s[0]^2 - |s[1:]|^2) and Nesterov and Todd's scaling."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -7,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxpgd._contracts.cones import Cone, Frame, spectral_give
 from jaxpgd._linalg.reductions import jointly
-from jaxpgd._linalg.vectors import join, signs, stack
+from jaxpgd._linalg.vectors import signs, stack
 
 _HALF = 0.5**0.5
 
@@ -37,21 +39,21 @@ class _Frame(Frame):
         pair, place = stack([s, y]), np.arange(s.shape[-1])
         height, width = pair[..., :1], _length(pair[..., 1:])
         margin = jnp.maximum(height - width, jnp.finfo(s.dtype).eps * height)
-        roots = jnp.sqrt(margin) * jnp.sqrt(height + width)  # of the determinants
-        per_root = 1 / roots
+        per_root = lax.rsqrt(margin * (height + width))  # of the determinants
         # The scaling point, times the root of its determinant.
         w = jnp.where(on_face, v, s * per_root[0] + _reflected(y) * per_root[1])
         width = _length(w[..., 1:])
-        self.axis = jnp.where(width > 0, w[..., 1:] / width, place[1:] == 1)
-        self.first, self.rest = self.axis[..., :1], self.axis[..., 1:]
+        self.axis = jnp.where(width > 0, jnp.where(place > 0, w, 0) / width, place == 1)
+        self.first, self.rest = self.axis[..., 1:2], jnp.where(place > 1, self.axis, 0)
         self.shrink = 1 / (1 + jnp.abs(self.first))
 
         upper, lower = w[..., :1] + width, w[..., :1] - width
-        by_place = lambda a, b, rest: jnp.where(place == 0, a, jnp.where(place == 1, b, rest))
+        by_place = functools.partial(_by_place, len(place))
         face = spectral_give(by_place(upper, lower, upper), by_place(upper, lower, lower))
         square = 2 + 2 * jnp.abs(_inner(s, y)) * per_root[0] * per_root[1]  # upper * lower
-        stretch = by_place(upper**2, square, 1) / by_place(square, upper**2, 1)
-        self.give = jnp.where(on_face, face, roots[0] * per_root[1] * stretch)
+        above = per_root[1] * by_place(upper**2, square, 1)
+        below = per_root[0] * by_place(square, upper**2, 1)
+        self.give = jnp.where(on_face, face, above / below)
 
         # Scaled by the root of `give`, s and y are one point, which is far from the boundary.
         self.per_root, self.per_determinant = lax.rsqrt(self.give), per_root[0] * per_root[1]
@@ -59,16 +61,18 @@ class _Frame(Frame):
         self.point = _mixed(self.into(s) * self.per_root)
 
     def into(self, v: Array) -> Array:
-        along = _inner(self.axis, v[..., 1:])
+        along = _inner(self.axis, v)
         turned = (along + signs(self.first) * v[..., 1:2]) * self.shrink
         rays = _HALF * (v[..., :1] + along), _HALF * (v[..., :1] - along)
-        return join([*rays, v[..., 2:] - turned * self.rest], -1)
+        return _by_place(v.shape[-1], *rays, v - turned * self.rest)
 
     def back(self, coordinates: Array) -> Array:
         v = _mixed(coordinates)
-        along, across = v[..., 1:2], _inner(self.rest, v[..., 2:])
-        others = v[..., 2:] + self.rest * (along - across * self.shrink)
-        return join([v[..., :1], along * self.first - signs(self.first) * across, others], -1)
+        along, across = v[..., 1:2], _inner(self.rest, coordinates)
+        second = along * self.first - signs(self.first) * across
+        return _by_place(
+            v.shape[-1], v[..., :1], second, v + self.rest * (along - across * self.shrink)
+        )
 
     def centre(self) -> Array:
         return self.root * _mixed(2 * _reflected(self.point) * self.per_determinant)
@@ -95,10 +99,14 @@ class _Frame(Frame):
         return _mixed(stack([ds * self.per_root, dy * self.root]))
 
 
+def _by_place(size: int, first: ArrayLike, second: ArrayLike, rest: ArrayLike) -> Array:
+    return jnp.where(np.arange(size) == 0, first, jnp.where(np.arange(size) == 1, second, rest))
+
+
 def _mixed(v: Array) -> Array:
     """From coordinates on the two rays to those on the height and the axis, or back."""
-    a, b, place = v[..., :1], v[..., 1:2], np.arange(v.shape[-1])
-    return jnp.where(place > 1, v, _HALF * jnp.where(place == 0, a + b, a - b))
+    a, b = v[..., :1], v[..., 1:2]
+    return _by_place(v.shape[-1], _HALF * (a + b), _HALF * (a - b), v)
 
 
 def _reflected(v: Array) -> Array:

@@ -69,7 +69,11 @@ class Loop:
             None
             if self.program.curved is None
             else Search(
-                Units(*(u + zero for u in self.program.units)), jnp.full_like(x, zero), x, none
+                Units(*(u + zero for u in self.program.units)),
+                jnp.full_like(x, zero),
+                x,
+                none,
+                zero > 0,
             ),
         )
 

@@ -67,6 +67,7 @@ class Search(NamedTuple):
     sizes: Array  # of the entries of x
     start: Array
     rounds: Array  # the times that it has sought a point at which they hold
+    found: Array  # whether it has found one
 
 
 class LoopState(NamedTuple):

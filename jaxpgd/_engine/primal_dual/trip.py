@@ -27,6 +27,7 @@ from jaxpgd._engine.primal_dual.state import (
     SOLVING,
     LoopState,
     Progress,
+    Search,
     first_target,
 )
 from jaxpgd._engine.primal_dual.step import Purpose, Step
@@ -147,7 +148,7 @@ class Trip:
             barrier = jnp.where(self.seeking, jnp.square(old.margin * old.reference.size), barrier)
         restoring = old.search is not None and (old.search.rounds > 0) & (old.mode != PROJECTING)
         anchor = old.anchor
-        if old.search is not None:  # The shortest steps that restore curved rows.
+        if old.search is not None:  # A restoration has no barrier and no anchor.
             barrier, anchor = select(
                 self.seeking & restoring, (0 * barrier, old.point.x), (barrier, anchor)
             )
@@ -237,12 +238,8 @@ class Trip:
         )
         if self.old.search is not None:  # A set may be tiny beside x, and the slacks rightly so.
             jammed &= at.error > _HOPEFUL
-        fresh = (
-            jammed
-            & ~on_face
-            & step.usable
-            & ~(self.solving & self.curved & (self.old.search is None))
-        )
+        recentres = ~(self.solving & self.curved) | (self.old.search is not None)
+        fresh = jammed & ~on_face & step.usable & recentres
         least = jnp.where(on_face, self.eps**0.5, _FIRST_DAMPING) if self.curved else self.eps**0.5
         raised = jnp.where(at.finite, jnp.maximum(8 * damping, least), damping)
         eased = jnp.where(on_face, damping, damping * (1 / 3))
@@ -271,7 +268,7 @@ class Trip:
         """How the work in this mode ends, or `RUNNING`."""
         at, solving, broken = self.at, self.solving, ~self.on_face & ~self.at.finite
         stuck = (progress.idle >= _PATIENCE) | (progress.record < self.eps**2.5)
-        stuck |= progress.doubts >= _MOST_DOUBTS
+        stuck, remote = stuck | (progress.doubts >= _MOST_DOUBTS), progress.remote
         # Once the search for a feasible point is given up, less proof will do.
         empty = convergence.is_out_of_reach(
             at, self.step, jnp.full_like(at.size, far(at.size.dtype))
@@ -281,9 +278,12 @@ class Trip:
             strained = (progress.idle >= _STRAIN) | (at.pressure > _OUTGROWN * progress.pressure)
             strained &= self.step.usable & solving & ~self.on_face & (self.old.search.rounds == 0)
             stuck |= strained & ~self.holds & (at.outward > _HOPEFUL * at.extent)
+            # Tangents that contradict each other prove nothing of the rows. Their restoration may.
+            unproved = solving | self.old.search.found
+            stuck, empty, remote = stuck | (empty & unproved), empty & ~unproved, remote & ~unproved
         verdicts: dict[int, Array] = {
             Status.CONVERGED: self.solved,
-            Status.INVALID: empty | (stuck & ~solving & progress.remote),
+            Status.INVALID: empty | (stuck & ~solving & remote),
             Status.UNBOUNDED: solving & convergence.is_unbounded(at, progress.first),
             Status.NONFINITE: broken & solving & (self.old.tally.steps == 0),
             Status.MAX_STEPS: self.is_last & ~broken,
@@ -305,55 +305,32 @@ class Trip:
         # If f was not finite where the steps began, they begin nearer to the start.
         retries = nonfinite & (old.margin > _LEAST_MARGIN) & self.curved
         seeks = retries | (gives_up & ~over & solving & old.inside.fresh & self.curved)
-        if (search := old.search) is not None:
-            # That curved rows are out of reach is a local finding, which other starts test.
-            lost = (verdict == Status.STALLED.value) & ~self.holds & ~self.on_face
-            again = (
-                (empty | lost)
-                & ~((old.mode == SEEKING) & (search.rounds == 0))
-                & (old.mode != PROJECTING)
-            )
-            again = (again | (nonfinite & ~retries & (search.rounds == 0))) & (
-                search.rounds < _MOST_SEARCHES
-            )
-            seeks, empty, projects = seeks | again, empty & ~again, projects & ~again
-            sizes = jnp.where(again | unbounded, 0, search.sizes)
-            state = state._replace(
-                search=search._replace(rounds=search.rounds + again, sizes=sizes)
-            )
+        if old.search is not None:
+            again, gives_out, search, jolted = self._sought_again(verdict, retries)
+            seeks, empty, projects = seeks | again, empty & ~again, (projects | gives_out) & ~again
+            state = state._replace(search=search)
         mode = jnp.where(over, DONE, jnp.where(self.arrived, SOLVING, old.mode))
         mode = jnp.where(seeks, SEEKING, jnp.where(projects, PROJECTING, mode))
         restarts = ((mode != old.mode) | seeks) & (mode != DONE)
 
         # Dense rows have to hold after STALLED.
-        lost = (
-            over & ~solving & ~feasible & ~seeks & (self.seeking | (not self.sides.rows.is_sparse))
-        )
+        lost = over & ~(solving | feasible | seeks | projects)
+        lost &= self.seeking | (not self.sides.rows.is_sparse)
         status = jnp.where(lost, Status.NONFINITE.value, old.status)
-        status = jnp.where(empty | (solving & ~seeks), verdict, status)
+        status = jnp.where(empty | projects | (solving & ~seeks), verdict, status)
 
         # A polish that is cut short may be anywhere, so the last point inside is projected.
         from_inside = self.on_face & ~old.inside.fresh
         projected = jnp.where(unbounded, 0, jnp.where(from_inside, old.inside.x, last.x))
         anchor = jnp.where(projects, projected, jnp.where(feasible, last.x, state.anchor))
         x = anchor = jnp.where(seeks & ~retries, old.inside.x, anchor)
-        if search is not None:
-            jolt = jnp.where((search.rounds > 0) | nonfinite, _JOLT * old.reference.size, 0)
-            jolted = search.start + jolt * probe_row(search.rounds, len(x), x.dtype)
-            x = jnp.where(
-                again, jnp.clip(jolted, *self.sides.within(_JOLT * old.reference.size)), x
-            )
+        if old.search is not None:
+            x = jnp.where(again, jolted, x)
         if self.curved:
             inner = self.sides.within(self._short_of_a_bound())
             x = jnp.where(self.arrived, jnp.clip(self.at.point.x, *inner), x)
-        count, anew = (
-            self.sides.count,
-            {
-                "prices": jnp.zeros_like(last.prices),
-                "damping": 0 * old.margin,
-                "fresh": jnp.array(True),
-            },
-        )
+        count, zeros = self.sides.count, jnp.zeros_like(last.prices)
+        anew = {"prices": zeros, "damping": 0 * old.margin, "fresh": jnp.array(True)}
         kept = jnp.where(self.sides.either(True, last.tight)[:count] | ~feasible, old.y, 0)
         return state._replace(
             point=select(restarts, state.point._replace(x=x, **anew), state.point),
@@ -364,3 +341,25 @@ class Trip:
             margin=jnp.where(retries, old.margin * 0.01, old.margin),
             progress=select(restarts, Progress.blank(old.margin), state.progress),
         )
+
+    def _sought_again(self, verdict: Array, retries: Array) -> tuple[Array, Array, Search, Array]:
+        """Whether curved rows are to be restored, or that has failed; the search, and its start.
+
+        That they are out of reach is a local finding, which other starts put to the test.
+        """
+        old, search, size = self.old, self.old.search, self.old.reference.size
+        assert search is not None
+        restoring, nonfinite = self.seeking & (search.rounds > 0), verdict == Status.NONFINITE.value
+        stalled = verdict == Status.STALLED.value
+        lost = (verdict == Status.INVALID.value) | (stalled & ~self.holds & ~self.on_face)
+        again = (lost & (self.solving | restoring)) | (nonfinite & ~retries & (search.rounds == 0))
+        again &= search.rounds < _MOST_SEARCHES
+        jolt = jnp.where((search.rounds > 0) | nonfinite, _JOLT * size, 0)
+        start = search.start + jolt * probe_row(search.rounds, len(old.anchor), size.dtype)
+        search = search._replace(
+            sizes=jnp.where(again | (verdict == Status.UNBOUNDED.value), 0, search.sizes),
+            rounds=search.rounds + again,
+            found=search.found | (restoring & self.arrived),
+        )
+        gives_out = restoring & stalled & self.at.finite & (self.task.barrier is None)
+        return again, gives_out, search, jnp.clip(start, *self.sides.within(_JOLT * size))

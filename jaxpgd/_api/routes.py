@@ -13,8 +13,8 @@ from jaxpgd._contracts.rows import Described
 from jaxpgd._contracts.terms import Composite
 from jaxpgd._contracts.traits import Trait
 from jaxpgd._engine.curvature import DENSE_SIZE, FORMED_SIZE
+from jaxpgd._engine.primal_dual.proxes.rule import TermMethod
 from jaxpgd._engine.settings import Settings
-from jaxpgd._engine.terms.step import TermMethod
 from jaxpgd._tracing.closures import Closure, varying_inputs
 from jaxpgd._tracing.rewrites.degree import is_quadratic, may_be_steep
 from jaxpgd._tracing.tracers import vary

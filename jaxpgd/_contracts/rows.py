@@ -131,8 +131,8 @@ class Described(Penalty):
         """All its terms together, with the tangents at x of those that are curved."""
         raise NotImplementedError
 
-    def _culprit(self, status: Array, x: Array, y: Array) -> Array:
-        """The place in `constraint` of a function that is to blame for this status, or -1."""
+    def _culprit(self, empty: Array, x: Array, y: Array) -> Array:
+        """The place in `constraint` of a function that is NaN or leaves it `empty`, or -1."""
         return jnp.int32(-1)
 
     def _excess(self, x: Array) -> Array:

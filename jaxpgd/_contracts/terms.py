@@ -241,10 +241,22 @@ class Terms(Parts):
 
     def _shares(self, x: Array, y: Array, gradient: Array) -> PyTree:
         """The multipliers that the user sees, from the rows' and the gradient of f + y'c."""
+        return y
 
-    def _gathered(self, multipliers: Any) -> Array:
-        """A guess at y from an earlier `_shares`. It is zero where they do not fit."""
-        return multipliers
+    def _gathered(self, multipliers: Any) -> tuple[Array, None]:
+        """A guess at y from an earlier `_shares`, which is zero where they do not fit; and no z."""
+        return multipliers, None
+
+    def _culprit(self, empty: Array, x: Array, y: Array) -> Array:
+        """The place of the function that is not finite, or of that which is violated most."""
+        if all(term.place < 0 for term in self.others):
+            return jnp.int32(-1)
+        terms = self._prepare(x.reshape(self.layout.shape))
+        image = terms.image(x)
+        gaps = jnp.abs(y * (image - terms.image_prox(image, jnp.zeros_like(image))))
+        blame = jnp.where(jnp.isfinite(image), jnp.where(empty, gaps, 0), jnp.inf)
+        places = self.marked(lambda term: jnp.int32(term.place))
+        return jnp.max(jnp.where((blame > 0) & (blame == jnp.nanmax(blame)), places, -1))
 
     def _parts(self) -> list[Penalty]:
         return [self.first, *self.others]

@@ -16,16 +16,12 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Described
 from jaxpgd._engine.posing import analysed, cheapened
 from jaxpgd._engine.primal_dual import loop as primal_dual
-from jaxpgd._engine.primal_dual.curved import program_of
 from jaxpgd._engine.primal_dual.nearest import projected
 from jaxpgd._engine.primal_dual.pivots import Opening
 from jaxpgd._engine.proximal.loop import Loop, LoopState
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import End, Solution
 from jaxpgd._engine.status import Ending, Status
-from jaxpgd._engine.terms import loop as terms_loop
-from jaxpgd._engine.terms.model import terms_of
-from jaxpgd._engine.terms.step import TermMethod
 from jaxpgd._tracing.compaction import Chunking, run_in_chunks
 from jaxpgd._tracing.modes import own_code
 
@@ -56,8 +52,7 @@ def solve(
     if method._nature.takes == "prox":
         end, first = _by_projections(*given)
     else:
-        carry = _on_rows if method._nature.takes == "rows" else _on_terms
-        end, first = carry(*given, lax.stop_gradient(multipliers)), None
+        end, first = _with_multipliers(*given, lax.stop_gradient(multipliers)), None
     ending = Ending(end.status, lax.stop_gradient(settings.tol), end.noise, end.culprit)
     end = end._replace(status=check(ending) if check else end.status)
     end = jax.tree.map(lambda leaf: checkpoint_name(leaf, SOLUTION), end)
@@ -102,18 +97,17 @@ def _by_projections(
     return end, lambda: run(_Standstill(method), no_steps).turn.iterate
 
 
-def _on_rows(
+def _with_multipliers(
     problem: Problem, method: Method, x0: Array, settings: Settings, multipliers: PyTree
 ) -> End:
     """On a CPU a batch goes in chunks, which stay in cache and end as soon as they can."""
-    operator = problem._operator
-    assert isinstance(operator, Described)
+    operator: Any = problem._operator
 
     def run() -> End:
-        if not problem._has_fun and operator._is_polyhedron:
+        if not problem._has_fun and isinstance(operator, Described) and operator._is_polyhedron:
             return projected(operator._rows(), x0, operator._valid(), settings)
-        loop = primal_dual.Loop(program_of(problem, x0), settings)
-        state = loop.begin(x0, operator._valid())
+        loop = primal_dual.Loop.of(problem, method, x0, settings)
+        state = loop.begin(x0)
         if multipliers is not None:
             state = loop.warm(state, *operator._gathered(multipliers))
         elif method._nature.pivots and (opening := Opening.of(loop)):
@@ -121,20 +115,8 @@ def _on_rows(
         return loop.finish(state)
 
     end = run_in_chunks(run)
-    return end._replace(culprit=operator._culprit(end.status, *jnp.split(end.x, [len(x0)])))
-
-
-def _on_terms(
-    problem: Problem, method: Method, x0: Array, settings: Settings, multipliers: PyTree
-) -> End:
-    """Likewise."""
-    assert isinstance(method, TermMethod)
-
-    def run() -> End:
-        guess = None if multipliers is None else terms_of(problem)._gathered(multipliers)
-        return terms_loop.Run(cheapened(problem)._prepared(x0), method, settings)(x0, guess)
-
-    return run_in_chunks(run)
+    empty = end.status == Status.INVALID.value
+    return end._replace(culprit=operator._culprit(empty, *jnp.split(end.x, [len(x0)])))
 
 
 class _Standstill(Method):

@@ -1,4 +1,4 @@
-"""The three loops, paused after each step. They run the same trials and tests as a whole solve.
+"""The two loops, paused after each step. They run the same trials and tests as a whole solve.
 
 Each keeps a carry, from which `step` goes on. If the problem's data have changed since, `adapt`
 comes first.
@@ -12,17 +12,14 @@ from jax import Array
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.method import Method
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._contracts.rows import described
 from jaxpgd._engine.posing import cheapened
 from jaxpgd._engine.primal_dual import loop as primal_dual
 from jaxpgd._engine.primal_dual import state as modes
-from jaxpgd._engine.primal_dual.curved import program_of
 from jaxpgd._engine.primal_dual.pivots import GOING, LOST, Opening, Tableau
 from jaxpgd._engine.proximal.convergence import RUNNING, Record
 from jaxpgd._engine.proximal.loop import Loop, LoopState
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import End
-from jaxpgd._engine.terms import loop as terms_loop
 from jaxpgd._linalg.equilibration import Units
 from jaxpgd._linalg.vectors import select
 from jaxpgd._tracing.control_flow import run_if, while_loop
@@ -68,12 +65,9 @@ class Stepper:
 
 def stepper(problem: Problem, method: Any, settings: Settings, like: Array) -> Stepper:
     """That of the loop which the method belongs to."""
-    if method._nature.takes == "rows":
-        return _ByRows(problem, method, settings, like)
-    cheaper = cheapened(problem)._prepared(like)
-    if method._nature.takes == "terms":
-        return _ByTerms(cheaper, method, settings)
-    return _ByProx(cheaper, method, settings, like)
+    if method._nature.takes == "prox":
+        return _ByProx(cheapened(problem)._prepared(like), method, settings, like)
+    return _ByRows(problem, method, settings, like)
 
 
 class _Paused(NamedTuple):
@@ -134,11 +128,12 @@ class _OnRows(NamedTuple):
 
 class _ByRows(Stepper):
     def __init__(self, problem: Problem, method: Method, settings: Settings, like: Array) -> None:
-        self.operator, self.like = described(problem), like
+        self.operator: Any = problem._operator
+        self.method, self.like = method, like
         self.problem, self.settings, self.pivots = problem, settings, method._nature.pivots
 
     def _loop(self, x0: Array, units: Units | None) -> tuple[primal_dual.Loop, Opening | None]:
-        loop = primal_dual.Loop(program_of(self.problem, x0, units), self.settings)
+        loop = primal_dual.Loop.of(self.problem, self.method, x0, self.settings, units)
         return loop, Opening.of(loop) if self.pivots else None
 
     def begin(self, x0: Array, multipliers: PyTree) -> _OnRows:
@@ -148,7 +143,7 @@ class _ByRows(Stepper):
 
     def _begun(self, x0: Array, guess: tuple[Array, Array] | None) -> _OnRows:
         loop, opening = self._loop(x0, None)
-        state = loop.begin(x0, self.operator._valid())
+        state = loop.begin(x0)
         tableau = None if opening is None else opening.begin(state)
         if guess is not None:
             state = loop.warm(state, *guess)
@@ -178,7 +173,7 @@ class _ByRows(Stepper):
         warm = self._begun(x, (jnp.where(jnp.isfinite(y), y, 0), jnp.zeros_like(x)))
         warm = warm._replace(state=warm.state._replace(tally=state.tally))
         follows = (state.mode <= modes.SOLVING) & progress.can_follow() & ~other_operator
-        follows &= warm.state.mode != modes.DONE
+        follows &= (warm.state.mode != modes.DONE) & (self.method._nature.takes == "rows")
         state = state._replace(
             progress=progress._replace(tries=jnp.minimum(progress.tries, 1), stale=jnp.array(True))
         )
@@ -186,31 +181,3 @@ class _ByRows(Stepper):
 
     def end(self, on: _OnRows) -> End:
         return self._loop(self.like, on.units)[0].finish(on.state)
-
-
-class _ByTerms(Stepper):
-    def __init__(self, problem: Problem, method: Any, settings: Settings) -> None:
-        self.run = terms_loop.Run(problem, method, settings)
-
-    def begin(self, x0: Array, multipliers: PyTree) -> terms_loop.Trip:
-        terms = self.run.model.terms
-        return self.run.begin(x0, None if multipliers is None else terms._gathered(multipliers))
-
-    def counted(self, trip: terms_loop.Trip, steps: Array) -> terms_loop.Trip:
-        return trip._replace(end=trip.end._replace(steps=steps))
-
-    def standing(self, trip: terms_loop.Trip) -> tuple[Array, Array, Array]:
-        return trip.x, trip.end.steps, trip.mode == terms_loop.DONE
-
-    def trip(self, trip: terms_loop.Trip, goal: Array) -> terms_loop.Trip:
-        return self.run.trip(trip)
-
-    def adapt(self, trip: terms_loop.Trip, other_operator: Array) -> terms_loop.Trip:
-        """A warm start."""
-        y = jnp.where(trip.mode == terms_loop.SOLVING, trip.y, trip.end.x)
-        new = self.run.begin(trip.x, jnp.where(jnp.isfinite(y), y, 0))
-        counts = {name: getattr(trip.end, name) for name in ("steps", "evaluations")}
-        return new._replace(end=new.end._replace(**counts))
-
-    def end(self, trip: terms_loop.Trip) -> End:
-        return self.run.finish(trip)

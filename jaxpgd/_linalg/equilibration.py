@@ -11,10 +11,11 @@ from jaxpgd._linalg.reductions import line_totals, peak, total, totals
 from jaxpgd._linalg.small import applied, times
 from jaxpgd._linalg.sparse.chain import Chain, least_weight
 from jaxpgd._linalg.sparse.matrix import AnyMatrix, SparseMatrix
-from jaxpgd._linalg.vectors import norm, power_of_two, rough_log
+from jaxpgd._linalg.vectors import divide, norm, power_of_two, rough_log
 from jaxpgd._tracing.control_flow import while_loop
 
 _TRUST = 0.25  # the weight of the Hessian's word on a column, beside that of all its entries
+_ROUGH = 16  # the factor by which an estimate from probes may be off
 _MOST_PASSES, _SETTLED = 40, 0.1  # the change in a logarithm at which they end
 
 
@@ -52,6 +53,23 @@ def equilibrate(
     units = power_of_two(jnp.exp(jnp.where(curved, capped, logarithms) + 0.35))
     lengths = applied(abs(matrix), units) * lax.rsqrt(jnp.maximum(entries.of_rows[0], 1))
     return Units(units, of_rows(lengths))
+
+
+def by_influence(diagonal: Array, matrix: AnyMatrix, of_rows: Callable[[Array], Array]) -> Units:
+    """Units for entries that are estimates, or slopes that may be small by chance.
+
+    A variable gets its own only if it has far less influence than another, on f and on all rows.
+    """
+    sizes = abs(matrix)
+    on_rows = times(of_rows(applied(sizes, jnp.ones_like(diagonal))), sizes)
+    influence = jnp.maximum(*(divide(v, peak(v)) for v in (on_rows, jnp.sqrt(diagonal))))
+    columns = 1 / rounded_lengths(levelled(influence))
+    return Units(columns, of_rows(applied(sizes, columns)))
+
+
+def levelled(lengths: Array, power: int = 1) -> Array:
+    """Rough lengths to a `power`, with those that may be as large as the largest raised to it."""
+    return jnp.minimum(_ROUGH**power * lengths, peak(lengths))
 
 
 def of_the_rows(matrix: AnyMatrix) -> Units:

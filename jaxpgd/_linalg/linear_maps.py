@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpgd._linalg.conjugate_gradients import Product
@@ -48,3 +49,26 @@ class LinearMap(NamedTuple):
             return self.matrix * v[None]
         found = jax.vmap(self.product, out_axes=1)(probes(_PROBES, len(v), v.dtype) * v[None])
         return jnp.where(jnp.isfinite(found), found / divisor, 0)
+
+
+class Products:
+    """A matrix that is known by its products alone. Those of its magnitudes are estimates."""
+
+    def __init__(
+        self, push: Product, pull: Product, shape: tuple[int, int], dtype: np.dtype
+    ) -> None:
+        self.push, self.T, self.shape, self.dtype = push, pull, shape, dtype
+
+    def __call__(self, v: Array) -> Array:
+        return self.push(v)
+
+    def __abs__(self) -> "Products":
+        return Products(LinearMap(self.push).terms, LinearMap(self.T).terms, self.shape, self.dtype)
+
+
+def scaled_map(push: LinearMap, pull: LinearMap, columns: Array, rows: Array) -> Array | Products:
+    """The matrix of `push`, whose transpose is `pull`, with factors on its columns and rows."""
+    if push.matrix is not None:
+        return rows[:, None] * push.matrix * columns[None]
+    products = lambda v: rows * push(columns * v), lambda y: columns * pull(rows * y)
+    return Products(*products, (len(rows), len(columns)), columns.dtype)

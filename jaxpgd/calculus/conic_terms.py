@@ -16,7 +16,6 @@ from jaxpgd._contracts.cones import Cone, Gaps, Soft
 from jaxpgd._contracts.operator import Penalty, Set
 from jaxpgd._contracts.rows import Described, Rows
 from jaxpgd._contracts.terms import IN_PENALTY, Composite, Parts, Term, joined
-from jaxpgd._engine.status import Status
 from jaxpgd._linalg.small import applied
 from jaxpgd._linalg.sparse.chain import Chain
 from jaxpgd._linalg.vectors import dot, largest, stack
@@ -136,13 +135,13 @@ class ConicTerms(Parts, Described):
             curved=tuple(ends for (group, _), ends in ranges if group and not group.term.affine),
         )
 
-    def _culprit(self, status: Array, x: Array, y: Array) -> Array:
+    def _culprit(self, empty: Array, x: Array, y: Array) -> Array:
         blocks, excess = self._ordered(self._images(x), self.linear._excess(x)), self._excess(x)
         spread = lambda places, size: np.repeat(np.int32(places), size // len(places))
         places = np.concatenate([spread(g.places if g else [-1], v.size) for g, (v, _) in blocks])
         slopes = _Jacobian(self, x)(jnp.ones_like(x))
         broken = jnp.isnan(excess - 0 * slopes) | (excess == jnp.inf)
-        blame = jnp.where(status == Status.INVALID.value, y * excess, broken.astype(x.dtype))
+        blame = jnp.where(empty, y * excess, broken.astype(x.dtype))
         blame = jnp.where((places >= 0) & (blame > 0), blame, 0)
         return jnp.max(jnp.where((blame > 0) & (blame == largest(blame)), places, -1), initial=-1)
 

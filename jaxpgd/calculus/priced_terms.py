@@ -117,11 +117,11 @@ class PricedTerms(Checked):
             0
         ]
 
-    def _gathered(self, multipliers: Any) -> Array:
+    def _gathered(self, multipliers: Any) -> tuple[Array, None]:
         entries = multipliers if self.listed else (multipliers,)
         blocks = self.split(jnp.zeros(self.count, self.layout.dtype))
         if type(entries) is not tuple or len(entries) != self.entries:
-            return joined(blocks)
+            return joined(blocks), None
         everyone = [owner for group in self.groups for owner in set(group.owners)]
         for group in self.groups:
             own = tuple(entries[owner] for owner in group.owners if owner is not None)
@@ -137,7 +137,7 @@ class PricedTerms(Checked):
             elif own and first >= 0 and everyone.count(group.owners[0]) == 1:
                 blocks[first] = _fitted(own[0], self.others[first], blocks[first])
         y = joined(blocks)
-        return jnp.where(jnp.isfinite(y), y, 0)
+        return jnp.where(jnp.isfinite(y), y, 0), None
 
 
 def _named(normal: PyTree, equality: Array, inequality: Array) -> Multipliers:

@@ -1,8 +1,8 @@
-"""Derivatives of a solution and its multipliers, from the fixed point of the loop for terms.
+"""Derivatives of a solution and its multipliers, for terms that are taken by their proxes.
 
     (x - prox_{s g}(x - s (grad f + C' y))) / s = 0,      y - r (u - prox_{h / r}(u)) = 0,
 
-where u = c(x) + y / r. In the notation of `_engine/terms/system.py`, tangents solve
+where u = c(x) + y / r. In the notation of `primal_dual/proxes/system.py`, tangents solve
 
     (I - J) dx / s + J (H dx + C' dy) = top,      (I - Q) dy - r Q C dx = bottom.
 
@@ -21,9 +21,9 @@ from jax import Array, lax
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.derivative import Solved
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._engine.terms.model import Model, affords_matrices, pairing, terms_of
-from jaxpgd._engine.terms.scales import MOST_SWEEPS, Scales, balanced, first_sizes, fitted
-from jaxpgd._engine.terms.system import System, least_damping
+from jaxpgd._engine.primal_dual.proxes.metric import Metric
+from jaxpgd._engine.primal_dual.proxes.model import Model, affords_matrices, pairing, terms_of
+from jaxpgd._engine.primal_dual.proxes.system import System, least_damping
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.minimal_residuals import minimise_residual
 from jaxpgd._linalg.vectors import divide, dot, norm
@@ -61,7 +61,7 @@ def tangents(
     """Those of `outputs`. `push(function, *pairs)` is that of `function(problem, ...)`."""
     u, usable = solved.x, solved.usable
     problem, size = problem._prepared(u), problem._layout.size
-    frozen = _Frozen(*lax.stop_gradient((problem, u)), options)
+    frozen = _Frozen(*lax.stop_gradient((problem, u, solved.warm[:size])), options)
     steps, weights = frozen.lengths
 
     def arguments(problem: Problem, u: Array) -> tuple[Array, Array]:
@@ -125,22 +125,21 @@ def _products(
 class _Frozen:
     """The system without derivatives, in units in which all its entries are alike."""
 
-    def __init__(self, problem: Problem, u: Array, options: Any) -> None:
+    def __init__(self, problem: Problem, u: Array, sizes: Array, options: Any) -> None:
         dense = affords_matrices(problem) if options.dense is None else options.dense
         model, (x, y), self.options = Model.of(problem, dense), _split(problem, u), options
         local = model.near(x, y)
         self.added = added = lax.stop_gradient(jnp.asarray(options.damping, x.dtype))
         self.local = local = local._replace(hessian=local.hessian.shifted(added))
-        sizes = balanced(model, local, first_sizes(model, x), MOST_SWEEPS)[0]
-        scales = Scales.of(model, local, fitted(model, local, sizes))
+        metric = Metric.of(model, local, sizes)
         self.eps, self.dense = model.eps, dense
-        self.weights = scales.firmness * (model.eps ** (-1 / 3) if dense else _BOOST)
+        self.weights = metric.firmness * (model.eps ** (-1 / 3) if dense else _BOOST)
         # The rows hold only to `tol`, an error that large weights would magnify in Q.
-        point = model.subgradient(local.image, y, scales.firmness)[0]
+        point = model.subgradient(local.image, y, metric.firmness)[0]
         self.offset, least = point - local.image, jnp.asarray(least_damping(model.eps), x.dtype)
-        self.system = System(model, local, scales, point, y, (point, y), self.weights, least, 1.0)
+        self.system = System(model, local, metric, point, y, (point, y), self.weights, least, 1.0)
         self.lengths = self.system.steps, self.weights
-        roots, firm = jnp.sqrt(scales.stiffness + scales.coupling), jnp.sqrt(scales.firmness)
+        roots, firm = jnp.sqrt(metric.stiffness + metric.coupling), jnp.sqrt(metric.firmness)
         self.of_equations = jnp.concatenate([1 / roots, firm / self.weights])
         self.of_unknowns = jnp.concatenate([1 / roots, firm])
 

@@ -7,10 +7,10 @@ from jax import Array
 
 from jaxpgd._base.module import static
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._engine.terms.model import affords_matrices
-from jaxpgd._engine.terms.newton import newton_step
-from jaxpgd._engine.terms.step import Aim, Move, Standing, TermMethod
-from jaxpgd._engine.terms.system import least_damping
+from jaxpgd._engine.primal_dual.proxes.model import affords_matrices
+from jaxpgd._engine.primal_dual.proxes.newton import newton_step
+from jaxpgd._engine.primal_dual.proxes.rule import Merit, Move, Standing, TermMethod
+from jaxpgd._engine.primal_dual.proxes.system import least_damping
 from jaxpgd._linalg.vectors import divide, dot, select
 
 # Soft rows let a step pass many kinks. Where they are not convex, they would let x stray too far.
@@ -67,13 +67,13 @@ class AugmentedLagrangian(TermMethod):
         state = select(at.fresh, _begun(at), _updated(at, state))
         # The search for a feasible point is plain least squares on the violation.
         anchor = jnp.where(at.model.solving, state.anchor, 0)
-        aim = Aim(anchor, state.boost * state.firmness, state.damping)
-        move, outcome = newton_step(at, select(at.on_trial, Aim.refuting(at), aim))
+        merit = Merit(anchor, state.boost * state.firmness, state.damping)
+        move, outcome = newton_step(at, select(at.on_trial, Merit.refuting(at), merit))
 
         # Rockafellar's test for the end of an inner solve.
         change = outcome.estimate - anchor
         left = outcome.decrement * (1 + outcome.damping)
-        settled = left <= _SETTLED * dot(change, change / aim.weights)
+        settled = left <= _SETTLED * dot(change, change / merit.weights)
         undamped = (move.share == 1) & (outcome.damping < 1)
         settled |= (move.gain == 0) & ((move.share == 0) | undamped)
         state = state._replace(
@@ -104,12 +104,12 @@ def _begun(at: Standing) -> _State:
     power = jnp.where(warm, 1.5, 1).astype(y.dtype)
     damping = _FIRST_DAMPING * jnp.clip(error, at.model.eps**0.5, 1) ** power
     errors = error, at.found.violation
-    return _State(y, y, jnp.array(False), at.scales.firmness, boost, damping, *errors)
+    return _State(y, y, jnp.array(False), at.metric.firmness, boost, damping, *errors)
 
 
 def _updated(at: Standing, state: _State) -> _State:
     """The state with a new anchor and weights, if the last step has earned them."""
-    found, natural = at.found, at.scales.firmness
+    found, natural = at.found, at.metric.firmness
     better = found.error < _BETTER * state.record
     updates = (better | state.settled) & at.model.solving
     slow = state.settled & (found.violation > _ENOUGH * state.violation)

@@ -6,8 +6,8 @@ from jax import Array
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.barrier import Barrier, is_possible
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._engine.primal_dual.curved import program_of
 from jaxpgd._engine.primal_dual.loop import Loop
+from jaxpgd._engine.primal_dual.program import program_of
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.status import Status
 

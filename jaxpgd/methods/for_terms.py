@@ -2,7 +2,7 @@
 
 from jaxpgd._contracts.method import Method
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._engine.terms.model import affords_matrices
+from jaxpgd._engine.primal_dual.proxes.model import affords_matrices
 from jaxpgd._tracing.rewrites.degree import is_quadratic
 from jaxpgd.methods.augmented_lagrangian import AugmentedLagrangian
 from jaxpgd.methods.primal_dual import PrimalDual

@@ -9,16 +9,12 @@ from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.operator import Penalty
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._contracts.terms import Terms
 from jaxpgd._engine.posing import trace_problem
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import Solution
 from jaxpgd._engine.solve import solve
-from jaxpgd._engine.status import Status
-from jaxpgd._tracing.derivative_rules import with_value
 from jaxpgd.derivatives.implicit import Implicit
 from jaxpgd.methods.euclidean import euclidean
-from jaxpgd.methods.for_terms import for_terms
 
 MAX_STEPS = 500
 
@@ -38,16 +34,6 @@ def solve_inner(
     settings = Settings(tol, jnp.int32(MAX_STEPS), None, False, verifies=False)
     solution, _ = solve(inner, euclidean(inner), Implicit(), start, settings, None)
     return solution._replace(x=solution.x.ravel())
-
-
-def solve_terms(fun: Callable[[Array], Array], terms: Terms, start: Array) -> tuple[Array, Array]:
-    """The minimiser of fun + terms on packed arrays or else NaN, and whether they are empty."""
-    inner = trace_problem(fun, (), lambda _: terms, Layout.of(start), False, start)
-    tol = jnp.asarray(1e-12 if inner._eps < 1e-10 else 2e-6, start.dtype)
-    settings = Settings(tol, jnp.int32(4 * MAX_STEPS), None, False)
-    found, _ = solve(inner, for_terms(inner), Implicit(), lax.stop_gradient(start), settings, None)
-    good = found.residual <= inner._default_tol
-    return with_value(found.x, jnp.where(good, found.x, jnp.nan)), found.status == Status.INVALID
 
 
 class _Weighted(Penalty):

@@ -13,9 +13,9 @@ from jax import Array
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.method import Method
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._engine.terms.model import terms_of
-from jaxpgd._engine.terms.newton import newton_step
-from jaxpgd._engine.terms.step import Aim, Move, Standing, TermMethod
+from jaxpgd._engine.primal_dual.proxes.model import terms_of
+from jaxpgd._engine.primal_dual.proxes.newton import newton_step
+from jaxpgd._engine.primal_dual.proxes.rule import Merit, Move, Standing, TermMethod
 from jaxpgd._linalg.probes import spectral_radius
 from jaxpgd._linalg.vectors import divide, dot, select, stack
 from jaxpgd._tracing.control_flow import repeat, run_if
@@ -100,24 +100,22 @@ class PrimalDual(TermMethod):
     def _step(self, at: Standing, state: _State) -> tuple[Move, _State]:
         here, zero = _Pair(at.local.x, at.local.y), jnp.zeros_like(state.balance)
         state = run_if(at.fresh | (not at.model.problem._quadratic), lambda s: _sized(at, s), state)
-        move = Move(*here, zero, zero, jnp.array(False), jnp.int32(0))
-        move, state = run_if(
-            ~at.on_trial & at.found.finite, lambda p: _run(at, p[1]), (move, state)
-        )
-        return run_if(at.on_trial, lambda _: newton_step(at, Aim.refuting(at))[0], move), state
+        move = Move.plain(*here, zero, jnp.int32(0))
+        move, state = run_if(~at.on_trial & at.wanted, lambda p: _run(at, p[1]), (move, state))
+        return run_if(at.on_trial, lambda _: newton_step(at, Merit.refuting(at))[0], move), state
 
 
 def _sized(at: Standing, old: _State) -> _State:
     """A fresh state, or else the old one with the curvature of f measured again."""
-    local, scales, here = at.local, at.scales, _Pair(at.local.x, at.local.y)
-    stiffness = at.model.terms.evened(scales.stiffness, jnp.mean)
+    local, metric, here = at.local, at.metric, _Pair(at.local.x, at.local.y)
+    stiffness = at.model.terms.evened(metric.stiffness, jnp.mean)
     roots = jnp.sqrt(jnp.where(at.fresh, stiffness, old.units.stiffness))
     norm_of = lambda product: (
         _MARGIN * spectral_radius(lambda v: product(v / roots) / roots, roots, _POWER_STEPS)
     )
-    coupling = norm_of(lambda v: local.pull(scales.firmness * local.push(v)))
+    coupling = norm_of(lambda v: local.pull(metric.firmness * local.push(v)))
     curvature = norm_of(local.bend)
-    units = _Units(stiffness, divide(scales.firmness, coupling, scales.firmness), curvature)
+    units = _Units(stiffness, divide(metric.firmness, coupling, metric.firmness), curvature)
     one, never = jnp.ones_like(curvature), jnp.full_like(curvature, jnp.inf)
     fresh = _State(_Epoch.at(here), here, units, one, never, never, jnp.int32(0))
     curvature = jnp.maximum(curvature, 0.7 * old.units.curvature)
@@ -176,6 +174,5 @@ def _run(at: Standing, state: _State) -> tuple[Move, _State]:
     good |= (error == 0) | (jnp.isfinite(error) & at.model.problem._quadratic)
     cautious = units._replace(curvature=8 * (units.curvature + balance))
     again = state._replace(epoch=_Epoch.at(here), start=here, units=cautious)
-    zero, (x, y) = jnp.zeros_like(error), select(good, best, here)
-    move = Move(x, y, good.astype(zero.dtype), zero, jnp.array(False), count + 2)
+    move = Move.plain(*select(good, best, here), good.astype(error.dtype), count + 2)
     return move, select(good, new, again)

@@ -39,6 +39,11 @@ ROWS = [
         extreme=1e9,
     ),
     Row(
+        "soft",
+        calculus.soft(sets.Box(-0.6, w), 0.4),
+        lambda z: 0.4 * cp.sum(cp.pos(z - w) + cp.pos(-0.6 - z)),
+    ),
+    Row(
         "sum",
         penalties.L1(w / 2) + penalties.L2Norm(0.4) + penalties.SquaredL2(0.3),
         lambda z: w / 2 @ cp.abs(z) + 0.4 * cp.norm(z) + 0.15 * cp.sum_squares(z),

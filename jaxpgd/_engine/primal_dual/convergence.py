@@ -12,22 +12,22 @@ from jaxpgd._engine.primal_dual.residual import Residuals
 from jaxpgd._engine.primal_dual.step import Step
 from jaxpgd._engine.settings import HIDDEN_SHARE, ROUNDING, consistent, far, infinity_from
 
-_ASKEW = 0.1  # the slope of a row along x, which rounding may explain
 _LEAST_OBJECTIVE = 1e-3  # that a gap is relative to, beside the size that the data suggest
 
 
 def is_stationary(at: Residuals) -> Array:
     """The gradient is balanced and the rows hold, and f gains little by their violation."""
-    stake, is_near = _stake(at), at.size <= far(at.size.dtype) * at.reference.size
+    stake, is_near = at.stake(), at.size <= far(at.size.dtype) * at.reference.size
     honest: Array | bool = True
     if at.program.curved is not None:
         # Prices that grow without end swell the Hessian, as does an x far along a narrow set.
         own = at.cost * at.extent + jnp.abs(at.local.value)
         honest = is_near | at.aim.distance | (at.bend_blur <= at.aim.limits.tolerable * own)
         stake = jnp.minimum(stake, own + at.eps**0.5 * stake)
+        honest &= at.forgone <= at.aim.limits.small * stake
     honest &= at.cheated <= ROUNDING * jnp.maximum(at.aim.tol, at.program.default_tol) * stake
     # Far from the data's scale, a slope that is small beside the gradient's terms can gain much.
-    honest &= is_near | (at.slope_left * at.size <= at.aim.limits.small * _stake(at))
+    honest &= is_near | (at.slope_left * at.size <= at.aim.limits.small * at.stake())
     return at.finite & (at.residual <= at.aim.tol) & (at.violation == 0) & honest
 
 
@@ -36,9 +36,9 @@ def is_settled(at: Residuals, step: Step, before: Array) -> Array:
 
     `before` is the value one step ago, if that was a test too, or else infinite.
     """
-    (_, small, tolerable), stake = at.aim.limits, _stake(at)
+    (_, small, tolerable), stake = at.aim.limits, at.stake()
     # Newton steps on a curved f double the digits, so the first of them are held to less.
-    limit = jnp.where(at.aim.lenient | (at.program.quadratic is not None), tolerable, small)
+    limit = jnp.where(at.aim.lenient | at.program.is_quadratic, tolerable, small)
     size = jnp.maximum(at.size, at.program.default_tol * at.reference.size)
     # The solve may have missed a soft direction, and then the minimum lies further along the step.
     short = (step.length <= limit * size) & (step.length * step.fall <= limit * size * step.bend)
@@ -62,7 +62,7 @@ def has_no_gap(at: Residuals, rests: Array) -> Array:
 
     That is to be little beside f, or once the loop `rests`, beside the terms of f.
     """
-    blur, stake = at.slope_blur + at.bend_blur, _stake(at)
+    blur, stake = at.slope_blur + at.bend_blur, at.stake()
     objective = jnp.maximum(jnp.abs(at.linear) + jnp.abs(at.bend), _LEAST_OBJECTIVE * stake)
     most = at.aim.tol * objective + ROUNDING * (blur + at.eps * stake)
     own = rests | at.aim.distance | (at.gap <= at.aim.tol * jnp.abs(at.local.value))
@@ -84,28 +84,17 @@ def is_unbounded(at: Residuals, first: Array) -> Array:
     `first` is the value where the steps began.
     """
     eps, size, start, value = at.eps, at.size, at.reference.size, at.local.value
-    on_a_ray = (size > far(size.dtype) * start) & (at.outward <= eps**0.5 * size)
+    holds, along = at.along_a_ray()
+    on_a_ray = (size > far(size.dtype) * start) & holds
     if at.program.quadratic is None:
         beyond = infinity_from(start)
         if at.program.curved is not None:
             # Their slopes get squared. And a set that x runs along may be lost in its rounding.
             beyond = jnp.minimum(beyond, float(jnp.finfo(size.dtype).max) ** 0.35)
-            along = jnp.all(at.sides.absent | (at.image <= _ASKEW * size))
-            beyond = jnp.where(
-                along & (at.bend_blur > at.aim.limits.tolerable * jnp.abs(value)), 0, beyond
-            )
+            blurred = at.bend_blur > at.aim.limits.tolerable * jnp.abs(value)
+            beyond = jnp.where(along & blurred & (value < -jnp.abs(first)), 0, beyond)
         falls = (size > beyond) & (value < first)
         return on_a_ray & (falls | (-value > infinity_from(jnp.abs(first))))
     rounding = ROUNDING * jnp.maximum(at.bend_blur, eps * at.reference.bend * size * size)
     descends = -at.linear > eps**0.5 * at.reference.cost * size
     return on_a_ray & (((at.bend <= rounding) & descends) | (at.bend < -rounding))
-
-
-def _stake(at: Residuals) -> Array:
-    """The size of the objective: as it is, or as the data suggest."""
-    (size, cost, bend), plain = at.reference, at.force * at.extent
-    if at.program.quadratic is None:
-        return plain
-    typical = size * (cost + bend * size)
-    own = jnp.maximum(jnp.abs(at.linear) + jnp.abs(at.bend), typical)
-    return jnp.where(at.aim.distance | (typical == 0), plain, own)

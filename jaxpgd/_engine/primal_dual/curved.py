@@ -5,52 +5,19 @@ They are powers of two, and between trips the state is in those of the start.
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxpgd._contracts.problem import Problem
-from jaxpgd._contracts.rows import described
-from jaxpgd._engine.primal_dual.program import Program, Tangency
+from jaxpgd._engine.primal_dual.program import Tangency
 from jaxpgd._engine.primal_dual.residual import SMALLEST
 from jaxpgd._engine.primal_dual.sides import Point, Sides
 from jaxpgd._engine.primal_dual.state import SEEKING, SOLVING, LoopState
 from jaxpgd._engine.primal_dual.trip import Task
 from jaxpgd._linalg.equilibration import Units
-from jaxpgd._linalg.reductions import highest, peak
+from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.vectors import power_of_two
 
-_NEARBY = 0.05  # beside the size of an entry
-_UNKNOWN = 1e-3  # that, for a start of zero. A function may grow fast, so it is better too small.
 _MEMORY = 0.9  # the share of its size that an entry keeps from one trip to the next
 _LEAST_SIZE = 0.1  # of an entry, beside that which the data suggest
-
-
-def program_of(problem: Problem, x0: Array, units: Units | None = None) -> Program:
-    """That for a solve from x0. Curved rows are read nearby, where no slope is zero by chance."""
-    operator = described(problem)
-    if not operator._is_curved:
-        return Program(problem, operator._rows(), units)
-    lower, upper = operator._tangent_rows(x0).bounds
-    x = jnp.clip(x0, lower, upper)
-    least = -highest(jnp.where(x == 0, -jnp.inf, -jnp.abs(x)))
-    reach = jnp.where(x == 0, jnp.where(least < jnp.inf, least, _UNKNOWN), jnp.abs(x))
-    share = _NEARBY * (2 + jnp.sin(np.arange(1, len(x) + 1, dtype=x.dtype)))
-    inwards = jnp.where(
-        upper - x < x - lower, jnp.maximum(lower - x, -reach), jnp.minimum(upper - x, reach)
-    )
-    rows = operator._rows(x + (move := share * inwards))
-    known = lambda v: jnp.where(jnp.isfinite(v), v, 0)
-    right = jnp.where(rows.is_curved & (rows.right != jnp.inf), known(rows.right), rows.right)
-    matrix = rows.matrix
-    if not rows.is_sparse:
-        # A slope that the move alone has caused stands for that where the row's value has doubled.
-        weights = rows.is_curved * (2 + jnp.sin(np.arange(len(right), dtype=x.dtype)))
-        level = operator._tangent_rows(x).combine(weights) == 0
-        later = jnp.sqrt(jnp.abs(matrix / move[None])) * jnp.sqrt(jnp.abs(right))[:, None]
-        matrix = known(
-            jnp.where(rows.is_curved[:, None] & level[None] & (later > 0), later, matrix)
-        )
-    return Program(problem, rows._replace(matrix=matrix, right=right), units)
 
 
 class Linearised:
@@ -75,8 +42,7 @@ class Linearised:
         # A distance, or the sum of squares that is restored, must keep its weights.
         kept = jnp.where(~solving & ~point.fresh, search.units.rows, 0)
         at = Tangency(y, jnp.maximum(peak(x), least), kept, ~solving & ~restoring, restoring)
-        rows = described(first.problem)._rows(first.x(point.x))
-        program = Program(first.problem, rows, first.units._replace(columns=columns), at)
+        program = first.retaken(point.x, columns, at)
 
         self.task, self.sides = task._replace(program=program), first.sides
         self.ratios = Units(*map(jnp.divide, program.units, first.units))

@@ -13,7 +13,7 @@ from jaxpgd._linalg.sparse.chain import Chain
 class Hessian(NamedTuple):
     """A matrix, or else the identity."""
 
-    matrix: Any  # an array or a `Chain`; or None, if it is its diagonal
+    matrix: Any  # an array, a `Chain` or products; or None, if it is its diagonal
     magnitudes: Any
     entries: Array  # the magnitudes on its diagonal
     distance: Array  # whether it is the identity
@@ -63,5 +63,5 @@ class Hessian(NamedTuple):
     def _times(self, matrix: Any, v: Array) -> Array:
         if matrix is None:
             return self.diagonal * v
-        image = matrix(v) if isinstance(matrix, Chain) else times(v, matrix)
+        image = matrix(v) if callable(matrix) else times(v, matrix)
         return jnp.where(self.distance, v, image)

@@ -1,24 +1,31 @@
 """The primal-dual loop: how it begins, and what it reports. `trip.py` has what lies between."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.history import blank_history, with_row
+from jaxpgd._engine.posing import cheapened
 from jaxpgd._engine.primal_dual.curved import Linearised
-from jaxpgd._engine.primal_dual.program import Program
+from jaxpgd._engine.primal_dual.interior import InteriorTrip
+from jaxpgd._engine.primal_dual.program import Program, program_of
+from jaxpgd._engine.primal_dual.proxes.model import Model
+from jaxpgd._engine.primal_dual.proxes.program import OfProxes
+from jaxpgd._engine.primal_dual.proxes.trip import ProxTrip
 from jaxpgd._engine.primal_dual.reference import Reference
 from jaxpgd._engine.primal_dual.sides import Point
 from jaxpgd._engine.primal_dual.state import (
     DONE,
     RUNNING,
-    SEEKING,
     SOLVING,
     LoopState,
     Progress,
     Search,
     Tally,
 )
-from jaxpgd._engine.primal_dual.system import Scales, System
+from jaxpgd._engine.primal_dual.system import Scales
 from jaxpgd._engine.primal_dual.trip import Task, Trip
 from jaxpgd._engine.settings import Settings, Thresholds
 from jaxpgd._engine.solution import End
@@ -35,30 +42,49 @@ _HOLDS = 0.01  # the slack of a bound that holds x, beside its price
 class Loop:
     """One solve. With a `barrier`, it ends on the central path. Nothing here has a derivative."""
 
-    def __init__(self, program: Program, settings: Settings, barrier: Array | None = None) -> None:
+    def __init__(
+        self, program: Program, settings: Settings, barrier: Array | None = None, method: Any = None
+    ) -> None:
         self.program, self.sides, self.settings = program, program.sides, settings
         tol = jnp.where(settings.tol > 0, settings.tol, program.default_tol)
         limits = Thresholds.of(program.eps, tol)
-        self.task = Task(program, tol, limits, settings.max_steps, barrier)
+        self.task = Task(program, tol, limits, settings.max_steps, barrier, method)
+        self.kind: type[Trip] = InteriorTrip if method is None else ProxTrip
 
-    def begin(self, x0: Array, valid: Array) -> LoopState:
-        """A cold start."""
-        x = jnp.clip(self.program.variable(x0), *self.sides.rows.bounds)
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        method: Any,
+        x0: Array,
+        settings: Settings,
+        units: Units | None = None,
+    ) -> "Loop":
+        """That for a problem which is bound but not prepared."""
+        if method._nature.takes == "rows":
+            return cls(program_of(problem, x0, units), settings)
+        problem = cheapened(problem)._prepared(x0)
+        model = Model.of(problem, method._forms_matrices(problem))
+        return cls(OfProxes.of(model, x0, units), settings, method=method)
+
+    def begin(self, x0: Array, valid: Array | None = None) -> LoopState:
+        """A cold start. By default it is `valid` if the problem's operator is."""
+        x = self.program.start(x0)
+        valid = self.program.problem._operator._valid() if valid is None else valid
         reference = Reference.of(self.program, x)
         zero, none = zero_beside(reference.size), jnp.int32(0)
         status = jnp.where(jnp.isfinite(reference.size), none + RUNNING, Status.NONFINITE.value)
         status = jnp.where(valid & (self.settings.tol >= 0), status, Status.INVALID.value)
-        first = SEEKING if self.program.quadratic is None else SOLVING
         x, blank = x + zero, jnp.full_like(self.sides.limits, zero)
         point = Point(x, blank, blank, zero, none == 0)
-        return LoopState(
+        state = LoopState(
             point,
             point,
-            System.blank(self.sides, zero),
+            None,
             Scales(zero + 1, zero + 1, zero),
             x,
             blank[: self.sides.count],
-            jnp.where(status == RUNNING, none + first, DONE),
+            jnp.where(status == RUNNING, none + SOLVING, DONE),
             status,
             zero + jnp.inf,
             zero + _MARGIN,
@@ -76,6 +102,7 @@ class Loop:
                 zero > 0,
             ),
         )
+        return self.kind.opened(self.task, state)
 
     def guessed(
         self, state: LoopState, x: Array, y: Array, side: Array, wanted: Array
@@ -94,6 +121,9 @@ class Loop:
 
     def warm(self, state: LoopState, y: Array, z: Array) -> LoopState:
         """A start from the multipliers of an earlier solution: the rows' and the bounds'."""
+        if self.task.method is not None:
+            prices = y / self.program.units.rows
+            return state._replace(point=state.point._replace(prices=prices, fresh=jnp.all(y == 0)))
         x, (lower, upper) = state.point.x, self.sides.rows.bounds
         z = z if self.program.lifting.is_plain else jnp.zeros_like(x)
         side = jnp.where(x <= lower, -1, jnp.where(x >= upper, 1, jnp.sign(z)))
@@ -102,12 +132,11 @@ class Loop:
     def trip(self, old: LoopState) -> LoopState:
         """One test, and one step unless the point passes."""
         near = None if old.search is None else Linearised(self.task, old)
-        trip = Trip(self.task, old) if near is None else Trip(near.task, near.state)
+        trip = self.kind(self.task, old) if near is None else self.kind(near.task, near.state)
         state, taken = trip.next()
         state = state if near is None else near.restored(state)
         tally = self.counted(old.tally, taken, trip.step.primal, state.anchor, state.residual)
-        work = 1 + (len(old.anchor) if self.program.quadratic is None else 0)
-        evaluations = jnp.where(trip.solving, tally.evaluations + work, tally.evaluations)
+        evaluations = jnp.where(trip.solving, tally.evaluations + trip.work, tally.evaluations)
         return state._replace(tally=tally._replace(evaluations=evaluations))
 
     def finish(self, state: LoopState) -> End:
@@ -116,7 +145,7 @@ class Loop:
         def trip(old: LoopState) -> LoopState:
             # A batch goes on for problems that have ended, and need not keep their factors.
             new = self.trip(old)
-            return select(old.mode == DONE, old._replace(factor=new.factor), new)
+            return select(old.mode == DONE, old._replace(memory=new.memory), new)
 
         return self.end(while_loop(lambda state: anywhere(state.mode != DONE), trip, state))
 

@@ -96,7 +96,8 @@ class _Distance(Program):
         rows = rows._replace(**{k: scale(vars(rows)[k]) for k in ("right", "lower", "upper")})
         self.sides = Sides(rows, diagonal=True)
         hessian = Hessian.of_a_diagonal(jnp.full_like(v, self.bend))
-        self.quadratic = Local(0 * reach, -self.bend * self.v, hessian)
+        self.origin = self.quadratic = Local(0 * reach, -self.bend * self.v, hessian)
+        self.is_quadratic = True
 
     def first_order(self, v: Array) -> tuple[Array, Array]:
         return dot(self.bend * (v / 2 - self.v), v), self.bend * (v - self.v)

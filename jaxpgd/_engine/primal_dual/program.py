@@ -1,7 +1,10 @@
 """The problem as the loop takes it: smooth, and in units in which all its parts are alike."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,11 +17,16 @@ from jaxpgd._engine.primal_dual.hessian import Hessian
 from jaxpgd._engine.primal_dual.lifting import Lifting
 from jaxpgd._engine.primal_dual.sides import Sides
 from jaxpgd._linalg.conjugate_gradients import Product
-from jaxpgd._linalg.equilibration import Units, equilibrate, scaled
+from jaxpgd._linalg.equilibration import Units, by_influence, equilibrate, scaled
+from jaxpgd._linalg.reductions import highest
 from jaxpgd._linalg.small import applied
 from jaxpgd._linalg.sparse.chain import Chain
 from jaxpgd._linalg.vectors import dot
 from jaxpgd._tracing.rewrites.quadratic import with_plain_squares
+
+_NEARBY = 0.05  # beside the size of an entry
+_FAINT = 0.01  # a slope, beside that which a row's curvature will give it
+_UNKNOWN = 1e-3  # that, for a start of zero. A function may grow fast, so it is better too small.
 
 
 class Local(NamedTuple):
@@ -47,6 +55,10 @@ class Program:
 
     curved: Any = None  # a mask of the sides, if any of them is
     at: Tangency | None = None
+    quadratic: Local | None = None  # f at the origin, so that a batch shares it if it can
+    origin: Local | None = None  # the same, or at the start, if it tells the size of x
+    is_quadratic = False  # f is, and the rows are affine
+    penalty_slope: Array | None = None  # a typical one, of the penalties that f does not hold
 
     def __init__(
         self, problem: Problem, rows: Rows, units: Units | None = None, at: Tangency | None = None
@@ -55,17 +67,17 @@ class Program:
         self.eps, self.default_tol, self.sparse = problem._eps, problem._default_tol, rows.is_sparse
         rows = self.lifting.lifted()
         zero = jnp.zeros(rows.matrix.shape[1], rows.matrix.dtype)
-        self.quadratic: Local | None = None  # at the origin, so that a batch shares it if it can
         if problem._quadratic and not (rows.curved and at):
             plain = problem._replace(_objective=with_plain_squares(problem._objective))
             self.quadratic = self._second_order(plain, zero)
         bends = zero if self.quadratic is None else self.quadratic.hessian.entries
         cones = Cones(rows.cones, len(rows.right))
-        self.units = units = units or equilibrate(
-            bends, rows.matrix, cones.row_units, every=bool(rows.curved)
-        )
+        scaling: Any = functools.partial(equilibrate, every=bool(rows.curved))
+        scaling = by_influence if rows.curved and rows.is_sparse else scaling
+        self.units = units or scaling(bends, rows.matrix, cones.row_units)
         if self.quadratic is not None:
             self.quadratic = None if rows.curved else self._scaled(self.quadratic)
+        self.origin, self.is_quadratic = self.quadratic, self.quadratic is not None
         if at and at.size is not None:
             rows = self._renormed(rows, cones, at.size)
         bound = lambda v: None if v is None else v / self.units.columns
@@ -74,6 +86,24 @@ class Program:
         self.sides = sides = Sides(Rows(*data, *bounds, None, None, rows.equations, rows.cones))
         if rows.curved:
             self.curved = np.pad(rows.is_curved, (0, len(sides.limits) - sides.count))
+
+    def start(self, x0: Array) -> Array:
+        """The variable from which the loop sets out."""
+        return jnp.clip(self.variable(x0), *self.sides.rows.bounds)
+
+    def retaken(self, v: Array, columns: Array, at: Tangency) -> "Program":
+        """The program with its tangents at v, and with other units for the variable."""
+        rows = described(self.problem)._rows(self.x(v))
+        return Program(self.problem, rows, self.units._replace(columns=columns), at)
+
+    def distances(self, v: Array) -> tuple[Array, Array]:
+        """That of each side from the origin, and from holding at v; or 0 if that is unknown."""
+        sides = self.sides
+        both = jnp.abs(sides.limits), sides.violations(sides.limits - sides.image(v))
+        if self.curved is None:
+            return both
+        # A tangent can be at any distance from its curve.
+        return jnp.where(self.curved, 0, both[0]), jnp.where(self.curved, 0, both[1])
 
     def variable(self, x: Array) -> Array:
         """The loop's variable for the user's x."""
@@ -153,3 +183,42 @@ class Program:
         if lifting.is_plain:
             return value, gradient
         return value + dot(lifting.slope, v), lifting.spread(gradient) + lifting.slope
+
+
+def program_of(problem: Problem, x0: Array, units: Units | None = None) -> Program:
+    """That for a solve from x0."""
+    operator = described(problem)
+    if not operator._is_curved:
+        return Program(problem, operator._rows(), units)
+    outline = operator._tangent_rows(x0)
+    return Program(
+        problem, read_nearby(operator._rows, x0, outline.bounds, operator.is_sparse), units
+    )
+
+
+def read_nearby(
+    tangents: Callable[[Array], Rows], x0: Array, bounds: tuple[Array, Array], lean: bool
+) -> Rows:
+    """Curved rows a little way from x0, where no slope is zero by chance.
+
+    Unless they are `lean`, a faint slope gives way to that where the row's value has doubled.
+    """
+    (lower, upper), x = bounds, jnp.clip(x0, *bounds)
+    least = -highest(jnp.where(x == 0, -jnp.inf, -jnp.abs(x)))
+    reach = jnp.where(x == 0, jnp.where(least < jnp.inf, least, _UNKNOWN), jnp.abs(x))
+    share = _NEARBY * (2 + jnp.sin(np.arange(1, len(x) + 1, dtype=x.dtype)))
+    move = share * jnp.where(
+        upper - x < x - lower, jnp.maximum(lower - x, -reach), jnp.minimum(upper - x, reach)
+    )
+    known = lambda v: jnp.where(jnp.isfinite(v), v, 0)
+    if lean:
+        rows = tangents(x + move)
+    else:
+        both = jax.vmap(tangents)(x + np.arange(2, dtype=x.dtype)[:, None] * move[None])
+        rows = jax.tree.map(lambda pair: pair[1], both)
+        bends = jnp.abs((rows.matrix - both.matrix[0]) / move[None])
+        later = known(jnp.sqrt(bends) * jnp.sqrt(jnp.abs(rows.right))[:, None])
+        faint = rows.is_curved[:, None] & (jnp.abs(both.matrix[0]) < _FAINT * later)
+        rows = rows._replace(matrix=known(jnp.where(faint, later, rows.matrix)))
+    right = jnp.where(rows.is_curved & (rows.right != jnp.inf), known(rows.right), rows.right)
+    return rows._replace(right=right)

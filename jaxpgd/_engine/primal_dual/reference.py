@@ -22,14 +22,11 @@ class Reference(NamedTuple):
     @classmethod
     def of(cls, program: Program, x: Array) -> "Reference":
         """For a start within its bounds. The size is NaN if the data are."""
-        sides, quadratic, zero = program.sides, program.quadratic, jnp.zeros_like(x)
-        constant = 0 if quadratic is None else quadratic.value
+        quadratic, zero = program.origin, jnp.zeros_like(x)
+        constant = 0 if program.quadratic is None else program.quadratic.value
         slopes = zero if quadratic is None else jnp.abs(quadratic.gradient)
         bends = zero if quadratic is None else quadratic.hessian.entries
-        limits = jnp.abs(sides.limits)
-        violations = sides.violations(sides.limits - sides.image(x))
-        if program.curved is not None:  # A tangent can be at any distance from its curve.
-            limits, violations = (jnp.where(program.curved, 0, v) for v in (limits, violations))
+        limits, violations = program.distances(x)
         known = (limits > 0) & (limits < _ENDLESS)
         logarithms = rough_log(jnp.where(known, limits, 1))
         (start, needed, steepest, linear), (costs, sizes, bend, *counts) = gauged(

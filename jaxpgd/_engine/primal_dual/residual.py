@@ -18,6 +18,7 @@ from jaxpgd._linalg.small import applied, times
 from jaxpgd._linalg.vectors import divide, select, stack
 
 SMALLEST = 1e-3  # share of the data's size, below which errors are not relative to x
+_ASKEW = 0.1  # the slope of a row along x, which rounding may explain
 _FIRST_SLACK = 0.3  # the least, beside the size of x
 _FIRST_BARRIER = 0.1  # beside the product of that size and the gradient's
 _DEEPER = 10  # the factor on both slacks and prices if there are cones, in which they grow slowly
@@ -52,7 +53,29 @@ class Residuals:
         self.local = local = _objective(program, point.x, aim)
         self.image, self.response = sides.image(point.x), local.hessian.response(point.x)
         self.gaps, self.terms = sides.limits - self.image, self.response + jnp.abs(local.gradient)
+        self.frames: Frames | None = None
         self._find_scales(point)
+        self._place(point)
+        self._find_rounding(jnp.abs(self.point.x), jnp.abs(self.point.prices))
+        self._measure()
+
+    def stake(self) -> Array:
+        """The size of the objective: as it is, or as the data suggest."""
+        (size, cost, bend), plain = self.reference, self.force * self.extent
+        if self.program.quadratic is None:
+            return plain
+        typical = size * (cost + bend * size)
+        own = jnp.maximum(jnp.abs(self.linear) + jnp.abs(self.bend), typical)
+        return jnp.where(self.aim.distance | (typical == 0), plain, own)
+
+    def along_a_ray(self) -> tuple[Array, Array]:
+        """Whether the rows hold along the ray through x, and whether their slopes allow it."""
+        along = jnp.all(self.sides.absent | (self.image <= _ASKEW * self.size))
+        return self.outward <= self.eps**0.5 * self.size, along
+
+    def _place(self, point: Point) -> None:
+        """Find the slacks and prices to go on from, and what they leave of the conditions."""
+        program, sides, local = self.program, self.sides, self.local
         point = select(point.fresh, self._centred(point), point)
 
         if program.curved is not None:  # A slack may be from where its row was far steeper.
@@ -62,7 +85,6 @@ class Residuals:
             excess = jnp.maximum(point.slacks / most, 1)
             point = point._replace(slacks=point.slacks / excess, prices=point.prices * excess)
         self.tight, self.inside = point.tight, point.inside
-        self.frames: Frames | None = None
         if sides.cones:
             point, sides = self._in_frames(point), self.sides
 
@@ -77,8 +99,6 @@ class Residuals:
         self.unmet = jnp.where(self.inside | (self.tight & sides.is_row), self.gaps - slacks, 0)
         if program.at is not None:  # The prices of rows that are restored are their violations.
             self.unmet += jnp.where(program.curved & program.at.restoring, prices, 0)
-        self._find_rounding(jnp.abs(point.x), jnp.abs(point.prices))
-        self._measure()
 
     def unturned(self, *points: Point) -> list[Point]:
         """Points that are in the frames, as the loop keeps them."""
@@ -107,6 +127,8 @@ class Residuals:
         self.size, violation, steepest, stiffest, dearest = found[:5]
         # A soft row's ceiling is often far above any force that occurs.
         own = jnp.where(found[5] > 0, found[5], steepest) if of_f else steepest
+        if self.program.penalty_slope is not None:
+            own += self.program.penalty_slope
         least = jnp.where(fresh, 1, SMALLEST) * reference.size
         self.extent = extent = jnp.maximum(jnp.maximum(self.size, violation), least)
         self.per_extent, is_curved = 1 / extent, self.program.quadratic is None
@@ -157,7 +179,7 @@ class Residuals:
         if (curved := self.program.curved) is not None:
             terms = jnp.where(curved & ~sides.absent, self.spread, terms)
         self.grain = eps * jnp.maximum(terms, lent)
-        self.strict = held_to(eps) / eps * self.grain
+        self.strict = (held_to(eps) / eps if curved is None else ROUNDING) * self.grain
         # Most of x has no bearing on a sparse row, and some of it may be huge.
         share = min(eps**0.75 / consistent(eps), 1) if sides.rows.is_sparse else 1
         self.loose = consistent(eps) * jnp.maximum(terms, share * lent)
@@ -178,6 +200,7 @@ class Residuals:
         unseen = CANCELLATION * jnp.sqrt(eps * value * (eps * bends))
         self.rounding = eps * ROUNDING * typical + unseen + of_rows
         self.noise = self.rounding + ROUNDING * eps * self.terms  # with that of its own terms
+        self.own_noise = unseen + of_rows + ROUNDING * eps * self.terms
 
     def _measure(self) -> None:
         sides, aim, gaps, (x, slacks, prices, *_) = self.sides, self.aim, self.gaps, self.point
@@ -213,10 +236,15 @@ class Residuals:
             jnp.where(sides.absent, 0, outward),
             left - self.noise,
         ]
+        if self.program.curved is not None:
+            bends, clear = self.local.hessian.diagonal, jnp.maximum(left - self.own_noise, 0)
+            maxima += [divide(clear, bends) * clear, off / (self.spread + SMALLEST * self.extent)]
+        # If a curved row has no multiplier, even its rounding is worth much.
+        least = 0 if self.program.curved is None else 1 / ROUNDING
         sums = [
             products,
             sides.either(False, inside).astype(x.dtype),
-            jnp.abs(prices) * jnp.maximum(off - 4 * self.grain, 0),
+            jnp.abs(prices) * jnp.maximum(off - 4 * self.grain, least * off),
             self.eps * jnp.abs(gradient * x),
             self.eps * self.response * jnp.abs(x),
             jnp.maximum(left - self.noise, 0) * jnp.abs(x),
@@ -225,7 +253,10 @@ class Residuals:
         ]
         maxima, sums = map(list, gauged(maxima, sums))
         self.residual, self.violation, self.dual, self.primal, *others = maxima
-        self.astray, self.outward, self.slope_left = others
+        self.astray, self.outward, self.slope_left = others[:3]
+        if self.program.curved is not None:
+            # What one entry could gain alone, in any units; and a row's violation beside its terms.
+            self.forgone, self.breach = others[3:]
         self.gap, count, self.cheated, self.slope_blur, self.bend_blur, *others = sums
         self.unpaid = others.pop(0)  # what the gradient that is left adds to the duality gap
         self.linear, self.bend = others  # its two parts, q'x and x'Hx

@@ -66,7 +66,7 @@ class Sides:
         self.gram: Any = None  # of dense equations, which a batch may share
         # Whether the rows are the side to factorise on.
         self.few = diagonal and (self.count < self.size or callable(rows.matrix))
-        if rows.equations and not (rows.is_sparse or self.few):
+        if rows.equations and not (callable(rows.matrix) or self.few):
             self.gram = times(rows.matrix[: rows.equations].T, rows.matrix[: rows.equations])
 
     def turned(self, frames: Frames) -> "Sides":

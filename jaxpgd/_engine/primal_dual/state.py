@@ -39,10 +39,12 @@ class Progress(NamedTuple):
     idle: Array  # trips inside since the error or the value improved
     stale: Array  # whether the factor is
     remote: Array  # the set is proved to be at least a little out of reach
+    gained: Array  # the last trip did, on a face
     target: Array  # the error at which to polish
     firmness: Array  # the factor on the stiffness of sparse rows
     record: Array  # the smallest error
     lowest: Array  # value since then
+    nearest: Array  # the violation of curved rows, when that last halved
     first: Array  # value
     tested: Array  # the value at the last trip, if that was a test
     extent: Array  # of x, when the point was last centred
@@ -52,8 +54,8 @@ class Progress(NamedTuple):
     def blank(cls, like: Array) -> "Progress":
         """Before the first trip."""
         none, unknown = jnp.int32(0), jnp.full_like(like, jnp.inf)
-        numbers = first_target(like), jnp.ones_like(like), *(unknown,) * 6
-        return cls(*(none,) * 4, none == 0, none > 0, *numbers)
+        numbers = first_target(like), jnp.ones_like(like), *(unknown,) * 7
+        return cls(*(none,) * 4, none == 0, none > 0, none > 0, *numbers)
 
     def can_follow(self) -> Array:
         """Whether the steps can go on for other data: on a face, or inside while they gain."""
@@ -63,7 +65,7 @@ class Progress(NamedTuple):
 class Search(NamedTuple):
     """What the loop keeps for curved rows."""
 
-    units: Units  # of the last trip
+    units: Units  # of the last trip. Those of x are its sizes, if the terms are taken by proxes.
     sizes: Array  # of the entries of x
     start: Array
     rounds: Array  # the times that it has sought a point at which they hold
@@ -75,7 +77,7 @@ class LoopState(NamedTuple):
 
     point: Point
     inside: Point  # from which a polish set out
-    factor: Any
+    memory: Any  # of the kind of trip
     scales: Scales  # of the last system for f
     anchor: Array  # of the distance; while f is minimised, x after the last step
     y: Array  # the rows' multipliers for f

@@ -1,4 +1,4 @@
-"""Several terms at once: exact proxes of sums where they are known, and one solver for the rest."""
+"""Several terms at once: exact proxes of sums where they are known, and a solve for the rest."""
 
 from jaxpgd.calculus.splitting.image import precompose
 

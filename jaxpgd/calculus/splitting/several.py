@@ -1,4 +1,4 @@
-"""Terms whose sum has no exact prox, and the forms that they take for each solver."""
+"""Terms whose sum has no exact prox, as the primal-dual loop takes them."""
 
 import functools
 
@@ -6,13 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._base.layout import Layout
-from jaxpgd._base.module import PyTree, static
-from jaxpgd._contracts.operator import Penalty, Requirements, cold_prox
+from jaxpgd._base.module import static
+from jaxpgd._contracts.operator import Penalty, Requirements
 from jaxpgd._contracts.terms import Bound, Matrix, Term, Terms
-from jaxpgd._linalg.vectors import dot
-from jaxpgd.calculus.splitting.solver import Splitting
+from jaxpgd.calculus.splitting.nested import Nested
 from jaxpgd.calculus.terms import PlusQuadratic
-from jaxpgd.methods.inner import solve_terms
 from jaxpgd.sets.box import Box
 from jaxpgd.sets.polyhedral.polyhedron import Polyhedron
 
@@ -55,9 +53,7 @@ class Several(Bound):
         return Checked(ridged(first, *self.ridges), tuple(others), layout, given=self), places
 
     def _prepare(self, x: Array) -> Penalty:
-        if self.elastic:
-            return _Nested(self.opened()[0])._prepare(x)
-        return ridged(Splitting.of(self.first, self.others), *self.ridges)._prepare(x)
+        return ridged(Nested(self._replace(ridges=()).opened()[0]), *self.ridges)._prepare(x)
 
 
 class Checked(Terms):
@@ -90,38 +86,3 @@ def _bounds_and_rows(polyhedron: Penalty, layout: Layout) -> list[Term]:
         sides = box(block.right if block.equal else -jnp.inf, block.right, image)
         parts.append(Term(sides, image, Matrix(block.matrix)))
     return parts
-
-
-class _Nested(Bound):
-    """Terms whose prox is a solve of its own."""
-
-    terms: Terms
-    prepared: Penalty | None = None
-
-    _iterative = True
-
-    def _parts(self) -> list[Penalty]:
-        return [self.prepared or self.terms]
-
-    def _prepare(self, x: Array) -> Penalty:
-        return self._replace(prepared=self.terms._prepare(x))
-
-    def _value(self, x: Array) -> Array:
-        return self._parts()[0]._value(x)
-
-    def _contains(self, x: Array, tol: Array) -> Array:
-        return self._parts()[0]._contains(x, tol)
-
-    def _start(self, x: Array) -> PyTree:
-        return jnp.array(False)
-
-    def _prox(self, x: Array, step: Array) -> Array:
-        return cold_prox(self, x, step)
-
-    def _prox_from(self, x: Array, step: Array, warm: PyTree) -> tuple[Array, PyTree]:
-        # Without the constant |x|^2 / 2, which for a far x would swamp the rest.
-        distance = lambda z: dot(z, z / 2 - x)
-        return solve_terms(distance, self.terms._replace(weight=step), x)
-
-    def _empty(self, warm: PyTree) -> Array:
-        return warm

@@ -1,4 +1,4 @@
-"""The splitting solver on hard input, against closed forms and independent solvers."""
+"""The prox of several terms on hard input, against closed forms and independent solvers."""
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear
 
 from jaxpgd import calculus, penalties, sets
-from jaxpgd.calculus.splitting import passes, tangent
 
 
 def lens(shift, radius=5.0):
@@ -35,26 +34,13 @@ def test_any_distance_any_units_and_one_empty_problem(dtype, accuracy):
     assert np.isnan(result[-1]).all()
 
 
-def test_a_failure_is_nan_and_adds_nothing_to_a_gradient_if_masked(monkeypatch):
-    monkeypatch.setattr(passes, "MAX_STEPS", 500)
-    # Discs that only touch have no multipliers, so the iteration can't finish.
+def test_a_failure_is_nan_and_adds_nothing_to_a_gradient_if_masked():
+    # Discs that only touch have no multipliers, so the solve can't finish.
     height = lambda radius, shift: lens(shift, radius).project(jnp.array([0.0, 9.0]))[1]
     heights = lambda radius: jax.vmap(height, (None, 0))(radius, jnp.array([4.0, 5.0]))
     value, pull = jax.vjp(heights, 5.0)
-    jax.clear_caches()
     assert_allclose(value, [3, np.nan])
     assert_allclose(pull(jnp.array([1.0, 0.0]))[0], 5 / 3)
-
-
-def test_a_backward_solve_gives_nan_if_it_is_too_ill_conditioned():
-    def solve(smallest):
-        eigenvalues = jnp.array([1.0, 0.5, smallest])
-        b = jnp.sqrt(eigenvalues)
-        return tangent._least_squares(lambda w: eigenvalues * w, b, jnp.linalg.norm(b), True) * b
-
-    fine, singular = jax.jit(jax.vmap(solve))(jnp.array([1e-4, 2e-16]))
-    assert_allclose(fine, 1.0)
-    assert np.isnan(singular).all()
 
 
 def test_anisotropic_variation_of_an_image_whose_multipliers_are_not_unique():
@@ -86,6 +72,13 @@ def test_a_set_on_rows_that_are_repeated_zero_and_unevenly_scaled():
     # Moving one copy of a row is a kink: the slope is 0 on one side and 0.5 on the other.
     _, apart = along(np.array([0.0, 0, 0, 1]))
     assert np.all((apart >= 0) & (apart <= 0.5))
+
+
+def test_an_infinite_entry_is_a_mask_if_a_set_takes_it_so():
+    x = jnp.array([2.0, 1.0, -jnp.inf])
+    both = sets.Intersection(sets.Simplex(), sets.L2Ball(np.hypot(0.6, 0.4)))
+    assert_allclose(both.project(x), [0.6, 0.4, 0], atol=1e-12)
+    assert np.isnan(lens(4.0).project(x[1:])).all()
 
 
 def test_a_long_float32_vector_keeps_its_digits():

@@ -11,17 +11,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpgd._engine.primal_dual.proxes.rule import Merit, Move, Standing
+from jaxpgd._engine.primal_dual.proxes.search import SWAMPED, Arc
+from jaxpgd._engine.primal_dual.proxes.system import System, has_kinks
 from jaxpgd._engine.settings import ROUNDING
-from jaxpgd._engine.terms.search import SWAMPED, Arc
-from jaxpgd._engine.terms.step import Aim, Move, Standing
-from jaxpgd._engine.terms.system import System, has_kinks
 from jaxpgd._linalg.vectors import divide, dot
 
 _DEPTH = 1e-4  # to which the step is solved for, to refute a point
 _FORCING = 0.1  # and for a step without a factor
 _REFINEMENTS, _MOST_PRODUCTS = 30, 500  # with a factor, and without
 _AGREEMENT = 0.2  # between what a step finds and its forecast
-_LEVEL = 64  # a curvature below this many eps is no evidence
+_LEVEL = 8  # the rounding of a curvature, in eps
 
 
 class Outcome(NamedTuple):
@@ -32,13 +32,13 @@ class Outcome(NamedTuple):
     damping: Array  # that was needed
 
 
-def newton_step(at: Standing, aim: Aim) -> tuple[Move, Outcome]:
+def newton_step(at: Standing, merit: Merit) -> tuple[Move, Outcome]:
     """The step. If the point is `on_trial`, it is solved for to the last digit."""
-    model, local, scales, eps = at.model, at.local, at.scales, at.model.eps
-    rows = local.image, aim.anchor, (at.found.point, at.found.y)
+    model, local, metric, eps = at.model, at.local, at.metric, at.model.eps
+    rows = local.image, merit.anchor, (at.found.point, at.found.y)
     sharpness = jnp.minimum(divide(SWAMPED * eps, at.found.error, 1), 1)
     sharpness *= not has_kinks(model.terms.first)
-    system = System(model, local, scales, *rows, aim.weights, aim.damping, sharpness)
+    system = System(model, local, metric, *rows, merit.weights, merit.damping, sharpness)
     slope = system.slope
 
     # Products can tell a curvature far below the damping that the factor needs.
@@ -50,25 +50,26 @@ def newton_step(at: Standing, aim: Aim) -> tuple[Move, Outcome]:
     else:
         depth = jnp.where(at.on_trial, _DEPTH, _FORCING).astype(slope.dtype)
         most = jnp.where(at.on_trial, at.budget, _MOST_PRODUCTS)
-    solved = system.iterate(system.reduced(-slope), depth, most, damping)
+    solved = system.iterate(system.reduced(-slope), depth, jnp.where(at.wanted, most, 0), damping)
     w = jnp.where(jnp.isfinite(solved.x), solved.x, 0)
     d = system.J(w) - system.steps * slope
     decrement = -dot(slope, d) / 2
 
-    arc = Arc(at, aim, system, w, d)
+    arc = Arc(at, merit, system, w, d)
     end, trials = arc.search()
     share, rise, last_slope = end.sample
     # The linearised estimate is free of the second-order error, which large weights magnify.
     predicted = system.estimate + system.penalised(local.push(d))
-    y = model.subgradient(end.point, local.y + share * (predicted - local.y), scales.firmness)[1]
+    y = model.subgradient(end.point, local.y + share * (predicted - local.y), metric.firmness)[1]
     # Noise would seldom bear out a forecast, of the merit or of its slope.
     forecast = decrement * share * (2 - share)
     agrees = jnp.abs(rise + forecast) < _AGREEMENT * forecast
     gain = jnp.maximum(-rise - jnp.where(agrees, 0, arc.noise), 0)
     curved = (share == 1) & (jnp.abs(last_slope) < _AGREEMENT * decrement)
-    flat = (decrement <= _LEVEL * eps * dot(scales.stiffness * d, d)) & ~curved
-    if model.dense:  # Without curvature, any slope beyond rounding leads far.
-        flat &= 2 * decrement <= eps * (ROUNDING * dot(at.found.terms, jnp.abs(d)) + scales.energy)
-    move = Move(end.x, jnp.where(end.good, y, local.y), share, gain, flat, solved.steps + trials)
+    bend_blur = jnp.where(curved, 0, _LEVEL * eps * dot(metric.stiffness * d, d))
+    fall_blur = eps * (ROUNDING * dot(at.found.terms, jnp.abs(d)) + metric.energy)
+    energies = (share * energy for energy in (2 * decrement, fall_blur, bend_blur))
+    y = jnp.where(end.good, y, local.y)
+    move = Move(end.x, y, share, gain, solved.steps + trials, *energies)
     needed = jnp.where(solved.broken, 8 * jnp.maximum(system.damping, eps**0.25), system.damping)
     return move, Outcome(end.estimate, decrement, needed)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpgd._engine.primal_dual.proxes.rule import Merit, Standing
+from jaxpgd._engine.primal_dual.proxes.system import System
 from jaxpgd._engine.settings import ROUNDING
-from jaxpgd._engine.terms.step import Aim, Standing
-from jaxpgd._engine.terms.system import System
 from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.vectors import all_finite, divide, dot, select
 from jaxpgd._tracing.control_flow import while_loop
@@ -54,11 +54,13 @@ class _Search(NamedTuple):
 class Arc:
     """The points prox(x + t (w - s gradient) + t^2 turn, t s), for the solution w of a system."""
 
-    def __init__(self, at: Standing, aim: Aim, system: System, w: Array, d: Array) -> None:
-        self.at, self.aim, self.system, self.w = at, aim, system, w
-        local, self.length = at.local, peak(d / at.scales.sizes)
+    def __init__(self, at: Standing, merit: Merit, system: System, w: Array, d: Array) -> None:
+        self.at, self.merit, self.system, self.w = at, merit, system, w
+        local, self.length = at.local, peak(d / at.metric.sizes)
         self.first = self._parts(local.value, local.x, system.point, system.estimate)
-        rows = jnp.abs(local.image) + local.push.terms(local.x) + jnp.abs(aim.anchor) / aim.weights
+        rows = (
+            jnp.abs(local.image) + local.push.terms(local.x) + jnp.abs(merit.anchor) / merit.weights
+        )
         terms = dot(jnp.abs(local.gradient), jnp.abs(local.x)) + dot(jnp.abs(system.estimate), rows)
         self.noise = ROUNDING * at.model.eps * (jnp.sum(jnp.abs(self.first)) + terms)
 
@@ -67,7 +69,7 @@ class Arc:
         system, zero = self.system, jnp.zeros_like(self.noise)
         origin, share = Sample(zero, zero, zero), _LONGEST / jnp.maximum(self.length, _LONGEST)
         here = Trial(self.at.local.x, system.point, system.estimate, origin, jnp.array(False))
-        start = _Search(here, origin, origin, share, 0 * self.w, jnp.int32(0), self.at.found.finite)
+        start = _Search(here, origin, origin, share, 0 * self.w, jnp.int32(0), self.at.wanted)
         end = while_loop(lambda search: search.going, self._narrowed, start)
         return end.best, end.trials
 
@@ -84,7 +86,7 @@ class Arc:
         )
         high = select(short, old.high, sample)
 
-        turns = first & (peak(turn / self.at.scales.sizes) * old.share < self.length)
+        turns = first & (peak(turn / self.at.metric.sizes) * old.share < self.length)
         whole = first | (old.high.share == sample.share)
         done = lower & (whole | (jnp.abs(sample.slope) <= -_LEVELLED * initial))
         going = ~done & (trials < jnp.where(best.good, _ENOUGH_TRIALS, _MOST_TRIALS))
@@ -99,7 +101,7 @@ class Arc:
         wary = (self.at.setbacks > 0) & (self.at.found.error > _NEAR) & model.solving
         new = jnp.where(wary & model.terms.first._convex, x + _TO_THE_EDGE * (new - x), new)
         value, gradient, image, pull = model.first_order(new)
-        point, estimate = model.subgradient(image, self.aim.anchor, self.aim.weights)
+        point, estimate = model.subgradient(image, self.merit.anchor, self.merit.weights)
         gradient += pull(estimate)
 
         rise, move = jnp.sum(self._parts(value, new, point, estimate) - self.first), new - x
@@ -120,7 +122,7 @@ class Arc:
         return Trial(new, point, estimate, Sample(t, rise, after / t), good), before / t, turn
 
     def _parts(self, value: Array, x: Array, point: Array, estimate: Array) -> Array:
-        envelope = dot(estimate, estimate / self.aim.weights) / 2
+        envelope = dot(estimate, estimate / self.merit.weights) / 2
         return jnp.concatenate([value[None], envelope[None], self.at.model.penalties(x, point)])
 
 

@@ -1,4 +1,4 @@
-"""What the loop for terms asks of a method."""
+"""What the loop asks of a method that takes terms by their proxes. All is in the user's units."""
 
 from typing import NamedTuple
 
@@ -8,26 +8,36 @@ from jax import Array
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.method import Method, Nature
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._engine.terms.conditions import Conditions
-from jaxpgd._engine.terms.model import Local, Model
-from jaxpgd._engine.terms.scales import Scales
-from jaxpgd._engine.terms.system import least_damping
+from jaxpgd._engine.primal_dual.proxes.metric import Metric
+from jaxpgd._engine.primal_dual.proxes.model import Expansion, Model
+from jaxpgd._engine.primal_dual.proxes.system import least_damping
+
+
+class Found(NamedTuple):
+    """What the test found."""
+
+    point: Array  # the image that is nearest to c(x), at which y is a subgradient of h
+    y: Array
+    error: Array  # relative
+    violation: Array  # the rows' part in it
+    terms: Array  # the size of those that make up each entry of the gradient
 
 
 class Standing(NamedTuple):
     """A point that has been tested."""
 
     model: Model
-    local: Local
-    scales: Scales
-    found: Conditions
+    local: Expansion
+    metric: Metric
+    found: Found
+    wanted: Array  # whether a step is
     fresh: Array  # the method's state is to start anew
     setbacks: Array  # how often the constraints have seemed out of reach
-    on_trial: Array  # it has passed, so the step must be `newton_step` with `Aim.refuting`
+    on_trial: Array  # it has passed, so the step must be `newton_step` with `Merit.refuting`
     budget: Array  # of products for that
 
 
-class Aim(NamedTuple):
+class Merit(NamedTuple):
     """Which augmented Lagrangian a step is on."""
 
     anchor: Array
@@ -35,12 +45,12 @@ class Aim(NamedTuple):
     damping: Array
 
     @classmethod
-    def refuting(cls, at: Standing) -> "Aim":
+    def refuting(cls, at: Standing) -> "Merit":
         """The one whose step is nearest to Newton's on the optimality conditions."""
         eps = at.model.eps
         boost = eps ** (-1 / 3) if at.model.dense else 1
-        least = jnp.full_like(at.scales.energy, least_damping(eps))
-        return cls(at.found.y, boost * at.scales.firmness, least)
+        least = jnp.full_like(at.metric.energy, least_damping(eps))
+        return cls(at.found.y, boost * at.metric.firmness, least)
 
 
 class Move(NamedTuple):
@@ -50,8 +60,16 @@ class Move(NamedTuple):
     y: Array
     share: Array  # of the step that was taken; 0 if it was rejected
     gain: Array  # in the merit, beyond rounding; 0 if there is no merit
-    flat: Array  # the step was along a direction without curvature
     evaluations: Array
+    fall: Array  # of the merit's tangent along a Newton step, which is also its curvature there
+    fall_blur: Array  # how much of the one rounding may cause
+    bend_blur: Array  # and of the other
+
+    @classmethod
+    def plain(cls, x: Array, y: Array, share: Array, evaluations: Array) -> "Move":
+        """One that has no merit."""
+        zero = jnp.zeros_like(share)
+        return cls(x, y, share, zero, evaluations, zero, zero, zero)
 
 
 class TermMethod(Method):

@@ -14,9 +14,9 @@ from jax.typing import ArrayLike
 
 from jaxpgd._contracts.operator import Penalty, Set
 from jaxpgd._engine.curvature import row_bounds
+from jaxpgd._engine.primal_dual.proxes.metric import Metric
+from jaxpgd._engine.primal_dual.proxes.model import Expansion, Model
 from jaxpgd._engine.settings import ROUNDING
-from jaxpgd._engine.terms.model import Local, Model
-from jaxpgd._engine.terms.scales import Scales
 from jaxpgd._linalg.conjugate_gradients import Krylov, Product, conjugate_gradient
 from jaxpgd._linalg.factors import is_definite
 from jaxpgd._linalg.small import cholesky, cholesky_solve, times
@@ -46,8 +46,8 @@ class System:
     def __init__(
         self,
         model: Model,
-        local: Local,
-        scales: Scales,
+        local: Expansion,
+        metric: Metric,
         image: Array,
         anchor: Array,
         soft: tuple[Array, Array],
@@ -67,18 +67,18 @@ class System:
         self.estimate = jnp.where(jnp.abs(linear - estimate) < self.blur, linear, estimate)
         self.gradient = local.gradient + local.pull(self.estimate)
 
-        self.metric = terms.evened(scales.stiffness, jnp.mean)
+        self.stiffness = terms.evened(metric.stiffness, jnp.mean)
         matrix = None
         if local.push.matrix is None or local.hessian.matrix is None:
-            self.diagonal = scales.stiffness + jnp.max(weights / scales.firmness) * scales.coupling
+            self.diagonal = metric.stiffness + jnp.max(weights / metric.firmness) * metric.coupling
             bounds = 2 * self.diagonal
         else:
             columns = local.push.matrix.T
             matrix = local.hessian.matrix + times(jax.vmap(self.penalised)(columns), columns.T)
             self.diagonal, bounds = jnp.abs(jnp.diagonal(matrix)), row_bounds(matrix)
         self.steps = jnp.maximum(
-            1 / terms.evened(bounds + (1 + damping) * self.metric, jnp.max),
-            sharpness / terms.evened(scales.stiffness + scales.coupling, jnp.mean),
+            1 / terms.evened(bounds + (1 + damping) * self.stiffness, jnp.max),
+            sharpness / terms.evened(metric.stiffness + metric.coupling, jnp.mean),
         )
         v = x - self.steps * self.gradient
         landing, self.J = jax.linearize(lambda v: terms.first_prox(v, self.steps), v)
@@ -87,7 +87,7 @@ class System:
         # Where g is linear in an entry, a longer prox stops that entry on the next kink of g.
         self.terms, self.hold = terms, jnp.zeros_like(x)
         if has_kinks(terms.first):
-            moving, long = self.J(jnp.ones_like(x)), 1 / scales.stiffness
+            moving, long = self.J(jnp.ones_like(x)), 1 / metric.stiffness
             self.hold, v = jnp.where(moving == 1, long, 0), landing + long * self.normal
             # It also gives the digits of the subgradient that a short one loses.
             self.normal = jnp.where(moving > 0, (v - terms.first_prox(v, long)) / long, self.normal)
@@ -109,7 +109,7 @@ class System:
         """M d, from the matrices if there are any."""
         local = self.local
         bent = local.hessian(d) if local.hessian.matrix is None else times(d, local.hessian.matrix)
-        return bent + local.pull(self.penalised(local.push(d))) + self.damping * self.metric * d
+        return bent + local.pull(self.penalised(local.push(d))) + self.damping * self.stiffness * d
 
     def reduced(self, b: Array) -> Array:
         """The right-hand side for w."""
@@ -118,12 +118,12 @@ class System:
     def approximate(self, reduced: Array) -> Array:
         """w from the factor, or else from the diagonal."""
         if self.factor is None:
-            return reduced / (self.diagonal + self.damping * self.metric)
+            return reduced / (self.diagonal + self.damping * self.stiffness)
         return cholesky_solve(self.factor, reduced)
 
     def iterate(self, reduced: Array, depth: ArrayLike, most: ArrayLike, damping: Array) -> Krylov:
         """w by conjugate gradients on products, until the residual is `depth` of what it was."""
-        roots = jnp.sqrt(self.metric)
+        roots = jnp.sqrt(self.stiffness)
 
         def product(scaled: Array) -> Array:
             w = scaled / roots
@@ -152,13 +152,13 @@ class System:
             matrix = J(J(matrix).T + held) + self.eps**0.5 * held
         rounding = 4 * self.eps * jnp.abs(jnp.diagonal(matrix))
         # The first shift is what the rounding of the stiffest entry could call for.
-        noise = self.eps * jnp.max(self.diagonal / self.metric)
+        noise = self.eps * jnp.max(self.diagonal / self.stiffness)
 
         def attempt(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             _, last, k, _ = carry
             raised = _SHIFT * jnp.maximum(last, jnp.where(k == 1, noise, self.eps**0.25))
             shift = jnp.where(k == 0, last, raised)
-            factor = cholesky(matrix + identity * (rounding + shift * self.metric)[None])
+            factor = cholesky(matrix + identity * (rounding + shift * self.stiffness)[None])
             finite = jnp.isfinite(jnp.sum(rounding))
             return factor, shift, k + 1, ~is_definite(factor) & finite & (k < _MOST_SHIFTS)
 

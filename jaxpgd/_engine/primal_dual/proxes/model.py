@@ -19,7 +19,7 @@ _CHEAP_WORK = 4e8  # operations in a step
 _MOST_ENTRIES = 2**25  # of a Jacobian
 
 
-class Local(NamedTuple):
+class Expansion(NamedTuple):
     """The problem near (x, y)."""
 
     x: Array
@@ -120,7 +120,7 @@ class Model(Module):
         value, gradient = map(self._own, self.problem.value_and_grad(x))
         return value, gradient, *self._mapped(x)
 
-    def near(self, x: Array, y: Array) -> Local:
+    def near(self, x: Array, y: Array) -> Expansion:
         """The problem to second order."""
         size, (image, pull) = len(x), self._mapped(x)
         value, gradient, of_f = self.problem._second_order(x)
@@ -144,7 +144,7 @@ class Model(Module):
             exact = has_hessian(self.paired._objective)
             pull = transposed if exact else pull._replace(matrix=jacobian.T)
         first_order = self._own(value), self._own(gradient), image, slopes[:size]
-        return Local(x, y, *first_order, bend, hessian, push, pull)
+        return Expansion(x, y, *first_order, bend, hessian, push, pull)
 
     def _mapped(self, x: Array) -> tuple[Array, LinearMap]:
         image, pull_back = jax.vjp(self.terms.image, x)

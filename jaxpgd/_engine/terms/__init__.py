@@ -1,1 +1,0 @@
-"""The loop for terms h(c(x)): it carries x and the multipliers y together."""

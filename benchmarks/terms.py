@@ -44,12 +44,10 @@ def risk_cap(market=4):
         return np.array(found), seconds
 
     error = functools.partial(timing.worst_relative_error, exact=clarabel(1e-11)[0])
-    tol = next(tol for tol in timing.TOLERANCES if error(clarabel(tol)[0]) <= ACCURACY)
-    found, seconds = zip(*(clarabel(tol) for _ in range(5)), strict=True)
     mine = jax.vmap(lambda *one: capped(*one).x, (None, None, None, 0))
     timings = {
         "jaxpgd": timing.race(mine, (mean, root, caps), error, ACCURACY),
-        "Clarabel": timing.Timing(np.median(seconds), 0, None, error(found[0]), tol),
+        "Clarabel": timing.own_time(clarabel, error, ACCURACY),
     }
     timing.report(f"M: 16 portfolios of {len(mean)} assets under a cap on risk", timings)
 

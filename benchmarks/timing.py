@@ -79,3 +79,10 @@ def report(title, timings):
         if t.tol is not None:
             line += f"   error {t.error:.0e} at tol {t.tol:.0e}"
         print(line + ("" if t.reached else "   ACCURACY NOT REACHED"), flush=True)
+
+
+def own_time(solve, error, accuracy):
+    """That of a peer at its loosest tolerance. `solve(tol)` gives its answer and its seconds."""
+    tol = next(tol for tol in TOLERANCES if error(solve(tol)[0]) <= accuracy)
+    found, seconds = zip(*(solve(tol) for _ in range(3)), strict=True)
+    return Timing(np.median(seconds), 0, None, error(found[0]), tol)

@@ -112,10 +112,14 @@ class _InUnits(Terms):
         return super().image(x * self.unit) / self.unit
 
     def values(self, x: Array, rows: Array) -> Array:
-        return super().values(x * self.unit, rows * self.unit) / self.unit / self.unit
+        return self._shrunk(super().values(x * self.unit, rows * self.unit))
 
     def _value(self, x: Array) -> Array:
-        return super()._value(x * self.unit) / self.unit / self.unit
+        return self._shrunk(super()._value(x * self.unit))
+
+    def _shrunk(self, value: Array) -> Array:
+        # XLA would else divide by the square, which may be out of range.
+        return lax.optimization_barrier(value / self.unit) / self.unit
 
     def _prox_of(self, op: Penalty, v: Array, steps: Array) -> Array:
         return super()._prox_of(op, v * self.unit, steps) / self.unit

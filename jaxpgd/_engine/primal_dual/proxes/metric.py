@@ -9,7 +9,7 @@ from jaxpgd._engine.primal_dual.proxes.model import Expansion, Model
 from jaxpgd._linalg.equilibration import levelled
 from jaxpgd._linalg.linear_maps import LinearMap
 from jaxpgd._linalg.reductions import peak
-from jaxpgd._linalg.vectors import divide, signs
+from jaxpgd._linalg.vectors import divide, dot, signs
 
 _FAINT = 1e-3  # the share of the mean curvature that an entry with none of its own is given
 
@@ -29,13 +29,15 @@ class Metric(NamedTuple):
         """The metric near a point."""
         terms, estimated = model.terms, not model.dense
         bends = diagonal(local.bend, sizes)
-        further = (
-            local.x + signs(local.x) * sizes,
-            local.image + signs(local.image) * local.push.terms(sizes),
-        )
+        ranges, count = local.push.terms(sizes), max(len(sizes), terms.count)
+        further = local.x + signs(local.x) * sizes, local.image + signs(local.image) * ranges
         values = jnp.abs(model.penalties(*further) - model.penalties(local.x, local.image))
-        charged = jnp.sum(jnp.where(jnp.isfinite(values), values, 0)) / max(len(sizes), terms.count)
-        energy = jnp.mean(sizes * (jnp.abs(local.gradient) + _FAINT * bends * sizes)) + charged
+        charged = jnp.sum(jnp.where(jnp.isfinite(values), values, 0)) / count
+        energy = jnp.mean(sizes * (jnp.abs(local.gradient) + _FAINT * bends * sizes))
+        # A penalty that is far steeper than any force acts as a constraint, and sets no scale.
+        most = model.eps**-0.25 * (energy + dot(jnp.abs(local.y), ranges) / count)
+        charged = jnp.where(energy > 0, jnp.minimum(charged, most), charged)
+        energy += charged
         stiffness = bends + jnp.where(energy > 0, energy, 1) / sizes / sizes
         stiffness = levelled(stiffness, 2) if estimated else stiffness
         energy = jnp.mean(stiffness * sizes * sizes)

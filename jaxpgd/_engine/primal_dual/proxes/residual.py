@@ -15,7 +15,7 @@ from jaxpgd._engine.primal_dual.sides import Point
 from jaxpgd._engine.settings import CANCELLATION, ROUNDING, far
 from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.small import applied, times
-from jaxpgd._linalg.vectors import all_finite, dot
+from jaxpgd._linalg.vectors import all_finite, dot, norm, signs, stack
 from jaxpgd._tracing.control_flow import run_if
 
 _SHRUNK = 0.01  # x, beside the length that errors are relative to
@@ -94,12 +94,24 @@ class AtProxes(Residuals):
 
     def _measure(self) -> None:
         super()._measure()
-        model, near, errors = self.program.model, self.program.expansion, jnp.abs(self.gaps)
-        # A penalty may charge far more for an error than its multiplier does.
-        excess = jnp.sign(self.gaps) * jnp.maximum(errors - 4 * self.grain, 0)
-        charged = model.penalties(near.x, self.pair[0] - excess / self.program.units.rows)
-        changes = jnp.abs(charged - self.charges)
-        self.cheated += ROUNDING * jnp.sum(jnp.where(jnp.isfinite(changes), changes, 0))
-        self.finite &= all_finite(self.slope + near.force) & all_finite(errors)
+        errors = jnp.abs(self.gaps)
+        self.violation = jnp.where(self._is_worth_much(), peak(errors), self.violation)
+        self.finite &= all_finite(self.slope + self.program.expansion.force) & all_finite(errors)
         self.outward = peak(jnp.where(self.fenced, errors, 0))
         self.feasible = self.finite & jnp.all(~self.fenced | (errors <= self.allowed))
+
+    def _is_worth_much(self) -> Array:
+        """Where x has an offset, errors that are small beside the rows' terms may still cost much.
+
+        Those that rounding left would differ in sign, and so largely cancel in their sum with y.
+        """
+        program, prices = self.program, self.point.prices
+
+        def penalised(gaps: Array) -> Array:
+            rows = self.pair[0] - gaps / program.units.rows
+            changes = program.model.penalties(program.expansion.x, rows) - self.charges
+            return jnp.sum(jnp.where(jnp.isfinite(changes), jnp.abs(changes), 0))
+
+        worths = stack([penalised(self.gaps), jnp.abs(dot(prices, self.gaps))])
+        rounded = stack([penalised(4 * signs(self.gaps) * self.grain), norm(prices * self.grain)])
+        return jnp.any(worths > self.aim.tol * jnp.abs(self.local.value) + rounded)

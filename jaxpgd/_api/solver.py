@@ -22,9 +22,9 @@ from jaxpgd._engine.solution import Solution
 from jaxpgd._engine.solve import concluded
 from jaxpgd._engine.stepping import Stepper, stepper
 from jaxpgd._tracing.control_flow import run_if
-from jaxpgd._tracing.derivative_rules import without_a_derivative
 from jaxpgd._tracing.fingerprints import fingerprint
 from jaxpgd._tracing.modes import full_precision, own_code
+from jaxpgd._tracing.no_derivative import without_a_derivative
 from jaxpgd._tracing.tracers import is_concrete, mesh_of
 from jaxpgd.derivatives.implicit import Implicit
 
@@ -32,6 +32,11 @@ from jaxpgd.derivatives.implicit import Implicit
 # `memory` with it: under `jit` only shapes can be read. An older state restarts from x and steps.
 _VERSION = 2
 _MARKS = {1: (2, 2), 2: (4,)}
+
+_NO_DERIVATIVE = (
+    "A Solver's steps have no derivative, since each holds a loop of unknown length. Differentiate "
+    "solver.solution(state, *args), or use minimize with derivative=derivatives.Unrolled()."
+)
 
 
 class SolverState(Module):
@@ -86,7 +91,8 @@ class Solver:
     def step(self, state: SolverState, *args: Any) -> SolverState:
         """The state after one more step, or with `done` set if there is none to take.
 
-        Steps have no derivative: that of `state.x` is NaN. Differentiate `solution` instead.
+        Steps have no derivative, so differentiate `solution`. For `state.x`, reverse mode raises
+        an error and forward mode gives NaN.
         """
         return self._call(_step, self._pose(_checked(state).x, args), state.x, state)
 
@@ -151,7 +157,7 @@ def _loop(problem: Problem, method: Method, settings: Settings, x: PyTree) -> tu
 def _state(problem: Problem, loop: Stepper, carry: Any, marks: Array, inputs: Any) -> SolverState:
     x, steps, done = loop.standing(carry)
     memory = tuple(jnp.asarray(leaf, leaf.dtype) for leaf in jax.tree.leaves((marks, carry)))
-    x = problem._layout.unpack(without_a_derivative(x, inputs))
+    x = problem._layout.unpack(without_a_derivative(x, inputs, _NO_DERIVATIVE))
     return SolverState(x, steps, done, memory, jnp.int32(_VERSION))
 
 

@@ -261,7 +261,7 @@ class Terms(Parts):
     def _parts(self) -> list[Penalty]:
         return [self.first, *self.others]
 
-    def _prepare(self, x: Array) -> Penalty:
+    def _prepare(self, x: Array) -> "Terms":
         others = tuple(term._prepare(x) for term in self.others)
         return self._replace(first=self.first._prepare(x), others=others)
 

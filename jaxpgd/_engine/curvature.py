@@ -20,6 +20,7 @@ from jaxpgd._tracing.rewrites.products import as_matrix
 DENSE_SIZE = 128
 # Up to this many, one problem at a time is factorised where iterating fails.
 FORMED_SIZE = 2048
+_MOST_SIZE = 50_000  # at which the matrix alone takes 10 GB in float32
 _FACTOR_SPEED = 20  # how many times more operations a second a factorisation gets than a product
 
 
@@ -50,6 +51,11 @@ def held_still(hessian: Product) -> Product:
 
 def hessian_matrix(problem: Problem, hessian: Product, x: Array) -> Array:
     """The Hessian from its products, a few at a time if f has large intermediate values."""
+    if x.size > _MOST_SIZE:
+        raise ValueError(
+            f"A dense Hessian of {x.size} variables would exhaust memory: the limit is "
+            f"{_MOST_SIZE}. Leave out dense=True, for a solve that needs products alone."
+        )
     # Under `vmap`, this is batched exactly if the Hessian is. Its products then need no transposes.
     data = [leaf for leaf in jax.tree.leaves(hessian) if isinstance(leaf, Array) and leaf.size]
     data = [leaf for leaf in data if jax.typeof(leaf).sharding.mesh.empty]

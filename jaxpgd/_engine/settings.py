@@ -83,6 +83,11 @@ def far(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps) ** (-1 / 3)
 
 
+def least_size(dtype: DTypeLike) -> float:
+    """That of an x whose rounding errors are still far from underflow: 1e-24 in float32."""
+    return float(jnp.finfo(dtype).tiny) / float(jnp.finfo(dtype).eps) ** 2
+
+
 def held_to(eps: float) -> float:
     """The violation of a row, beside its terms, that counts as rounding: 1e-13, or 2e-6."""
     return eps ** (5 / 6)

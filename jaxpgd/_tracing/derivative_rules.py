@@ -11,13 +11,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
-from jaxpgd._tracing.control_flow import linear_solve
 from jaxpgd._tracing.modes import own_code
-from jaxpgd._tracing.tracers import is_float, on_the_mesh
+from jaxpgd._tracing.tracers import on_the_mesh
 
 
 class _Own(jax.custom_jvp):
@@ -54,26 +51,3 @@ def with_value(x: Array, value: Array) -> Array:
 @with_value.defjvp
 def _with_value_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     return with_value(*primals), tangents[0]
-
-
-def without_a_derivative(x: Array, inputs: Any) -> Array:
-    """x, whose derivative in the `inputs` is NaN, not a plausible zero, if it is used at all."""
-    return _unknown(x, [leaf for leaf in jax.tree.leaves(inputs) if is_float(leaf)])
-
-
-@custom_jvp
-def _unknown(x: Array, inputs: list[Array]) -> Array:
-    return x
-
-
-@functools.partial(_unknown.defjvp, symbolic_zeros=True)
-def _unknown_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    x, moving = _unknown(*primals), [t for t in tangents[1] if type(t) is not SymbolicZero]
-    # Weights that differ keep a tangent from summing to zero.
-    weighted = lambda t: jnp.sum(t.real.ravel() * jnp.sqrt(2.0 + jnp.arange(t.size))).astype(
-        x.dtype
-    )
-    spread = jnp.broadcast_to(sum(map(weighted, moving), jnp.zeros((), x.dtype)), x.shape)
-    # A linear solve is the one linear operation that may look at its argument.
-    spoil = lambda _, b: jnp.where(b == 0, b, jnp.nan)
-    return x, linear_solve(lambda v: v, spread, spoil, symmetric=True)

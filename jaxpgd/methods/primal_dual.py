@@ -24,7 +24,7 @@ _ITERATIONS = 32, 256  # in a step, which grows with the solve since a test cost
 _POWER_STEPS, _MARGIN = 24, 1.1  # for a norm, which they underestimate
 _SUFFICIENT, _NECESSARY, _ARTIFICIAL = 0.2, 0.8, 0.36  # the three reasons to restart
 _INERTIA = 0.3  # the least share of a new point in the mean, beside the dual step
-_LEANING = 0.5  # of the balance towards long steps in x, which is what the user is after
+_LEANING = 0.35  # of the balance towards long steps in x, which is what the user is after
 _STARVED = 1e-3  # the rows' error, beside the whole
 _DIVERGED = 1e4  # times the error at the last restart
 
@@ -174,5 +174,6 @@ def _run(at: Standing, state: _State) -> tuple[Move, _State]:
     good |= (error == 0) | (jnp.isfinite(error) & at.model.problem._quadratic)
     cautious = units._replace(curvature=8 * (units.curvature + balance))
     again = state._replace(epoch=_Epoch.at(here), start=here, units=cautious)
-    move = Move.plain(*select(good, best, here), good.astype(error.dtype), count + 2)
+    x, y = select(good, best, here)
+    move = Move.plain(x, y, good.astype(error.dtype), count + 2)
     return move, select(good, new, again)

@@ -22,6 +22,7 @@ from jaxpgd._tracing.control_flow import Shortcut
 from jaxpgd._tracing.derivative_rules import with_value
 from jaxpgd.sets.box import bound_requirements
 
+_MOST_ENTRIES = 4 * 10**8  # of a matrix, whose decomposition takes several times its memory
 _SAMPLE = 32  # entries, whose squares XLA sums in one kernel
 
 
@@ -146,6 +147,12 @@ class Affine(Set):
         if is_sparse(self.A):
             return sum_of(self)._bind(layout)
         check_rows("Affine", "Ab", self.A, self.b, layout)
+        if np.size(self.A) > _MOST_ENTRIES:
+            raise ValueError(
+                f"Affine is dense, and factorising a matrix of shape {np.shape(self.A)} would "
+                f"exhaust memory: the limit is {_MOST_ENTRIES:.0e} entries. Give a sparse matrix, "
+                "or write sets.Equality(lambda x: A @ x - b), which needs products alone."
+            )
         return super()._bind(layout)
 
     def _prepare(self, x: Array) -> Penalty:

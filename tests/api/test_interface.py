@@ -232,3 +232,15 @@ def test_importing_changes_no_setting_and_loads_nothing_heavy():
         assert jax.config.update("jax_num_cpu_devices", 2) is None  # no back end has started
     """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_dense_matrix_that_would_exhaust_memory_is_refused():
+    like = lambda *shape: jax.ShapeDtypeStruct(shape, np.float32)
+    with pytest.raises(ValueError, match="exhaust memory"):
+        jax.eval_shape(
+            lambda A, x: sets.Affine(A, 0.0).project(x), like(20_000, 40_000), like(40_000)
+        )
+    fun = lambda x: jnp.sum(jnp.cosh(x))
+    for method in methods.Newton(dense=True), methods.AugmentedLagrangian(dense=True):
+        with pytest.raises(ValueError, match="exhaust memory"):
+            jax.eval_shape(lambda x, m=method: jaxpgd.minimize(fun, x, method=m), like(100_000))

@@ -96,18 +96,17 @@ def test_minibatches_under_vmap_are_optax_with_a_projection():
         assert_allclose(found[1, k], x, atol=1e-12)
 
 
-def test_a_solution_has_the_derivative_and_a_state_has_nan():
+def test_a_solution_has_the_derivative_and_a_state_has_none():
     solver = Solver(distance, constraint=sets.Simplex(), method=methods.FISTA(), tol=0)
-
-    def both(target):
-        state, _ = run(solver, jnp.tile(target, (100, 1)))
-        return jnp.stack([solver.solution(state, target).x[0], state.x[0]])
-
-    of_solution, of_state = jax.jit(jax.jacrev(both))(FIRST)
-    assert_allclose(
-        of_solution, np.array([1, 0, 0, 0]) - np.array([1, 1, 1, 0]) * 6 / 11, atol=1e-9
-    )
-    assert np.isnan(of_state).all()
+    state = lambda target: run(solver, jnp.tile(target, (100, 1)))[0]
+    slopes = jax.jit(jax.grad(lambda target: solver.solution(state(target), target).x[0]))(FIRST)
+    assert_allclose(slopes, np.array([1, 0, 0, 0]) - np.array([1, 1, 1, 0]) * 6 / 11, atol=1e-9)
+    one_step = lambda target: solver.step(solver.init(0 * FIRST, target), target)
+    jax.eval_shape(jax.grad(lambda target: solver.solution(one_step(target), target).x[0]), FIRST)
+    for steps in state, one_step:
+        with pytest.raises(TypeError, match="steps have no derivative"):
+            jax.grad(lambda target, steps=steps: steps(target).x[0])(FIRST)
+    assert np.isnan(jax.jit(jax.jacfwd(lambda target: state(target).x[0]))(FIRST)).all()
 
 
 def test_a_python_number_or_a_set_that_changes_is_noticed():

@@ -4,21 +4,23 @@ In its frame each direction of a cone is tight, inside or idle, as a side is. So
 rows into the frames, and then takes the same step as for linear rows.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpgd._contracts.cones import Cone
+from jaxpgd._contracts.cones import Cone, Frame
 from jaxpgd._linalg.equilibration import rounded_lengths
 from jaxpgd._linalg.sparse.chain import Chain
 from jaxpgd._linalg.sparse.matrix import AnyMatrix
 from jaxpgd._linalg.vectors import join
+
+_SMALL = 9  # rows of a cone
 
 
 class Cones:
@@ -100,7 +102,11 @@ class Frames:
         """The rows in the frames."""
         if isinstance(matrix, Chain):
             return matrix.then(Chain.of(self.into, self.give[: len(matrix)], varies=True))
-        return jax.vmap(self.into, 1, 1)(matrix)
+        edges, parts = self.cones.edges, []
+        for k, (cone, frame) in enumerate(zip(self.cones.kinds, self.frames, strict=True)):
+            rows = matrix[edges[k] : edges[k + 1]].reshape(cone.count, cone.size, -1)
+            parts.append(_turned(frame, rows).reshape(-1, matrix.shape[1]))
+        return join([matrix[: edges[0]], *parts])
 
     def split(self, gaps: Array, slacks: Array, prices: Array) -> tuple[Array, Array]:
         """The slacks and prices to go on from, all in the frames.
@@ -132,3 +138,14 @@ class Frames:
     def _each(self, method: str, *vectors: Array) -> list[Array]:
         parts = zip(self.frames, *map(self.cones.blocks, vectors), strict=True)
         return [getattr(frame, method)(*own) for frame, *own in parts]
+
+
+def _turned(frame: Frame, rows: Array) -> Array:
+    """A small cone's basis is formed, so that the work runs along the rows and not across them."""
+    count, size, _ = rows.shape
+    if size > _SMALL:
+        return jnp.moveaxis(frame.into(jnp.moveaxis(rows, 2, 0)), 0, 2)
+    basis = frame.into(
+        jnp.broadcast_to(jnp.eye(size, dtype=rows.dtype)[:, None], (size, count, size))
+    )
+    return functools.reduce(jnp.add, (basis[k][..., None] * rows[:, k, None] for k in range(size)))

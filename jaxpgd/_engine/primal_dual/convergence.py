@@ -9,10 +9,24 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._engine.primal_dual.residual import Residuals
-from jaxpgd._engine.primal_dual.step import Step
 from jaxpgd._engine.settings import HIDDEN_SHARE, ROUNDING, consistent, far, infinity_from
 
 _LEAST_OBJECTIVE = 1e-3  # that a gap is relative to, beside the size that the data suggest
+
+
+class Measured:
+    """A step, as the test and the certificates read it."""
+
+    usable: Array
+    primal: Array  # the share of it to take
+    length: Array
+    primal_reach: Array  # the inverse of the share at which a first side is in the way
+    fall: Array  # of the Lagrangian's tangent along it
+    bend: Array  # the curvature along it
+    fall_blur: Array  # how much of either rounding may cause
+    bend_blur: Array
+    deficit: Array  # what the prices charge for the rows' violation
+    imbalance: Array  # and how much of that a move of length 1 could mend
 
 
 def is_stationary(at: Residuals) -> Array:
@@ -31,7 +45,7 @@ def is_stationary(at: Residuals) -> Array:
     return at.finite & (at.residual <= at.aim.tol) & (at.violation == 0) & honest
 
 
-def is_settled(at: Residuals, step: Step, before: Array) -> Array:
+def is_settled(at: Residuals, step: Measured, before: Array) -> Array:
     """A residual leaves an error as large as the condition number makes it. The step is that.
 
     `before` is the value one step ago, if that was a test too, or else infinite.
@@ -70,7 +84,7 @@ def has_no_gap(at: Residuals, rests: Array) -> Array:
     return closed & (at.primal <= consistent(at.eps)) & (blur <= at.aim.limits.small * stake)
 
 
-def is_out_of_reach(at: Residuals, step: Step, factor: Array) -> Array:
+def is_out_of_reach(at: Residuals, step: Measured, factor: Array) -> Array:
     """Whether all of the set is further from x than this `factor` times its size: Farkas's lemma.
 
     With z the prices that the step aims for, any feasible point has (E'z)' (point - x) <= z' gaps.

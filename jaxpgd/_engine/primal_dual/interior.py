@@ -28,6 +28,7 @@ from jaxpgd._engine.settings import PROGRESS
 from jaxpgd._linalg.reductions import gauged, once
 from jaxpgd._linalg.vectors import select
 
+_ON_CONES = 1e-5  # the error at which to polish first: further steps would gain x only its root
 _TIGHTER = 1e-2  # the error at which to polish, from one attempt to the next
 _TRIES, _WARM_TRIES, _CURVED_TRIES = 5, 8, 16  # of a polish, from a guess, and on a curved f
 _STRICT_TRIES, _STRICT_CURVED_TRIES = 3, 5  # after which more rounding is allowed for
@@ -47,6 +48,9 @@ class InteriorTrip(Trip):
     def opened(task: Task, state: LoopState) -> LoopState:
         seeks = (state.mode != DONE) & (task.program.quadratic is None)
         blank = System.blank(task.program.sides, state.point.damping)
+        if task.program.sides.cones:
+            target = jnp.full_like(state.margin, _ON_CONES)
+            state = state._replace(progress=state.progress._replace(target=target))
         return state._replace(memory=blank, mode=jnp.where(seeks, SEEKING, state.mode))
 
     def __init__(self, task: Task, old: LoopState) -> None:
@@ -169,6 +173,8 @@ class InteriorTrip(Trip):
         # An offset in x makes the error small long before the gap is, beside the value.
         ripe = old.record * at.extent * at.force <= self.task.limits.tolerable * jnp.abs(old.lowest)
         ripe |= (old.idle > 0) | ~self.solving
+        if self.sides.cones:
+            ripe &= old.target <= first_target(value)
         tries, gains = old.tries + 1, old.gained
         if self.curved:  # At a singular solution Newton's steps converge slowly, and are let.
             gains = self.solving & (self._reported() < PROGRESS * self.old.residual)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._engine.primal_dual.program import Program
+from jaxpgd._engine.settings import least_size
 from jaxpgd._linalg.reductions import gauged
 from jaxpgd._linalg.vectors import divide, rough_log, stack
 
@@ -47,5 +48,6 @@ class Reference(NamedTuple):
         natural = jnp.where((linear > 0) | (bend == 0), jnp.inf, means[3])
         size = jnp.where(counts[1] > 0, jnp.minimum(typical, natural), natural)
         size = jnp.maximum(jnp.where(size == jnp.inf, 0, size), jnp.maximum(start, needed))
-        size = jnp.where(size > 0, size, typical) + 0 * (constant + costs + start)
+        size = jnp.where(size > 0, jnp.maximum(size, least_size(x.dtype)), typical)
+        size += 0 * (constant + costs + start)
         return cls(size, jnp.where(counts[0] > 0, cost, 0), means[2])

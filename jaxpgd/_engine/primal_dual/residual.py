@@ -12,7 +12,14 @@ from jaxpgd._engine.primal_dual.cones import Frames
 from jaxpgd._engine.primal_dual.program import Local, Program
 from jaxpgd._engine.primal_dual.reference import Reference
 from jaxpgd._engine.primal_dual.sides import Point
-from jaxpgd._engine.settings import CANCELLATION, ROUNDING, Thresholds, consistent, held_to
+from jaxpgd._engine.settings import (
+    CANCELLATION,
+    ROUNDING,
+    Thresholds,
+    consistent,
+    held_to,
+    least_size,
+)
 from jaxpgd._linalg.reductions import gauged
 from jaxpgd._linalg.small import applied, times
 from jaxpgd._linalg.vectors import divide, select, stack
@@ -168,6 +175,7 @@ class Residuals:
         """
         sides, eps, aim, bends = self.sides, self.eps, self.aim, self.local.hessian.diagonal
         lent = jnp.minimum(self.size, self.reference.size + eps**0.5 * self.size)
+        lent = jnp.maximum(lent, SMALLEST * least_size(lent.dtype))
         terms = sides.joined(applied(sides.magnitudes, sizes), sizes, sizes)
         # A frame mixes all the rows of a cone, and their limits.
         mixed: Any = [terms, jnp.abs(sides.limits), jnp.abs(self.image), prices]

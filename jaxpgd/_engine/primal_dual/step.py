@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpgd._engine.primal_dual.convergence import Measured
 from jaxpgd._engine.primal_dual.residual import Residuals
 from jaxpgd._engine.primal_dual.search import backtracked
 from jaxpgd._engine.primal_dual.sides import Point
@@ -51,7 +52,7 @@ class Direction(NamedTuple):
     prices: Array
 
 
-class Step:
+class Step(Measured):
     """The step from a point: its `direction`, and the `primal` and `dual` shares of it to take."""
 
     def __init__(self, at: Residuals, factor: Any, purpose: Purpose) -> None:
@@ -249,7 +250,6 @@ class Step:
             jnp.abs(pull + sides.net(ray)),
         ]
         maxima, sums = map(list, gauged(maxima, sums))
-        # A reach is the inverse of the share at which a first slack or price is zero.
         self.primal_reach, self.dual_reach, self.length, self.dual_length, self.landing = maxima
         self.fall, self.fall_blur, self.bend, self.bend_blur, self.deficit, self.imbalance = sums
 

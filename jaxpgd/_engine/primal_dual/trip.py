@@ -56,7 +56,7 @@ class Trip:
     """The test and the step at one point, and what follows from them. A subclass takes the step."""
 
     at: Residuals
-    step: Any
+    step: convergence.Measured
     on_face: Array
     testing: Array  # the point is stationary, and the step is to show whether it is settled
     closed: Array  # it is solved without that

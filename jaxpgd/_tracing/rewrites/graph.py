@@ -107,6 +107,10 @@ class Graph:
         name, params, avals = equation.primitive.name, equation.params, equation.outvars
         if name == "jit" and not params["jaxpr"].consts:
             return self._read(params["jaxpr"].jaxpr, list(inputs))
+        # Outside a Pallas kernel, `jnp.diagonal` takes its second branch.
+        for_pallas = params.get("branches_platforms") == (("mosaic",), None)
+        if for_pallas and not (branch := params["branches"][1]).consts:
+            return self._read(branch.jaxpr, list(inputs[1:]))
         if name == "dot_general" and not all(node.shape for node in inputs):
             name = "mul"  # by a scalar, as in the derivative of an inner product
         apply = functools.partial(_bind, equation)

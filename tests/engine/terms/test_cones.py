@@ -150,3 +150,22 @@ def test_a_long_trajectory_gets_a_sparse_factor_and_a_derivative():
     (_, slope), (ahead, _), (behind, _) = map(program.compile(), (0.8, 0.8001, 0.7999))
     assert slope > 0.1
     assert_allclose(slope, (ahead - behind) / 2e-4, rtol=1e-3)
+
+
+def test_a_controller_in_float32_follows_its_state_down_to_underflow():
+    """A warm start gives what a cold one does: the same plan for any size of the state."""
+    A, B = np.float32([[0.3, 0.2], [-0.1, 0.25]]), np.float32([[0.0], [1.0]])
+
+    @jax.jit
+    def plan(state, start):
+        before = lambda p: jnp.concatenate([state[None], p[:-1, :2]])
+        region = sets.Equality(lambda p: p[:, :2] - before(p) @ A.T - p[:, 2:] @ B.T)
+        return jaxpgd.minimize(lambda p: jnp.sum(p**2), start, constraint=[region, sets.Box(-2, 2)])
+
+    state = np.float32([1, -0.5])
+    found = first = plan(state, jnp.zeros((6, 3), np.float32))
+    for power in range(1, 42):
+        size = np.float32(10.0**-power)
+        found = plan(size * state, found)
+        assert found.success and found.steps <= 3
+        assert_allclose(found.x, size * first.x, atol=1e-5 * size + 1e-30)

@@ -36,19 +36,19 @@ class _Memory(NamedTuple):
     retreats: Array  # from points at which a function is not finite
 
 
-class _Measured(NamedTuple):
-    """The step as the test and the certificates read it. `step.py` has the meanings."""
+class _Step(convergence.Measured):
+    """A method's move. Its prices are a certificate only once the error `rests`."""
 
-    usable: Array
-    primal: Array
-    length: Array
-    primal_reach: Array
-    fall: Array
-    fall_blur: Array
-    bend: Array
-    bend_blur: Array
-    deficit: Array
-    imbalance: Array
+    def __init__(self, at: AtProxes, move: Move, rests: Array) -> None:
+        self.usable, self.primal = at.finite, move.share
+        self.length = peak(move.x / at.program.units.columns - at.point.x)
+        self.primal_reach = self.length / at.extent
+        self.fall = self.bend = move.fall
+        self.fall_blur, self.bend_blur = move.fall_blur, move.bend_blur
+        # While f is off, the prices are normals of the sets, and so bound how near those are.
+        prices = jnp.where(at.fenced & at.aim.distance & rests, at.point.prices, 0)
+        self.deficit = -dot(prices, at.gaps) - dot(jnp.abs(prices), at.allowed)
+        self.imbalance = jnp.sum(jnp.abs(at.slope))
 
 
 class ProxTrip(Trip):
@@ -87,7 +87,7 @@ class ProxTrip(Trip):
         flags = wanted, first, old.search.rounds, wanted & self.testing
         standing = Standing(self.model, program.expansion, program.metric, found, *flags, budget)
         self.move, self.of_method = task.method._step(standing, memory.of_method)
-        self.step = step = self._measured(self.move)
+        self.step = step = _Step(at, self.move, memory.since >= _REST)
         self.work = self.move.evaluations + 1 + (len(at.point.x) if self.model.dense else 0)
 
         value, gain = at.local.value, self.move.gain
@@ -129,16 +129,6 @@ class ProxTrip(Trip):
         point = state.point._replace(x=x, fresh=anew | retreats)
         state = state._replace(point=point, memory=memory)
         return state, moves & self.solving & (move.share > 0)
-
-    def _measured(self, move: Move) -> _Measured:
-        at, memory = self.at, self.old.memory
-        length = peak(move.x / self.task.program.units.columns - at.point.x)
-        # While f is off, the prices are normals of the sets, and so bound how near those are.
-        prices = jnp.where(at.fenced & ~self.solving & (memory.since >= _REST), at.point.prices, 0)
-        deficit = -dot(prices, at.gaps) - dot(jnp.abs(prices), at.allowed)
-        energies = move.fall, move.fall_blur, move.fall, move.bend_blur
-        certificate = deficit, jnp.sum(jnp.abs(at.slope))
-        return _Measured(at.finite, move.share, length, length / at.extent, *energies, *certificate)
 
     def _progress(self) -> tuple[Progress, Array]:
         """That after this trip, and the trips since the error improved."""

@@ -199,6 +199,11 @@ class Terms(Parts):
         """Whether c is."""
         return all(term.affine for term in self.others)
 
+    @property
+    def is_scalable(self) -> bool:
+        """Whether g couples the entries, and has a projection in other metrics all the same."""
+        return isinstance(self.first, Set) and self.first._scalable and not self.first._separable
+
     def split(self, rows: Array) -> list[Array]:
         """The block of each term."""
         ends = list(itertools.accumulate(term.layout.size for term in self.others))
@@ -214,7 +219,7 @@ class Terms(Parts):
         return joined([term.at(x.reshape(self.layout.shape)) for term in self.others])
 
     def first_prox(self, v: Array, steps: Array) -> Array:
-        """That of g, for `steps` that are `evened`."""
+        """That of g, for `steps` whose inverses are `fitted`."""
         shaped = lambda a: a.reshape(self.layout.shape)
         return self._prox_of(self.first, shaped(v), shaped(steps)).ravel()
 
@@ -230,9 +235,15 @@ class Terms(Parts):
         found += [term.op._value(block) for term, block in pairs]
         return stack([jnp.asarray(value, x.dtype) for value in found])
 
-    def evened(self, entries: Array, by: Callable[[Array], Array]) -> Array:
-        """A number for each entry of x. If g couples them, they all become `by(entries)`."""
-        return _evened(self.first, entries, by)
+    def fitted(self, stiffness: Array, by: Callable[[Array], Array]) -> Array:
+        """A diagonal metric in which g has a prox. If only one number will do, it is `by` all."""
+        if not self.is_scalable:
+            return _evened(self.first, stiffness, by)
+        return 1 / self.first._fit_steps(1 / stiffness.reshape(self.layout.shape)).ravel()
+
+    def evened(self, entries: Array) -> Array:
+        """A size for each entry of x. If the prox of g mixes them as they are, the largest."""
+        return entries if self.is_scalable else _evened(self.first, entries, jnp.max)
 
     def evened_rows(self, rows: Array, by: Callable[[Array], Array]) -> Array:
         """Likewise for the rows of each term."""
@@ -271,6 +282,8 @@ class Terms(Parts):
     def _prox_of(self, op: Penalty, v: Array, steps: Array) -> Array:
         if not v.size:
             return v
+        if op is self.first and self.is_scalable:
+            return cold_prox(op, v, steps)
         return cold_prox(op, v, self.weight * (steps if op._separable else steps.ravel()[0]))
 
 

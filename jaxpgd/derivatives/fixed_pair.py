@@ -4,7 +4,7 @@
 
 where u = c(x) + y / r. In the notation of `primal_dual/proxes/system.py`, tangents solve
 
-    (I - J) dx / s + J (H dx + C' dy) = top,      (I - Q) dy - r Q C dx = bottom.
+    (I - J) dx / s + J' (H dx + C' dy) = top,      (I - Q) dy - r Q C dx = bottom.
 
 Without its Q dy this is the augmented Lagrangian's system, which so serves as the preconditioner.
 Redundant constraints need no care of their own.
@@ -171,7 +171,7 @@ class _Frozen:
     def _approximate(self, b: Array) -> Array:
         system, local = self.system, self.local
         top, bottom = jnp.split(b, [len(local.x)])
-        top -= system.J(local.pull(bottom))
+        top -= system.Jt(local.pull(bottom))
         dx = system.steps * top + self._inverse(system.reduced(top))
         return jnp.concatenate([dx, bottom + system.penalised(local.push(dx))])
 
@@ -179,7 +179,7 @@ class _Frozen:
         system, local = self.system, self.local
         top, bottom = jnp.split(b, [len(local.x)])
         top += local.pull(system.penalised(bottom))
-        free = self._inverse(system.J(top))
+        free = self._inverse(system.Jt(top))
         first = free + system.steps * (top - system.roughly(free))
         return jnp.concatenate([first, bottom - local.push(system.J(first))])
 

@@ -108,7 +108,7 @@ class PrimalDual(TermMethod):
 def _sized(at: Standing, old: _State) -> _State:
     """A fresh state, or else the old one with the curvature of f measured again."""
     local, metric, here = at.local, at.metric, _Pair(at.local.x, at.local.y)
-    stiffness = at.model.terms.evened(metric.stiffness, jnp.mean)
+    stiffness = at.model.terms.fitted(metric.stiffness, jnp.mean)
     roots = jnp.sqrt(jnp.where(at.fresh, stiffness, old.units.stiffness))
     norm_of = lambda product: (
         _MARGIN * spectral_radius(lambda v: product(v / roots) / roots, roots, _POWER_STEPS)

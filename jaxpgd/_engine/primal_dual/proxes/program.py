@@ -56,8 +56,7 @@ class OfProxes(Program):
     def retaken(self, v: Array, columns: Array, at: Tangency) -> "OfProxes":
         off = jnp.logical_or(at.dropped, at.restoring)
         model = self.model._replace(solving=~off, lax=at.dropped)
-        follows = model.dense and not self.is_quadratic
-        columns = model.terms.evened(columns, jnp.max) if follows else self.units.columns
+        columns = columns if model.dense else self.units.columns
         units = self.units._replace(columns=columns)
         program = OfProxes(model, self.x(v), units, at._replace(restoring=off))
         program.shares = columns / self.units.columns
@@ -109,5 +108,4 @@ def _first_units(model: Model, x: Array) -> Units:
         functools.partial(equilibrate, every=not terms.affine) if model.dense else by_influence
     )
     columns = scaling(bends, matrix, functools.partial(_row_units, model)).columns
-    columns = terms.evened(columns, jnp.max)
     return Units(columns, _row_units(model, applied(abs(matrix), columns)))

@@ -52,7 +52,7 @@ class AtProxes(Residuals):
         model, near, metric = program.model, program.expansion, program.metric
         p, y = model.subgradient(near.image, near.y, metric.firmness)
         y = jnp.where(model.solving, y, near.y)  # A search keeps its own weights on the violation.
-        stiffness = model.terms.evened(metric.stiffness + metric.coupling, jnp.mean)
+        stiffness = model.terms.fitted(metric.stiffness + metric.coupling, jnp.mean)
         gradient = near.gradient + near.pull(y)
         v = near.x - gradient / stiffness
         normal = (v - model.terms.first_prox(v, 1 / stiffness)) * stiffness
@@ -62,7 +62,8 @@ class AtProxes(Residuals):
         self.point = point._replace(prices=y / rows, fresh=jnp.array(False))
         self.tight, self.inside = jnp.ones_like(y, bool), jnp.zeros_like(y, bool)
         terms = self.terms + times(jnp.abs(self.point.prices), self.sides.magnitudes)
-        self.terms, self.charges = model.terms.evened(terms, jnp.max), model.penalties(near.x, p)
+        self.terms = model.terms.evened(terms / columns) * columns
+        self.charges = model.penalties(near.x, p)
         self.local = self.local._replace(value=near.value + jnp.sum(self.charges))
 
     def _find_rounding(self, sizes: Array, prices: Array) -> None:
@@ -75,7 +76,10 @@ class AtProxes(Residuals):
         value, bends = jnp.where(lenient, program.expansion.value, 0), self.local.hessian.diagonal
         unseen = CANCELLATION * eps * jnp.sqrt(jnp.abs(value)) * jnp.sqrt(bends)
         shares = jnp.sqrt(self.stiffness)
-        typical = length * self.stiffness + shares * peak(self.terms / shares)
+        columns = program.units.columns
+        typical = terms.evened(length * columns) / columns * self.stiffness + shares * peak(
+            self.terms / shares
+        )
         self.own_noise = self.noise = self.rounding = rounding * typical + unseen
 
         self.fenced = terms.marked(lambda term: term._restricts)

@@ -118,7 +118,7 @@ class Arc:
         turn = jnp.full_like(x, jnp.nan)
         if model.dense and not model.terms.affine:
             unforeseen = system.penalised(image - local.image - local.push(move))
-            turn = system.approximate(system.J(-local.pull(unforeseen))) / (t * t)
+            turn = system.approximate(system.Jt(-local.pull(unforeseen))) / (t * t)
         return Trial(new, point, estimate, Sample(t, rise, after / t), good), before / t, turn
 
     def _parts(self, value: Array, x: Array, point: Array, estimate: Array) -> Array:

@@ -1,10 +1,11 @@
 """The linear system of the augmented Lagrangian, which steps and derivatives both solve.
 
-With J and I - Q the Jacobians of the proxes of g and h, a step s and penalty weights r, it is
+With J and I - Q the Jacobians of the proxes of g and h, steps s and penalty weights r, it is
 
-    (I - J) d / s + J M d = b,      M = H + C' r Q C + damping.
+    (I - J) d / s + J' M d = b,      M = H + C' r Q C + damping.
 
-Since J is symmetric, d = s b + J w leaves the definite (J - J^2) w / s + J M J w = J (b - M s b).
+That is the loop's KKT system with dy eliminated, for terms whose Jacobians are not diagonal. Since
+J s is symmetric, d = s b + J w leaves the definite (J - J^2) w / s + J' M J w = J' (b - M s b).
 """
 
 import jax
@@ -13,12 +14,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpgd._contracts.operator import Penalty, Set
+from jaxpgd._contracts.traits import Trait
 from jaxpgd._engine.curvature import row_bounds
 from jaxpgd._engine.primal_dual.proxes.metric import Metric
 from jaxpgd._engine.primal_dual.proxes.model import Expansion, Model
 from jaxpgd._engine.settings import ROUNDING
 from jaxpgd._linalg.conjugate_gradients import Krylov, Product, conjugate_gradient
 from jaxpgd._linalg.factors import is_definite
+from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.small import cholesky, cholesky_solve, times
 from jaxpgd._linalg.vectors import norm
 from jaxpgd._tracing.control_flow import while_loop
@@ -67,7 +70,7 @@ class System:
         self.estimate = jnp.where(jnp.abs(linear - estimate) < self.blur, linear, estimate)
         self.gradient = local.gradient + local.pull(self.estimate)
 
-        self.stiffness = terms.evened(metric.stiffness, jnp.mean)
+        self.stiffness = terms.fitted(metric.stiffness, jnp.mean)
         matrix = None
         if local.push.matrix is None or local.hessian.matrix is None:
             self.diagonal = metric.stiffness + jnp.max(weights / metric.firmness) * metric.coupling
@@ -76,12 +79,14 @@ class System:
             columns = local.push.matrix.T
             matrix = local.hessian.matrix + times(jax.vmap(self.penalised)(columns), columns.T)
             self.diagonal, bounds = jnp.abs(jnp.diagonal(matrix)), row_bounds(matrix)
-        self.steps = jnp.maximum(
-            1 / terms.evened(bounds + (1 + damping) * self.stiffness, jnp.max),
-            sharpness / terms.evened(metric.stiffness + metric.coupling, jnp.mean),
-        )
+        least = terms.evened(bounds + (1 + damping) * self.stiffness)
+        sharp = terms.fitted(metric.stiffness + metric.coupling, jnp.mean) / sharpness
+        self.steps = 1 / terms.fitted(jnp.minimum(least, sharp), jnp.max)
         v = x - self.steps * self.gradient
         landing, self.J = jax.linearize(lambda v: terms.first_prox(v, self.steps), v)
+        self.Jt = self.J
+        if terms.is_scalable:
+            self.Jt = lambda force: self.J(self.steps * force) / self.steps
         self.normal = (v - landing) / self.steps  # a subgradient of g
 
         # Where g is linear in an entry, a longer prox stops that entry on the next kink of g.
@@ -91,6 +96,10 @@ class System:
             self.hold, v = jnp.where(moving == 1, long, 0), landing + long * self.normal
             # It also gives the digits of the subgradient that a short one loses.
             self.normal = jnp.where(moving > 0, (v - terms.first_prox(v, long)) / long, self.normal)
+        # On a polyhedron, a longer prox keeps the bounds that hold while others come into play.
+        self.stretch: ArrayLike = 1
+        if Trait.ONE_ROW in terms.first._traits:
+            self.stretch = jnp.maximum(1 / peak(self.steps * metric.stiffness), 1)
         self.slope = self.gradient + self.normal
         self.damping, self.factor = damping, None
         if matrix is not None:
@@ -98,7 +107,7 @@ class System:
 
     def along(self, move: Array, share: ArrayLike) -> Array:
         """The point of g that a `move` of x leads to, with this share of the step s."""
-        steps = share * self.steps + self.hold
+        steps = share * self.stretch * self.steps + self.hold
         return self.terms.first_prox(self.local.x + move + steps * self.normal, steps)
 
     def times(self, d: Array) -> Array:
@@ -113,7 +122,7 @@ class System:
 
     def reduced(self, b: Array) -> Array:
         """The right-hand side for w."""
-        return self.J(b - self.roughly(self.steps * b))
+        return self.Jt(b - self.roughly(self.steps * b))
 
     def approximate(self, reduced: Array) -> Array:
         """w from the factor, or else from the diagonal."""
@@ -129,7 +138,7 @@ class System:
             w = scaled / roots
             moved = self.J(w)
             held = (w - moved) / self.steps
-            image = self.J(self.times(moved) + held) + self.eps**0.5 * held
+            image = self.Jt(self.times(moved) + held) + self.eps**0.5 * held
             return image / roots + damping * scaled
 
         b, precondition = reduced / roots, lambda r: roots * self.approximate(roots * r)
@@ -147,9 +156,9 @@ class System:
             filled = (kept + self.eps**0.5) * (1 - kept) / self.steps
             matrix = kept[:, None] * matrix * kept[None] + identity * filled[None]
         else:
-            J = jax.vmap(self.J)
-            held = (identity - J(identity + jnp.zeros_like(self.steps)[None])) / self.steps[0]
-            matrix = J(J(matrix).T + held) + self.eps**0.5 * held
+            J, Jt = jax.vmap(self.J), jax.vmap(self.Jt)
+            held = (identity - J(identity + jnp.zeros_like(self.steps)[None])) / self.steps[None]
+            matrix = Jt(Jt(matrix).T + held) + self.eps**0.5 * held
         rounding = 4 * self.eps * jnp.abs(jnp.diagonal(matrix))
         # The first shift is what the rounding of the stiffest entry could call for.
         noise = self.eps * jnp.max(self.diagonal / self.stiffness)

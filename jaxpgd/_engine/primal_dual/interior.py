@@ -24,7 +24,7 @@ from jaxpgd._engine.primal_dual.state import (
 from jaxpgd._engine.primal_dual.step import Purpose, Step
 from jaxpgd._engine.primal_dual.system import System
 from jaxpgd._engine.primal_dual.trip import HOPEFUL, OUTGROWN, Task, Trip
-from jaxpgd._engine.settings import PROGRESS
+from jaxpgd._engine.settings import PROGRESS, ROUNDING
 from jaxpgd._linalg.reductions import gauged, once
 from jaxpgd._linalg.vectors import select
 
@@ -173,6 +173,8 @@ class InteriorTrip(Trip):
         # An offset in x makes the error small long before the gap is, beside the value.
         ripe = old.record * at.extent * at.force <= self.task.limits.tolerable * jnp.abs(old.lowest)
         ripe |= (old.idle > 0) | ~self.solving
+        if self.old.search is not None:
+            ripe |= self.error < ROUNDING * self.eps
         if self.sides.cones:
             ripe &= old.target <= first_target(value)
         tries, gains = old.tries + 1, old.gained

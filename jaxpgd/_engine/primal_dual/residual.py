@@ -91,6 +91,11 @@ class Residuals:
             )
             excess = jnp.maximum(point.slacks / most, 1)
             point = point._replace(slacks=point.slacks / excess, prices=point.prices * excess)
+        if program.at is not None:  # A row that is left out is met, whatever the size of x.
+            met = program.curved & program.at.dropped & (point.slacks != 0) & ~sides.absent
+            point = point._replace(
+                slacks=jnp.where(met & ~self.aim.on_face, self.gaps, point.slacks)
+            )
         self.tight, self.inside = point.tight, point.inside
         if sides.cones:
             point, sides = self._in_frames(point), self.sides
@@ -200,6 +205,8 @@ class Residuals:
 
         lent = jnp.maximum(lent, self.program.default_tol * self.reference.size)
         typical = self.cost + bends * lent + eps**0.75 * self.pressure
+        if curved is not None:  # Through the multipliers, the stiffest entry's reaches all others.
+            typical += jnp.where(aim.late, self.force, 0)
         # Multipliers that cancel each other can be of any size, and must not excuse everything.
         most = aim.limits.tolerable * (self.force + self.terms)
         of_rows = jnp.minimum(4 * eps * times(prices, sides.magnitudes), most)

@@ -9,8 +9,8 @@ from benchmarks import nonlinear
 from examples import trajectory
 from jaxpgd import Status
 
-# From their starts, these end at another stationary point.
-LOCAL = {"16": 23.144661, "33": -4.0}
+# From its start, this ends at another stationary point.
+LOCAL = {"16": 23.144661}
 NO_MULTIPLIERS = "13"
 
 

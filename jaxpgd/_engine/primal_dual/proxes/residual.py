@@ -77,9 +77,8 @@ class AtProxes(Residuals):
         unseen = CANCELLATION * eps * jnp.sqrt(jnp.abs(value)) * jnp.sqrt(bends)
         shares = jnp.sqrt(self.stiffness)
         columns = program.units.columns
-        typical = terms.evened(length * columns) / columns * self.stiffness + shares * peak(
-            self.terms / shares
-        )
+        typical = terms.evened(length * columns) / columns * self.stiffness
+        typical += shares * peak(self.terms / shares)
         self.own_noise = self.noise = self.rounding = rounding * typical + unseen
 
         self.fenced = terms.marked(lambda term: term._restricts)

@@ -12,6 +12,7 @@ nav:
       - operators.md
       - polyhedra.md
       - several-terms.md
+      - cvxpy.md
   - Solving:
       - methods.md
       - statuses.md

@@ -8,7 +8,7 @@ import sys
 import jax
 
 RACES = ["simplex", "solvers", "polyhedron", "batches", "layers", "sparse", "terms", "cones"]
-RACES += ["driving", "startup", "kernels", "predicates"]
+RACES += ["cvxpy_layer", "driving", "startup", "kernels", "predicates"]
 
 print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores, ", end="")
 print(f"Python {platform.python_version()}. A ratio above 1 means that jaxpgd is faster.")

@@ -43,12 +43,13 @@ __all__ = [
     "static",
 ]
 
-# optax is slow to import, so `jaxpgd.optax` loads on first use.
+# optax is slow to import and CVXPY is optional, so those two modules load on first use.
 if _typing.TYPE_CHECKING:
+    from jaxpgd import cvxpy as cvxpy
     from jaxpgd import optax as optax
 else:
 
     def __getattr__(name: str) -> object:
-        if name == "optax":
-            return _importlib.import_module("jaxpgd.optax")
+        if name in ("cvxpy", "optax"):
+            return _importlib.import_module(f"jaxpgd.{name}")
         raise AttributeError(f"module 'jaxpgd' has no attribute {name!r}")

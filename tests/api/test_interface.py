@@ -228,7 +228,7 @@ def test_importing_changes_no_setting_and_loads_nothing_heavy():
         before = dict(jax.config.values)
         import jaxpgd
         assert before.items() <= jax.config.values.items()
-        assert not {"optax", "tqdm", "matplotlib", "scipy"} & set(sys.modules)
+        assert not {"cvxpy", "flax", "optax", "tqdm", "matplotlib", "scipy"} & set(sys.modules)
         assert jax.config.update("jax_num_cpu_devices", 2) is None  # no back end has started
     """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -16,6 +16,7 @@ import numpy as np
 import optax
 
 import jaxpgd
+import jaxpgd.cvxpy
 import jaxpgd.optax
 from jaxpgd import calculus, derivatives, methods, penalties, sets
 
@@ -61,8 +62,8 @@ def interface(name, value):
 
 
 def current_interface():
-    pairs = [*interface("jaxpgd", jaxpgd), *interface("jaxpgd.optax", jaxpgd.optax)]
-    return dict(sorted(pairs))
+    modules = jaxpgd, jaxpgd.cvxpy, jaxpgd.optax
+    return dict(sorted(pair for module in modules for pair in interface(module.__name__, module)))
 
 
 def write_interface(path):

@@ -1,4 +1,4 @@
-"""From a list of terms to one operator: exact forms first, and splitting for what is left."""
+"""From a list of terms to one operator: exact forms first, and a solve for what is left."""
 
 import dataclasses
 import itertools
@@ -222,7 +222,7 @@ def _require_convex(pieces: list[_Piece]) -> None:
         )
     if culprits:
         raise ValueError(
-            f"No exact prox is known for {' with '.join(names)}, and splitting needs convex terms, "
+            f"No exact prox is known for {' with '.join(names)}, and a solve needs convex terms, "
             f"which {' with '.join(culprits)} is not. Use a convex relaxation, move a smooth term "
             "into `fun`, or write the prox of the whole as one operator."
         )

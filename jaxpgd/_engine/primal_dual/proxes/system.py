@@ -107,7 +107,7 @@ class System:
 
     def along(self, move: Array, share: ArrayLike) -> Array:
         """The point of g that a `move` of x leads to, with this share of the step s."""
-        steps = share * self.stretch * self.steps + self.hold
+        steps = self.steps * self.stretch * share + self.hold
         return self.terms.first_prox(self.local.x + move + steps * self.normal, steps)
 
     def times(self, d: Array) -> Array:

@@ -5,7 +5,11 @@ import importlib.metadata
 import os
 
 # The tests' time goes into compiling, not running.
-FLAGS = ["--xla_backend_optimization_level=0", "--xla_force_host_platform_device_count=4"]
+FLAGS = [
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_force_host_platform_device_count=4",
+]
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])

@@ -5,6 +5,7 @@ import typing as _typing
 
 from jaxpgd import _moved as _moved
 from jaxpgd import calculus, derivatives, losses, methods, penalties, plot, rates, sets
+from jaxpgd._api.as_written import as_written
 from jaxpgd._api.batches.batched import batched
 from jaxpgd._api.diagnostics import curvature, gradient_mapping
 from jaxpgd._api.implicit_solution import implicit_solution
@@ -24,6 +25,7 @@ __all__ = [
     "SolverState",
     "Status",
     "along_axis",
+    "as_written",
     "batched",
     "calculus",
     "curvature",

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,6 +16,7 @@ from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.factors import eigenpairs
 from jaxpgd._linalg.probes import probes
 from jaxpgd._linalg.vectors import all_finite, divide, dot, matmul, norm, unit
+from jaxpgd._tracing.cache import compiled
 from jaxpgd._tracing.control_flow import while_loop
 from jaxpgd._tracing.modes import own_code
 from jaxpgd.methods.steps import check_positive
@@ -46,7 +46,7 @@ def gradient_mapping(
     return _gradient_mapping(pose(fun, x, args, constraint, penalty, has_aux, "x"), x, step)
 
 
-@jax.jit
+@compiled()
 @own_code()
 def _gradient_mapping(problem: Problem, x: PyTree, step: ArrayLike) -> PyTree:
     x = problem._flat(x)
@@ -86,7 +86,7 @@ def curvature(
     return _curvature(problem, x, min(int(steps), problem._layout.size))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compiled(2)
 @own_code()
 def _curvature(problem: Problem, x: PyTree, steps: int) -> Constants:
     x = problem._flat(x)

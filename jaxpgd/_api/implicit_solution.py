@@ -1,6 +1,5 @@
 """Derivatives for a solution that another solver found."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpgd._api.arguments import differentiation, pose, settle
-from jaxpgd._api.report import checked, complaint, report
+from jaxpgd._api.report import complaint, report, thrower
 from jaxpgd._api.routes import Terms, priced
 from jaxpgd._api.smoothing import smoothing
 from jaxpgd._base.module import PyTree
@@ -63,8 +62,8 @@ def implicit_solution(
     derivative, smooth = smoothing(differentiation(derivative), problem, given)
     if derivative._replays:
         raise TypeError("There are no steps to unroll. Use derivatives.Implicit or OneStep.")
-    check = _checked if throw and not is_concrete((problem, x_star, settings)) else None
     with full_precision(), mesh_of((problem, x_star)):
+        check = thrower(throw, (problem, x_star, settings), _complaint)
         solution, ending = solve(problem, _Nudge(settings.tol), derivative, x_star, settings, check)
         solution = smooth(solution)
     if is_concrete(ending):
@@ -97,6 +96,3 @@ def _complaint(ending: Ending) -> str | None:
         )
     message = complaint(ending)
     return message and message.replace("minimize did not converge", "implicit_solution failed")
-
-
-_checked = functools.partial(checked, complain=_complaint)

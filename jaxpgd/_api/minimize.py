@@ -15,7 +15,7 @@ from jaxpgd._api.arguments import (
     warm_start,
 )
 from jaxpgd._api.habits import explaining_keywords, with_start
-from jaxpgd._api.report import checked, report
+from jaxpgd._api.report import report, thrower
 from jaxpgd._api.routes import Terms, calls_the_host, route
 from jaxpgd._api.smoothing import smoothing
 from jaxpgd._api.sparse_route import on_either_platform
@@ -94,10 +94,10 @@ def minimize(
 
     def run(problem: Problem, method: Any) -> tuple[Solution, Ending]:
         method = choose_method(method, derivative, problem, x0)
-        check = checked if throw and not is_concrete((problem, method, x0, settings)) else None
         guess = None if method._nature.takes == "prox" else multipliers
         watched = settings._replace(observer=observer)
         with full_precision(), mesh_of((problem, method, x0, settings)):
+            check = thrower(throw, (problem, method, x0, settings))
             found = solve(problem, method, derivative._bind(most), x0, watched, check, guess)
             return smooth(found[0]), found[1]
 

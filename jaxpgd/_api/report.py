@@ -3,20 +3,26 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import numpy as np
-from jax import Array
 
+from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.terms import IN_PENALTY
 from jaxpgd._engine.solution import describe
 from jaxpgd._engine.status import ConvergenceWarning, Ending, Status
+from jaxpgd._tracing.callbacks import tell_the_host
+from jaxpgd._tracing.tracers import is_concrete, is_staging
 
 Complaint: TypeAlias = Callable[[Ending], str | None]
+Check: TypeAlias = Callable[[Ending], None]
 
 _ADVICE = {
-    Status.MAX_STEPS: "Raise max_steps, loosen tol, or leave the method and its step to jaxpgd.",
+    Status.MAX_STEPS: (
+        "Raise max_steps, loosen tol, or leave the method and its step to jaxpgd. If fun has a "
+        "kink, such as that of abs, write it as a penalty."
+    ),
     Status.STALLED: (
         "No step makes progress. Loosen tol or use float64, and check that fun is smooth, that its "
         "gradient is right and that it has a minimum. Write a kink or an entropy as a penalty."
@@ -75,13 +81,18 @@ def report(
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
 
 
-def checked(ending: Ending, complain: Complaint = complaint) -> Array:
-    """The status, by way of the host, which raises on a failure once the result is needed."""
-    like = jax.ShapeDtypeStruct((), ending.status.dtype)
-    check = functools.partial(_check, complain)
-    return ending.status + jax.pure_callback(check, like, *ending, vmap_method="broadcast_all")
+def thrower(throw: bool, inputs: PyTree, complain: Complaint = complaint) -> Check | None:
+    """What a solve calls to raise as it runs, if its status cannot be read when it returns."""
+    if not throw or (is_concrete(inputs) and not is_staging()):
+        return None
+    if jax.sharding.get_abstract_mesh().size > 1:
+        raise ValueError(
+            "throw=True cannot stop one device of a mesh: the others would wait for it until the "
+            "process is aborted. Return solution.success, and check it outside."
+        )
+    return _thrower(complain)
 
 
-def _check(complain: Complaint, *ending: Any) -> np.ndarray:
-    report(Ending(*map(np.asarray, ending)), True, complain)
-    return np.zeros(np.shape(ending[0]), np.int32)
+@functools.cache
+def _thrower(complain: Complaint) -> Check:
+    return functools.partial(tell_the_host, lambda ending: report(ending, True, complain))

@@ -121,7 +121,7 @@ def route(
 
 
 def _splits(problem: Problem, settings: Settings) -> bool:
-    """Whether the operator's prox would be an iteration that the primal-dual loop can do without."""
+    """Whether the operator's prox would be an iteration, which the primal-dual loop avoids."""
     operator = problem._operator
     if not isinstance(operator, Several) or not problem._layout.size:
         return False

@@ -20,6 +20,7 @@ from jaxpgd._engine.posing import analysed
 from jaxpgd._engine.solution import Solution
 from jaxpgd._engine.status import Status
 from jaxpgd._linalg.vectors import divide
+from jaxpgd._tracing.cache import compiled
 from jaxpgd._tracing.derivative_rules import with_value
 from jaxpgd._tracing.modes import own_code
 from jaxpgd._tracing.tracers import is_float
@@ -91,7 +92,7 @@ def _as_rows(op: Penalty, layout: Layout, sparse: bool) -> Penalty:
     return Polyhedron()._replace(A=A if sparse else A.todense(), b=b[:-1], lower=0.0)
 
 
-@jax.jit
+@compiled()
 @own_code()
 def _smoothed(problem: Problem, solution: Solution) -> Solution:
     """The barrier problem reaches derivatives alone, so a program that has none leaves it out."""

@@ -21,6 +21,7 @@ from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import Solution
 from jaxpgd._engine.solve import concluded
 from jaxpgd._engine.stepping import Stepper, stepper
+from jaxpgd._tracing.cache import compiled
 from jaxpgd._tracing.control_flow import run_if
 from jaxpgd._tracing.fingerprints import fingerprint
 from jaxpgd._tracing.modes import full_precision, own_code
@@ -179,7 +180,7 @@ def _resumed(problem: Problem, loop: Stepper, marks: Array, state: SolverState) 
     return run_if(jnp.any(differs), lambda carry: loop.adapt(carry, differs[1]), carry)
 
 
-@jax.jit
+@compiled()
 @own_code()
 def _init(
     problem: Problem, method: Method, settings: Settings, x0: PyTree, multipliers: PyTree
@@ -189,7 +190,7 @@ def _init(
     return _state(problem, loop, carry, marks, (problem, x0))
 
 
-@jax.jit
+@compiled()
 @own_code()
 def _step(problem: Problem, method: Method, settings: Settings, state: SolverState) -> SolverState:
     loop, marks = _loop(problem, method, settings, state.x)
@@ -197,7 +198,7 @@ def _step(problem: Problem, method: Method, settings: Settings, state: SolverSta
     return _state(problem, loop, carry, marks, (problem, method, state.x))
 
 
-@jax.jit
+@compiled()
 @own_code()
 def _restore(
     problem: Problem, method: Method, settings: Settings, state: SolverState
@@ -206,7 +207,7 @@ def _restore(
     return _state(problem, loop, _resumed(problem, loop, marks, state), marks, (problem, state.x))
 
 
-@jax.jit
+@compiled()
 @own_code()
 def _solution(problem: Problem, method: Method, settings: Settings, state: SolverState) -> Solution:
     settings = settings._replace(max_steps=state.steps)

@@ -9,8 +9,7 @@ import jax
 import numpy as np
 
 from jaxpgd._engine.observer import ENDED, Observer
-from jaxpgd._tracing.platforms import on_a_cpu
-from jaxpgd._tracing.tracers import is_concrete
+from jaxpgd._tracing.tracers import is_staging
 
 
 class _Watcher:
@@ -54,7 +53,7 @@ def watching(callback: Any, progress: bool) -> Iterator[Observer | None]:
         raise TypeError(f"callback must be a function of (step, x, value), but is {callback!r}.")
     if callback is None and not progress:
         yield None
-    elif not is_concrete(on_a_cpu()):  # The program that is being traced keeps the function.
+    elif is_staging():  # The program that is being traced keeps the function.
         yield Observer(np.int32(0), _Watcher(callback, progress))
     else:  # It is looked up as the solve runs, so that a new one needs no compilation.
         token = next(_tokens) % 2**31

@@ -7,6 +7,8 @@ from typing import Any, Self, TypeAlias, dataclass_transform
 
 import jax
 
+from jaxpgd._base import flax_state
+
 PyTree: TypeAlias = Any
 
 
@@ -39,12 +41,15 @@ class Module:
 
         unflatten = functools.partial(_unflatten, cls, settings + children)
         jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
+        flax_state.waiting.append(cls)
+        flax_state.register()
 
     def __post_init__(self) -> None:
         """Convert and check the constructor's arguments."""
 
     def _assign(self, **values: Any) -> None:
         """Set fields during construction."""
+        flax_state.register()
         vars(self).update(values)
 
     def _replace(self, **values: Any) -> Self:

@@ -26,7 +26,11 @@ def as_bcoo(matrix: Any, name: str) -> Any:
         )
     if isinstance(matrix, BCOO) or hasattr(matrix, "to_bcoo"):
         matrix = matrix if isinstance(matrix, BCOO) else matrix.to_bcoo()
-        data, indices = matrix.data, matrix.indices
+        indices = matrix.indices
+        with jax.ensure_compile_time_eval():  # Padding may hold anything.
+            data = jnp.where(
+                (indices < np.array([matrix.shape], indices.dtype)).all(axis=1), matrix.data, 0
+            )
     elif hasattr(matrix, "tocoo"):
         matrix = matrix.tocoo()
         data, indices = matrix.data, np.stack([matrix.row, matrix.col], axis=1)

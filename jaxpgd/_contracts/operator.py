@@ -40,6 +40,7 @@ from jaxpgd._contracts.traits import LinearForm, Trait
 from jaxpgd._linalg.reductions import all_of
 from jaxpgd._linalg.scaling import LONG
 from jaxpgd._linalg.vectors import largest
+from jaxpgd._tracing.cache import compiled
 from jaxpgd._tracing.closures import varying_inputs
 from jaxpgd._tracing.control_flow import Shortcut
 from jaxpgd._tracing.modes import own_code
@@ -343,7 +344,7 @@ def _rounding(operator: Penalty, layout: Layout, x: Array) -> Array:
     return relative * lax.stop_gradient(jnp.maximum(size, operator._magnitude()))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled(1)
 @own_code()
 def _prox(bound: Penalty, layout: Layout, x: PyTree, step: ArrayLike) -> PyTree:
     x, step = layout.pack(x), jnp.asarray(step, layout.dtype)
@@ -358,7 +359,7 @@ def _prox(bound: Penalty, layout: Layout, x: PyTree, step: ArrayLike) -> PyTree:
     return layout.unpack(checked())
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled(1)
 @own_code()
 def _value(bound: Penalty, layout: Layout, x: PyTree) -> Array:
     x = layout.pack(x)
@@ -368,7 +369,7 @@ def _value(bound: Penalty, layout: Layout, x: PyTree) -> Array:
     return jnp.where(operator._valid() & ~jnp.any(jnp.isnan(x)), value, jnp.nan)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled(1)
 @own_code()
 def _contains(bound: Penalty, layout: Layout, x: PyTree, tol: ArrayLike | None) -> Array:
     bound, x = lax.stop_gradient((bound, layout.pack(x)))

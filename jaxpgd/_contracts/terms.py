@@ -130,9 +130,11 @@ class OfFunction(Composite):
     def __post_init__(self) -> None:
         fun = vars(self)["fun"]
         if not callable(fun) or isinstance(fun, Penalty):
+            advice = "Pass the function itself, not its value: lambda x: ..."
+            if len(getattr(fun, "shape", ())) == 2:
+                advice += " For a matrix, use calculus.precompose(operator, matrix)."
             raise TypeError(
-                f"{self._name} takes a function of x, but was given {type(fun).__name__}. Pass the "
-                "function itself, not its value: lambda x: ..."
+                f"{self._name} takes a function of x, but was given {type(fun).__name__}. {advice}"
             )
         self._assign(fun=as_pytree(fun))
 

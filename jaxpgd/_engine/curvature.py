@@ -63,7 +63,9 @@ def hessian_matrix(problem: Problem, hessian: Product, x: Array) -> Array:
     identity = jnp.eye(x.size, dtype=x.dtype) + jnp.zeros_like(x) + nothing
     at_once = max(1, 2**24 // max(problem._objective.program.widest(), 1))
     if at_once >= x.size and is_plain(problem._objective):
-        matrix = as_matrix(stage(hessian, x), identity)
+        matrix = stage(functools.partial(as_matrix, stage(hessian, x)), identity, users=True)(
+            identity
+        )
     elif at_once >= x.size:
         matrix = jax.vmap(hessian)(identity)
     else:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxpgd._base.module import Module, PyTree, static
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._tracing.compaction import as_a_batch
+from jaxpgd._tracing.callbacks import tell_the_host
 
 ENDED = -1  # in place of a step
 
@@ -38,20 +38,8 @@ class Observer(Module):
 
     def _send(self, wanted: Array, step: Array, x: PyTree, value: Array | None) -> None:
         def deliver(wanted: Any, token: Any, *news: Any) -> None:
-            wanted, token, news = jax.tree.map(np.asarray, (wanted, token, news))
             for at in map(tuple, np.argwhere(wanted)):
                 step, x, value = jax.tree.map(lambda leaf, at=at: leaf[at], news)
                 self.report(int(token[at]), int(step), x, value)
 
-        _as_one_batch(deliver)(wanted, jnp.asarray(self.token), step, x, value)
-
-
-def _as_one_batch(deliver: Callable[..., None]) -> Callable[..., None]:
-    """`jax.debug.callback`, which under `vmap` would else be compiled once for each problem."""
-    call = jax.custom_batching.custom_vmap(lambda *news: jax.debug.callback(deliver, *news))
-
-    @call.def_vmap
-    def batch(size: int, batched: Any, *news: Any) -> tuple[None, None]:
-        return call(*as_a_batch(size, news, tuple(batched))), None
-
-    return call
+        tell_the_host(deliver, wanted, self.token, step, x, value)

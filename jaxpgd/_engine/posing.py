@@ -9,13 +9,11 @@ from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.operator import Penalty
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._contracts.rows import Described
 from jaxpgd._engine.proximal.working_set import working_set_size
 from jaxpgd._tracing.closures import Closure, varying_inputs
 from jaxpgd._tracing.objective import trace_objective
 from jaxpgd._tracing.rewrites.degree import is_quadratic
 from jaxpgd._tracing.rewrites.quadratic import with_symmetric_forms
-from jaxpgd._tracing.rewrites.rolling import rolled
 from jaxpgd._tracing.tracers import vary, varying_axes
 
 
@@ -43,12 +41,9 @@ def trace_problem(
 
 
 def analysed(problem: Problem) -> Problem:
-    """The problem as a loop takes it. A sparse factor has to read f's Hessian from f as it is."""
-    operator, objective = problem._operator, problem._objective
-    as_it_is = isinstance(operator, Described) and operator.is_sparse
-    quadratic = is_quadratic(objective)
-    facts = {"_quadratic": quadratic, "_block": working_set_size(problem, quadratic)}
-    return problem._replace(_objective=objective if as_it_is else rolled(objective), **facts)
+    """The problem with the facts that a loop goes by."""
+    quadratic = is_quadratic(problem._objective)
+    return problem._replace(_quadratic=quadratic, _block=working_set_size(problem, quadratic))
 
 
 def cheapened(problem: Problem) -> Problem:

@@ -1,6 +1,5 @@
 """The compiled part of a solve: the loop, then the derivative."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +21,7 @@ from jaxpgd._engine.proximal.loop import Loop, LoopState
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import End, Solution
 from jaxpgd._engine.status import Ending, Status
+from jaxpgd._tracing.cache import compiled
 from jaxpgd._tracing.compaction import Chunking, run_in_chunks
 from jaxpgd._tracing.modes import own_code
 
@@ -31,7 +31,7 @@ SOLUTION = "jaxpgd"
 _CHUNKING = Chunking(entries=2**16, fewest=16, alone=2**11)
 
 
-@functools.partial(jax.jit, static_argnums=5)
+@compiled(5)
 @own_code()
 def solve(
     problem: Problem,
@@ -39,12 +39,12 @@ def solve(
     derivative: Derivative,
     x0: PyTree,
     settings: Settings,
-    check: Callable[[Ending], Array] | None,
+    check: Callable[[Ending], None] | None,
     multipliers: PyTree = None,
 ) -> tuple[Solution, Ending]:
     """Solve a bound problem, perhaps from the `multipliers` of an earlier solution.
 
-    `check` passes the status on, or raises on the host.
+    `check` raises on the host.
     """
     start, problem = problem._flat(x0), analysed(problem)
     settings = settings._replace(moves=not derivative._replays)
@@ -53,10 +53,10 @@ def solve(
         end, first = _by_projections(*given)
     else:
         end, first = _with_multipliers(*given, lax.stop_gradient(multipliers)), None
-    ending = Ending(end.status, lax.stop_gradient(settings.tol), end.noise, end.culprit)
-    end = end._replace(status=check(ending) if check else end.status)
     end = jax.tree.map(lambda leaf: checkpoint_name(leaf, SOLUTION), end)
-
+    ending = Ending(end.status, lax.stop_gradient(settings.tol), end.noise, end.culprit)
+    if check is not None:
+        check(ending)
     if settings.observer is not None:
         settings.observer.close(end.steps)
     return concluded(problem, method, derivative, end, start, first), ending
@@ -92,7 +92,7 @@ def _by_projections(
     def run(method: Method, settings: Settings) -> LoopState:
         return Loop(cheapened(problem), method, settings, x0)(x0)
 
-    end = run_in_chunks(lambda: run(method, settings).end(), _CHUNKING)
+    end = run_in_chunks(lambda: run(method, settings).end(), (problem, method), _CHUNKING)
     no_steps = Settings(settings.tol, jnp.int32(0), None, False, False, settings.moves)
     return end, lambda: run(_Standstill(method), no_steps).turn.iterate
 
@@ -114,7 +114,7 @@ def _with_multipliers(
             state = opening.run(state, opening.begin(state))[0]
         return loop.finish(state)
 
-    end = run_in_chunks(run)
+    end = run_in_chunks(run, (problem, method))
     empty = end.status == Status.INVALID.value
     return end._replace(culprit=operator._culprit(empty, *jnp.split(end.x, [len(x0)])))
 

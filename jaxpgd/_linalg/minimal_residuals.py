@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.reductions import gauged
 from jaxpgd._linalg.vectors import join, matmul
-from jaxpgd._tracing.control_flow import anywhere, zero_beside
+from jaxpgd._tracing.control_flow import zero_beside
 from jaxpgd._tracing.packing import while_loop
+from jaxpgd._tracing.primitives import anywhere
 
 _MEMORY = 12  # directions
 _LEAST_GAIN = 1e-6  # a step that removes less of the squared residual may be all rounding

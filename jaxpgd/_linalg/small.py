@@ -1,9 +1,7 @@
 """Products with either kind of matrix, and factors that need no library call if they are small."""
 
 import functools
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,6 +11,7 @@ from jaxpgd._linalg.sparse.matrix import AnyMatrix
 from jaxpgd._linalg.sweeps import Elimination
 from jaxpgd._linalg.vectors import matmul
 from jaxpgd._tracing.control_flow import while_loop
+from jaxpgd._tracing.primitives import unless_vmapped
 from jaxpgd._tracing.tracers import in_a_mesh
 
 _LARGEST_ORDER = 24  # up to which a batch of calls to LAPACK costs more than their arithmetic
@@ -52,7 +51,7 @@ def cholesky(matrix: Array) -> Array:
         # The upper triangle, by rows: XLA would else transpose the factor into a loop and back.
         upper = lax.optimization_barrier(factors.cholesky(matrix).T.ravel())
         return upper.reshape(matrix.shape)
-    return _inverse_factor(lax.stop_gradient(matrix))
+    return unless_vmapped(_inverse_factor, _by_the_library, matrix)
 
 
 def cholesky_solve(factor: Array, b: Array) -> Array:
@@ -81,7 +80,6 @@ def _is_small(matrix: Array) -> bool:
     return 0 < len(matrix) <= _LARGEST_ORDER
 
 
-@jax.custom_batching.custom_vmap
 def _inverse_factor(matrix: Array) -> Array:
     """The inverse of the lower Cholesky factor, by row operations on [matrix, I].
 
@@ -104,9 +102,6 @@ def _inverse_factor(matrix: Array) -> Array:
     return jnp.where(index[:, None] >= index, done, 0)
 
 
-@_inverse_factor.def_vmap
-def _by_the_library(size: int, batched: Any, matrix: Array) -> tuple[Array, bool]:
+def _by_the_library(matrix: Array) -> Array:
     """The row operations pay only with the batch as the last axis, which `vmap` does not give."""
-    identity = jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
-    one = lambda matrix: factors.solve_lower(factors.cholesky(matrix), identity)
-    return (jax.vmap(one) if batched[0] else one)(matrix), batched[0]
+    return factors.solve_lower(factors.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype))

@@ -5,10 +5,13 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
 
+from jaxpgd._base.module import PyTree
+from jaxpgd._tracing.compaction import as_a_batch
 from jaxpgd._tracing.platforms import by_platform
 from jaxpgd._tracing.tracers import vary, varying_axes
 
@@ -29,6 +32,25 @@ def on_the_host(
         lambda: jax.pure_callback(call.copying, shape, *arrays, vmap_method=batching),
     )
     return vary(result, varying_axes(arrays))
+
+
+def tell_the_host(function: Callable[..., None], *trees: PyTree) -> None:
+    """Call `function` with NumPy arrays, whatever is used later. A batch makes one call."""
+    leaves, treedef = jax.tree.flatten(jax.tree.map(jnp.asarray, lax.stop_gradient(trees)))
+    # A double goes as two words, since the host's thread may not be in 64-bit mode.
+    wide = [leaf.dtype == np.float64 for leaf in leaves]
+    halves = lambda leaf, wide: lax.bitcast_convert_type(leaf, np.uint32) if wide else leaf
+    joined = lambda a, wide: (
+        np.array(a, order="C").view(np.float64)[..., 0] if wide else np.array(a)
+    )
+    deliver = lambda *arrays: function(*jax.tree.unflatten(treedef, map(joined, arrays, wide)))
+    call = jax.custom_batching.custom_vmap(lambda *arrays: jax.debug.callback(deliver, *arrays))
+
+    @call.def_vmap
+    def batch(size: int, batched: Any, *arrays: Array) -> tuple[None, None]:
+        return call(*as_a_batch(size, arrays, tuple(batched))), None
+
+    call(*map(halves, leaves, wide))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 import math
 import weakref
 from collections.abc import Callable, Hashable, Iterator
@@ -10,12 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
 from jaxpgd._base.module import Module, PyTree, static
-from jaxpgd._tracing.equations import frozen, without_data
+from jaxpgd._tracing.equations import all_equations, as_one_call, frozen, without_data
 from jaxpgd._tracing.inventory import Inventory
-from jaxpgd._tracing.modes import full_precision
+from jaxpgd._tracing.modes import AS_WRITTEN, full_precision
 from jaxpgd._tracing.rebuilding import rebuild
 from jaxpgd._tracing.staging import call_staging_little, current_trace
 from jaxpgd._tracing.tracers import vary, varying_axes
@@ -26,19 +26,27 @@ _INPUT_AXES = contextvars.ContextVar("input_axes", default=frozenset[str]())
 class Program:
     """A traced function without its data. Functions that trace alike get the same object."""
 
-    def __init__(self, jaxpr: Any, outputs: PyTree, escaped: bool = False) -> None:
+    def __init__(self, jaxpr: Any, outputs: PyTree, users: bool, escaped: bool = False) -> None:
         self.jaxpr = jaxpr
         self.treedef: Any = jax.tree.structure(outputs)
         self.shapes = outputs
+        self.users = users  # whether it is a user's function, which is to stay one call
         self.escaped = escaped  # whether a custom rule closes over a value from inside the trace
+        self.as_written = AS_WRITTEN.value
+
+    @functools.cached_property
+    def call(self) -> Callable[..., list[Any]]:
+        """The jaxpr as one call, whose traces live as long as this object."""
+        jaxpr = self.jaxpr
+
+        def traced(*inputs: Any) -> list[Any]:
+            return _evaluate(jaxpr, *inputs)
+
+        return as_one_call(traced)
 
     def equations(self) -> Iterator[Any]:
         """Every equation, those of nested programs included."""
-        pending = [self.jaxpr]
-        while pending:
-            jaxpr = pending.pop()
-            yield from jaxpr.eqns
-            pending.extend(core.subjaxprs(jaxpr))
+        return all_equations(self.jaxpr)
 
     @property
     def argument(self) -> Any:
@@ -49,6 +57,17 @@ class Program:
     def results(self) -> list[Any]:
         """The type of each leaf of the result."""
         return [var.aval for var in self.jaxpr.outvars]
+
+    @functools.cached_property
+    def has_refs(self) -> bool:
+        """Whether it has values that can change in place."""
+        values = (var.aval for equation in self.equations() for var in equation.invars)
+        return any(isinstance(aval, jax.ref.AbstractRef) for aval in values)
+
+    @property
+    def is_pure(self) -> bool:
+        """Whether it has no effects and no refs, which a rule for `vmap` could not hold."""
+        return not (self.jaxpr.effects or self.has_refs)
 
     def widest(self) -> int:
         """The size of the largest value that the program computes."""
@@ -63,14 +82,14 @@ class Closure(Module):
     program: Program = static()
 
     def __call__(self, *args: PyTree) -> PyTree:
-        jaxpr = self.program.jaxpr
-        pairs = zip(
-            [*self.data, *jax.tree.leaves(args)], [*jaxpr.constvars, *jaxpr.invars], strict=True
-        )
-        inputs, split = [vary(a, varying_axes(var.aval)) for a, var in pairs], len(jaxpr.constvars)
-        with full_precision():  # for the products in JAX's derivatives of the equations
-            outputs = jax.core.eval_jaxpr(jaxpr, inputs[:split], *inputs[split:])
-        return self.program.treedef.unflatten(outputs)
+        program = self.program
+        call = program.call if program.users else functools.partial(_evaluate, program.jaxpr)
+        return program.treedef.unflatten(call(*self.data, *jax.tree.leaves(args)))
+
+    def whole(self, *args: PyTree) -> PyTree:
+        """The same, as one call even if the function is the library's own."""
+        results = self.program.call(*self.data, *jax.tree.leaves(args))
+        return self.program.treedef.unflatten(results)
 
     @property
     def axes(self) -> frozenset[str]:
@@ -82,27 +101,38 @@ class Closure(Module):
         return self._replace(data=[*self.data, *jax.tree.leaves(args)])
 
 
-# A program stays here for as long as one of JAX's caches, or a closure, refers to it.
+def _evaluate(jaxpr: Any, *given: Any) -> list[Any]:
+    pairs = zip(given, [*jaxpr.constvars, *jaxpr.invars], strict=True)
+    inputs, split = [vary(a, varying_axes(var.aval)) for a, var in pairs], len(jaxpr.constvars)
+    with full_precision():  # for the products in JAX's derivatives of the equations
+        return jax.core.eval_jaxpr(jaxpr, inputs[:split], *inputs[split:])
+
+
+# A program stays here for as long as a cache, or a closure, refers to it.
 _programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
 
 
 def hoist(fun: Callable[..., PyTree], *args: PyTree) -> Closure:
-    """Trace `fun` once, with its custom derivative rules, for arguments shaped like `args`."""
-    closure = _separated(*_trace(fun, args))
-    if closure.program.escaped:
-        # If this fails, the first closure still serves wherever that rule is not needed.
-        with contextlib.suppress(Exception):
-            outer = current_trace()
-            closure = _separated(*_trace(lambda *a: call_staging_little(outer, fun, *a), args))
-    return closure
+    """Trace a user's `fun` once, with its custom rules, for arguments shaped like `args`."""
+    with full_precision():
+        traced, outputs = _trace(fun, args)
+        inventory = Inventory(traced)
+        if inventory.closes_over_tracers:  # which may be from the trace that has just ended
+            staged: dict[int, Any] = {}
+            again = functools.partial(call_staging_little, current_trace(), fun, staged=staged)
+            with contextlib.suppress(NotImplementedError):  # as for a `shard_map` in `fun`
+                traced, outputs = _trace(again, args)
+                inventory = Inventory(traced, ended=staged)
+        return _shared(traced, outputs, inventory)
 
 
-def stage(work: Callable[..., PyTree], *args: PyTree) -> Closure:
-    """A far quicker `hoist`, for the library's own work inside a compiled solve.
+def stage(work: Callable[..., PyTree], *args: PyTree, users: bool = False) -> Closure:
+    """A far quicker `hoist`, for work inside a compiled solve. It may be made of the `users`.
 
-    The user's functions in it have been hoisted, so no array hides there or in a rule.
+    Their functions have been hoisted, so no array hides there or in a rule.
     """
-    return _as_it_is(*_trace(work, args))
+    traced, outputs = _trace(work, args)
+    return Closure(_arrays(traced.consts), Program(without_data(traced), outputs, users))
 
 
 def _trace(fun: Callable[..., PyTree], args: tuple[PyTree, ...]) -> tuple[Any, PyTree]:
@@ -113,29 +143,17 @@ def _trace(fun: Callable[..., PyTree], args: tuple[PyTree, ...]) -> tuple[Any, P
         return jax.make_jaxpr(lambda *a: fun(*a), return_shape=True)(*args)
 
 
-def _as_it_is(traced: Any, outputs: PyTree) -> Closure:
-    return Closure(_arrays(traced.consts), Program(without_data(traced), outputs))
-
-
-def _separated(traced: Any, outputs: PyTree) -> Closure:
-    try:
-        with full_precision():
-            return _shared(traced, outputs)
-    except Exception:  # JAX has changed its jaxprs: this one is compiled afresh
-        return _as_it_is(traced, outputs)
-
-
-def _shared(traced: Any, outputs: PyTree) -> Closure:
+def _shared(traced: Any, outputs: PyTree, inventory: Inventory) -> Closure:
     """All the arrays of a jaxpr, and the program that it shares with others like it."""
-    inventory = Inventory(traced)
-    data = _arrays(inventory.data if inventory.hiding else traced.consts)
-    key = inventory.key, jax.tree.structure(outputs)
+    rebuilt = inventory.hiding or inventory.numbers
+    data = _arrays(inventory.data if rebuilt else traced.consts)
+    key = inventory.key, jax.tree.structure(outputs), AS_WRITTEN.value
     if (program := _programs.get(key)) is None:
-        if inventory.hiding:
+        if rebuilt:
             function = rebuild(traced, inventory)
             traced = jax.make_jaxpr(function)(list(map(jax.typeof, data)), *traced.in_avals)
         jaxpr = frozen(without_data(traced))
-        program = _programs[key] = Program(jaxpr, outputs, inventory.escaped)
+        program = _programs[key] = Program(jaxpr, outputs, True, inventory.escaped)
     return Closure(data, program)
 
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpgd._base.module import Module, PyTree
 from jaxpgd._tracing.closures import Closure, stage
 from jaxpgd._tracing.control_flow import Carry, by_parts, run_if
 from jaxpgd._tracing.dependence import widest_own
@@ -34,17 +35,35 @@ class Chunking(NamedTuple):
     entries: int = _LANE_ENTRIES  # that the widest value of a chunk may hold, to stay in cache
     fewest: int = 4  # problems in a chunk
     alone: int = 2**15  # numbers in a problem from which lockstep loses more than vectors gain
+    lanes: bool = True  # whether all of the work that is not the library's own is in closures
 
 
 Result = TypeVar("Result")
 
 
-def run_in_chunks(work: Callable[[], Result], chunking: Chunking | None = None) -> Result:
-    """`work()`, without derivatives, which a batch does a chunk at a time."""
+def run_in_chunks(
+    work: Callable[[], Result], parts: PyTree, chunking: Chunking | None = None
+) -> Result:
+    """`work()`, without derivatives, which a batch does a chunk at a time.
+
+    `parts` has the problem and the method, whose classes may be the user's.
+    """
     if in_a_mesh():
         return work()
     closure = stage(work)
-    return (_call if closure.program.jaxpr.effects else _chunked(chunking or Chunking()))(closure)
+    chunking = (chunking or Chunking())._replace(lanes=_is_ours(jax.tree.structure(parts)))
+    return (_chunked(chunking) if closure.program.is_pure else _call)(closure)
+
+
+def _is_ours(treedef: Any) -> bool:
+    """Whether each `Module` in a tree is the library's, and may be run in another way."""
+    if not treedef.node_data():
+        return True
+    kind, settings = treedef.node_data()
+    if kind is Closure and settings[0].as_written:
+        return False
+    foreign = issubclass(kind, Module) and not kind.__module__.startswith("jaxpgd.")
+    return not foreign and all(map(_is_ours, treedef.children()))
 
 
 def run_alone(condition: Array, update: Callable[[Carry], Carry], value: Carry) -> Carry:
@@ -53,7 +72,7 @@ def run_alone(condition: Array, update: Callable[[Carry], Carry], value: Carry) 
     On any platform, problems take it in turn unless they differ in `value` alone.
     """
     closure = stage(update, value)
-    if closure.program.jaxpr.effects or jax.sharding.get_abstract_mesh().explicit_axes:
+    if not closure.program.is_pure or jax.sharding.get_abstract_mesh().explicit_axes:
         return _whole(condition, closure, value)
     return _run_alone(condition, closure, value)
 
@@ -75,7 +94,7 @@ def _whole(condition: Array, update: Closure, value: Any) -> Any:
     return run_if(condition, update, value)
 
 
-_call = jax.jit(Closure.__call__)
+_call = Closure.whole
 _run_alone = jax.custom_batching.custom_vmap(lambda *args: _whole(*args))
 
 
@@ -125,7 +144,8 @@ def _all_in_chunks(size: int, batched: Closure, work: Closure, chunking: Chunkin
         return whole(work)
     widest = widest_own(work, batched.data)
     on_host = any("callback" in equation.primitive.name for equation in work.program.equations())
-    tiny = widest <= _TINY and size >= _LANES and not (on_host or any(map(is_placed, work.data)))
+    tiny = chunking.lanes and widest <= _TINY and size >= _LANES
+    tiny = tiny and not (on_host or any(map(is_placed, work.data)))
     chunk = max(chunking.entries // widest, _SMALLEST_CHUNK if on_host else chunking.fewest)
     alone = large(widest)
     if not (tiny or alone) and size <= chunk:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpgd._base.module import PyTree
+from jaxpgd._tracing.primitives import anywhere
 from jaxpgd._tracing.sealing import sealed
 from jaxpgd._tracing.tracers import on_the_mesh, vary, varying_axes
 
@@ -72,17 +73,6 @@ class Shortcut(NamedTuple):
         # Without the checkpoints, each side would fill the other's residuals with zeros.
         ways = map(jax.checkpoint, (carefully, self.result))
         return lax.cond(anywhere(~self.safe), *ways)
-
-
-@jax.custom_batching.custom_vmap
-def anywhere(condition: Array) -> Array:
-    """Whether `condition` holds for any problem of a batch. A `lax.cond` on it really branches."""
-    return condition
-
-
-@anywhere.def_vmap
-def _anywhere_in_batch(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
-    return anywhere(jnp.any(condition)), False
 
 
 def linear_solve(product: Callable[[Any], Any], b: PyTree, *solvers: Any, **options: Any) -> PyTree:

@@ -4,9 +4,8 @@ JAX keeps a rule as a Python function and traces it when a derivative is first t
 nothing shows what it computes or what it closes over.
 """
 
-import os
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -16,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad
 
 from jaxpgd._tracing.derivative_rules import custom_jvp
-from jaxpgd._tracing.equations import JAX, LIBRARY, binder
+from jaxpgd._tracing.equations import binder, opened
 
 # From the arrays that a program closed over, and operands, to a list of results.
 Function: TypeAlias = Callable[..., list[Any]]
@@ -24,59 +23,7 @@ Function: TypeAlias = Callable[..., list[Any]]
 # The parameter in which each kind of call holds its rule.
 RULE = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "fwd_jaxpr_thunk"}
 
-# The variables through which JAX's wrappers of a rule refer to what they wrap.
-_WRAPPED = ("fn", "jvp", "fwd", *RULE.values())
-
-# JAX's rules in these files read nothing but their arguments, and leave no matrix product at the
-# default precision.
-_ELEMENTARY = tuple(
-    f"{module.replace('.', os.sep)}.py"
-    for module in ("nn.functions", "scipy.special", "lax.other", "numpy.ufuncs", "numpy.linalg")
-)
-
 _traced: weakref.WeakKeyDictionary[Any, list[Any]] = weakref.WeakKeyDictionary()
-
-
-def _wrappers(equation: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
-    """Each function from the call's rule inwards, with its cells if it is one of JAX's."""
-    function = equation.params[RULE[equation.primitive.name]]
-    while function is not None:
-        function, cells = getattr(function, "f", function), {}
-        if _file(function).startswith(JAX):
-            names = function.__code__.co_freevars
-            cells = dict(zip(names, function.__closure__ or (), strict=True))
-        yield function, cells
-        function = next((cells[name].cell_contents for name in _WRAPPED if name in cells), None)
-
-
-def sources(equation: Any) -> tuple[Any, ...]:
-    """The Python functions that were given as the rule, or else a wrapper of them."""
-    *_, (function, cells) = _wrappers(equation)
-    return tuple(filter(None, cells["jvps"].cell_contents)) if "jvps" in cells else (function,)
-
-
-def closed_count(equation: Any) -> int:
-    """How many operands the body closed over. Once a call is traced again, only a wrapper knows."""
-    cells = [cells["num_consts"] for _, cells in _wrappers(equation) if "num_consts" in cells]
-    return equation.params["num_consts"] + sum(cell.cell_contents for cell in cells)
-
-
-def is_elementary(functions: tuple[Any, ...]) -> bool:
-    """Whether the rule is that of a function such as `relu` or `xlogy`, known without tracing."""
-    own = lambda f: _file(f).startswith(JAX) and _file(f).endswith(_ELEMENTARY)
-    return bool(functions) and all(own(f) and not f.__closure__ for f in functions)
-
-
-def is_left_alone(equation: Any, functions: tuple[Any, ...]) -> bool:
-    """Whether it is jaxpgd's rule or `odeint`'s, which are slow to trace and hide no tracer."""
-    if any(_file(f).startswith(LIBRARY) for f in functions):
-        return True
-    own = all(_file(f).startswith(JAX) and not f.__closure__ for f in functions)
-    return own and equation.primitive.name == "custom_vjp_call"
-
-
-def _file(function: Any) -> str:
-    return getattr(getattr(function, "__code__", None), "co_filename", "")
 
 
 def trace_rule(equation: Any) -> list[Any]:
@@ -84,17 +31,19 @@ def trace_rule(equation: Any) -> list[Any]:
 
     A call inside a jitted function is the same each time, and its rule is traced once.
     """
-    name = equation.primitive.name
-    thunk = equation.params[RULE[name]].f
+    thunk = equation.params[RULE[equation.primitive.name]].f
     if thunk not in _traced:
-        _traced[thunk] = (_trace_jvp if name == "custom_jvp_call" else _trace_vjp)(equation)
+        floats = _inexact([var.aval for var in equation.invars])
+        trace = _trace_jvp if equation.primitive.name == "custom_jvp_call" else _trace_vjp
+        _traced[thunk] = trace(equation, [i for i in floats if i >= equation.params["num_consts"]])
     return _traced[thunk]
 
 
-def _moving(equation: Any) -> list[int]:
-    """The operands that the rule differentiates in. Those that the body closed over come first."""
-    types = [var.aval for var in equation.invars]
-    return [i for i in _inexact(types) if i >= closed_count(equation)]
+def _read(closed: Any) -> list[bool]:
+    """Whether a jaxpr has a use for each of its arguments."""
+    jaxpr = opened(closed)[0]
+    used = {id(var) for equation in jaxpr.eqns for var in equation.invars}
+    return [id(var) in used or any(var is out for out in jaxpr.outvars) for var in jaxpr.invars]
 
 
 def _inexact(types: Sequence[Any]) -> list[int]:
@@ -114,8 +63,8 @@ def _restricted(
     return restricted, [operands[i] for i in moving]
 
 
-def _trace_jvp(equation: Any) -> list[Any]:
-    types, moving = [var.aval for var in equation.invars], _moving(equation)
+def _trace_jvp(equation: Any, moving: list[int]) -> list[Any]:
+    types = [var.aval for var in equation.invars]
     floats = _inexact([var.aval for var in equation.outvars])
 
     def rule(operands: list[Any], tangents: list[Any]) -> Any:
@@ -126,18 +75,23 @@ def _trace_jvp(equation: Any) -> list[Any]:
     return [jax.make_jaxpr(rule)(types, [types[i].to_tangent_aval() for i in moving])]
 
 
-def _trace_vjp(equation: Any) -> list[Any]:
+def _trace_vjp(equation: Any, moving: list[int]) -> list[Any]:
     results = [var.aval for var in equation.outvars]
     floats = _inexact(results)
     structures: list[Any] = []
 
     def forward(operands: list[Any]) -> Any:
-        call, at = _restricted(binder(equation), operands, _moving(equation), floats)
+        call, at = _restricted(binder(equation), operands, moving, floats)
         _, pull_back, outputs = jax.vjp(call, *at, has_aux=True)
         structures.append(jax.tree.structure(pull_back))
         return outputs, jax.tree.leaves(pull_back)
 
-    first = jax.make_jaxpr(forward)([var.aval for var in equation.invars])
+    try:
+        first = jax.make_jaxpr(forward)([var.aval for var in equation.invars])
+    except Exception:  # JAX's for an operand that the body closed over has no public class.
+        if len(moving) < 2:
+            raise
+        return _trace_vjp(equation, moving[1:])
     backward = lambda saved, cotangents: structures[0].unflatten(saved)(cotangents)
     cotangents = [results[i].to_ct_aval() for i in floats]
     return [first, jax.make_jaxpr(backward)(first.out_avals[len(results) :], cotangents)]
@@ -150,12 +104,17 @@ class Call:
     in those. If JAX cannot differentiate the body, that derivative is NaN.
     """
 
-    def __init__(self, equation: Any, body: Function, rule: list[Function]) -> None:
+    def __init__(self, equation: Any, body: Function, rule: list[Function], traced: Any) -> None:
         self.body, self.rule = body, rule
         self.reverse = equation.primitive.name == "custom_vjp_call"
         self.count, self.arity = len(equation.outvars), len(equation.invars)
-        self.moving = _moving(equation)
-        self.closed = _inexact([v.aval for v in equation.invars[: closed_count(equation)]])
+        floats = _inexact([var.aval for var in equation.invars])
+        moving = len(traced[1].out_avals) if self.reverse else len(traced[0].in_avals) - self.arity
+        self.moving = floats[len(floats) - moving :]
+        # The operands that the body closed over come first, but a call that is traced again no
+        # longer counts them. Its rule computes the result too, and so reads all the others.
+        by_body, by_rule = _read(equation.params["call_jaxpr"]), _read(traced[0])
+        self.closed = [i for i in floats if i not in self.moving or by_body[i] > by_rule[i]]
         self.floats = _inexact([var.aval for var in equation.outvars])
 
     def __call__(self, data: list[Any], *operands: Any) -> list[Any]:

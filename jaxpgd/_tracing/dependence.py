@@ -6,7 +6,8 @@ from typing import Any
 from jax.extend import core
 
 from jaxpgd._tracing.closures import Closure
-from jaxpgd._tracing.equations import LIBRARY, opened
+from jaxpgd._tracing.equations import opened
+from jaxpgd._tracing.primitives import ANYWHERE
 
 _BODIES = {
     "jit": "jaxpr",
@@ -21,26 +22,6 @@ def body_of(equation: Any) -> Any:
     return equation.params.get(_BODIES.get(equation.primitive.name))
 
 
-def is_anywhere(equation: Any) -> bool:
-    """Whether it calls `anywhere`, whose result a batch shares."""
-    return _own_rule(equation) == "anywhere"
-
-
-def body_for_lanes(equation: Any) -> Any:
-    """`body_of`, also for a small factor, whose body is quicker in lanes than its own rule."""
-    return (
-        equation.params["call"] if _own_rule(equation) == "_inverse_factor" else body_of(equation)
-    )
-
-
-def _own_rule(equation: Any) -> str | None:
-    """The name of the function, if this calls one of the library's that has a rule for `vmap`."""
-    if equation.primitive.name != "custom_vmap_call":
-        return None
-    info = opened(equation.params["call"])[0].debug_info
-    return info.func_name if LIBRARY in (info.func_src_info or "") else None
-
-
 def depends(closed: Any, inputs: Sequence[bool], sizes: list[int] | None = None) -> list[bool]:
     """Which results depend on the marked last `inputs`. The `sizes` of such values are appended."""
     jaxpr = opened(closed)[0]
@@ -49,7 +30,7 @@ def depends(closed: Any, inputs: Sequence[bool], sizes: list[int] | None = None)
     is_marked = lambda var: not isinstance(var, core.Literal) and var in marked
     for equation in jaxpr.eqns:
         flags = list(map(is_marked, equation.invars))
-        if not any(flags) or is_anywhere(equation):
+        if not any(flags) or equation.primitive is ANYWHERE:
             continue
         if (body := body_of(equation)) is not None:
             reached = depends(body, flags, sizes)

@@ -1,16 +1,12 @@
 """Reading, copying and evaluating the equations of a jaxpr."""
 
 import functools
-import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
-
-JAX = os.path.dirname(jax.__file__) + os.sep
-LIBRARY = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 def is_jaxpr(value: Any) -> bool:
@@ -31,12 +27,29 @@ def without_data(traced: Any) -> Any:
     return jaxpr.replace(consts=[None] * len(traced.consts))
 
 
-def is_library_call(equation: Any) -> bool:
-    """Whether this calls a jitted function of jaxpgd, which gets all its data as operands."""
-    if equation.primitive.name != "jit":
-        return False
-    jaxpr, constants = opened(equation.params["jaxpr"])
-    return not constants and LIBRARY in (jaxpr.debug_info.func_src_info or "")
+def all_equations(closed: Any) -> Iterator[Any]:
+    """Every equation of a jaxpr, those of nested ones included."""
+    pending = [opened(closed)[0]]
+    while pending:
+        jaxpr = pending.pop()
+        yield from jaxpr.eqns
+        pending.extend(core.subjaxprs(jaxpr))
+
+
+def as_one_call(function: Callable[..., Any], static: tuple[int, ...] = ()) -> Any:
+    """A new `jit` of a function that gets all its arrays as arguments, marked for `is_one_call`.
+
+    The mark is an option that JAX's own functions do not use, and that derivatives and batches of
+    the call inherit. Inside another program it has no effect.
+    """
+    own = functools.wraps(function)(lambda *args: function(*args))
+    return jax.jit(own, static_argnums=static, keep_unused=True)
+
+
+def is_one_call(equation: Any) -> bool:
+    """Whether this call is to be taken whole: a user's function, or one of the library's solves."""
+    marked = equation.primitive.name == "jit" and equation.params["keep_unused"]
+    return marked and not opened(equation.params["jaxpr"])[1]
 
 
 def binder(equation: Any) -> Callable[..., list[Any]]:
@@ -67,7 +80,7 @@ def frozen(value: Any) -> Any:
             return value
         return getattr(value, "_make", type(value))(items)
     if isinstance(value, core.JaxprEqn):
-        old = value.invars, [] if is_library_call(value) else list(value.params.values())
+        old = value.invars, [] if is_one_call(value) else list(value.params.values())
         if (new := frozen(old)) is old:
             return value
         params = value.params | dict(zip(value.params, new[1], strict=False))

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 from jaxpgd._tracing.closures import Closure
 from jaxpgd._tracing.modes import full_precision
@@ -51,6 +52,8 @@ def _tries_hessian(objective: Closure) -> bool:
     x = objective.program.argument
     # An error in the gradient itself is the user's to see.
     jax.eval_shape(value_and_gradient, objective, x)
+    if objective.program.has_refs:  # JAX's second derivatives fail on them, in several ways.
+        return False
     try:
         jax.eval_shape(lambda objective, x: second_order(objective, x)[2](x), objective, x)
     except (ValueError, TypeError, NotImplementedError):
@@ -59,8 +62,8 @@ def _tries_hessian(objective: Closure) -> bool:
 
 
 def is_reverse_only(objective: Closure) -> bool:
-    """Whether the objective holds a rule that forward mode cannot go through."""
-    return any(
+    """Whether the objective holds a rule, or a ref, that forward mode may not get through."""
+    return objective.program.has_refs or any(
         "custom_vjp" in equation.primitive.name for equation in objective.program.equations()
     )
 
@@ -85,15 +88,16 @@ def _differenced_forward(objective: Closure, x: Array) -> tuple[Any, Any]:
 
 
 def _differenced_backward(point: Any, cotangents: tuple[Array, Array]) -> tuple[Closure, Array]:
-    objective = point[0]
-    floats, in_x = _difference(*point, *cotangents)
+    objective, x = point
+    # A rule that calls the host may not take a batch.
+    in_turn = _difference if objective.program.has_refs else sequential_vmap(_difference)
+    floats, in_x = in_turn(objective, x, *cotangents)
     return objective._replace(data=[floats.get(i) for i in range(len(objective.data))]), in_x
 
 
 differenced.defvjp(_differenced_forward, _differenced_backward)
 
 
-@jax.custom_batching.sequential_vmap  # A rule that calls the host may not take a batch.
 def _difference(objective: Closure, x: Array, weight: Array, v: Array) -> Any:
     def value(floats: dict[int, Array], x: Array) -> Array:
         data = [floats.get(i, leaf) for i, leaf in enumerate(objective.data)]

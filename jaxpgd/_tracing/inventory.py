@@ -5,52 +5,73 @@ inventory finds them, and describes the rest by a key. What it cannot look into 
 identity, which costs a compilation where another object would have done the same.
 """
 
-import dataclasses
 import hashlib
-from collections.abc import Hashable
+import itertools
+from collections.abc import Container, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
 from jaxpgd._tracing import custom_rules
-from jaxpgd._tracing.equations import is_jaxpr, is_library_call, opened
-from jaxpgd._tracing.staging import has_escaped
+from jaxpgd._tracing.equations import all_equations, is_jaxpr, is_one_call, opened
 from jaxpgd._tracing.tracers import is_concrete
 
 # A rule may call a function with another rule, and so on for ever. This many are traced, which is
 # enough for the third derivative of a solution.
 _DEEPEST_RULE = 4
+_LONGEST_RULE = 300  # equations. Those of `odeint`'s rule multiply at each level.
+_MOST_NUMBERS = 32  # More are the data of a Python loop, and slow to pass one by one.
 
 
-@dataclasses.dataclass
 class Rule:
     """The rule of a custom call, as jaxprs."""
 
-    sources: tuple[Any, ...]
-    jaxprs: list[Any]
-    outline: "Inventory"  # of the body and the jaxprs, without the rules that they call
-    key: Hashable = None
+    def __init__(self, equation: Any, jaxprs: list[Any]) -> None:
+        self.jaxprs, self.key = jaxprs, tuple[Hashable, ...]()
+        # Of the body and the jaxprs, without the rules that they call.
+        self.outline = Inventory(equation.params["call_jaxpr"], *jaxprs, outline=True)
 
 
 class Inventory:
-    """The `data` of some jaxprs, and a `key` that others share only if they compute the same."""
+    """The `data` of some jaxprs, and a `key` that others share only if they compute the same.
 
-    def __init__(self, *jaxprs: Any, outline: bool = False) -> None:
+    `ended` has the ids of tracers whose trace is over.
+    """
+
+    def __init__(self, *jaxprs: Any, outline: bool = False, ended: Container[int] = ()) -> None:
         self.data: list[Any] = []
+        self.numbers: dict[tuple[int, int], int] = {}  # in `data`, by equation's id and operand
         self.rules: list[Rule] = []
         self.rule_of: dict[int, int | None] = {}  # by the id of an equation
         self.hiding: set[int] = set()  # the ids of the equations that hold data or rules
-        self.escaped = False  # whether a rule closes over a value of a trace that has ended
+        self.calls: list[Any] = []  # of an outline: those whose rules it leaves out
+        self.closes_over_tracers = False  # whether a rule does
+        self.escaped = False  # whether one of those has `ended`
         self._places: dict[Hashable, int] = {}
-        self._outline, self._depth, self._found = outline, 0, 0
+        self._traced: dict[int, Rule | None] = {}
+        self._outline, self._ended, self._depth, self._found = outline, ended, 0, 0
+        if not outline:
+            self._lift_numbers(jaxprs[0])
         described = tuple(self._jaxpr(jaxpr, True) for jaxpr in jaxprs)
         self.key: Hashable = described, tuple(rule.key for rule in self.rules)
 
-    def settings(self, equation: Any) -> Hashable:
-        """A key that equations of one primitive share only if their parameters mean the same."""
-        return equation.ctx, self._how(equation, False)
+    def _lift_numbers(self, closed: Any) -> None:
+        """Floats from Python become data. An exponent or a zero stays, for XLA to simplify."""
+        found: dict[Hashable, list[tuple[Any, int]]] = {}
+        name = lambda v: np.asarray(v.val).tobytes() if isinstance(v, core.Literal) else v
+        for equation in opened(closed)[0].eqns:
+            for k, var in enumerate(equation.invars):
+                if _is_number(var) and (equation.primitive.name, k) != ("pow", 1):
+                    # An expression that is written twice is still seen to be the same.
+                    same = equation.primitive, k, var.aval, *map(name, equation.invars)
+                    found.setdefault(same, []).append((equation, k))
+        for uses in found.values() if len(found) <= _MOST_NUMBERS else ():
+            self.numbers |= {(id(equation), k): len(self.data) for equation, k in uses}
+            number = uses[0][0].invars[uses[0][1]]
+            self.data.append(np.asarray(number.val, number.aval.dtype)[()])
 
     def place(self, array: Any) -> int:
         """The index of an array in `data`."""
@@ -72,13 +93,17 @@ class Inventory:
                 return var.aval, np.asarray(var.val).tobytes()
             return var.aval, names.setdefault(var, len(names))
 
+        def wiring(equation: Any) -> Hashable:
+            places = (self.numbers.get((id(equation), k)) for k in itertools.count())
+            pairs = zip((*equation.invars, *equation.outvars), places, strict=False)
+            return tuple(name(var) if place is None else (place, var.aval) for var, place in pairs)
+
         if reachable:
             self._found += len(constants)
         held = tuple(map(self.place if reachable else _fixed, constants))
         inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
         equations = tuple(
-            (e.primitive, e.ctx, tuple(map(name, (*e.invars, *e.outvars))), self._how(e, reachable))
-            for e in jaxpr.eqns
+            (e.primitive, e.ctx, wiring(e), self._how(e, reachable)) for e in jaxpr.eqns
         )
         return held, inputs, equations, tuple(map(name, jaxpr.outvars))
 
@@ -88,11 +113,10 @@ class Inventory:
             return None
         before, rule = self._found, None
         if equation.primitive.name in custom_rules.RULE:
-            rule, reachable = self._rule(equation, reachable)
-            if rule is not None:
-                closed = custom_rules.closed_count(equation)
-                params = {"call_jaxpr": params["call_jaxpr"], "closed": closed}
-        elif is_library_call(equation):
+            rule = self._rule(equation) if reachable else None
+            if reachable := rule is not None:
+                params = {name: params[name] for name in ("call_jaxpr", "num_consts")}
+        elif is_one_call(equation):
             params = params | {"jaxpr": _Same(params["jaxpr"])}
         else:
             reachable = reachable and _passes_data(equation)
@@ -113,56 +137,74 @@ class Inventory:
             return object() if changeable else _Same(value)
         return type(value), repr(value) if isinstance(value, float) else value
 
-    def _rule(self, equation: Any, reachable: bool) -> tuple[Hashable, bool]:
-        """The key of a call's rule, or None for its identity, and whether the rule was traced."""
+    def _rule(self, equation: Any) -> int | None:
+        """The index of a call's rule, or None if it is known by its identity alone."""
         if custom_rules.RULE[equation.primitive.name] not in equation.params:
-            return None, False
-        sources = custom_rules.sources(equation)
-        if custom_rules.is_elementary(sources):
-            return sources, False
+            return None
         if self._outline:
-            return tuple(map(_Same, sources)), reachable
-        if not reachable or custom_rules.is_left_alone(equation, sources):
-            return None, False
-        if id(equation) not in self.rule_of:
-            self._enter(equation, sources)
+            self.calls.append(equation)
+            return 0
+        if id(equation) not in self.rule_of and (rule := self._trace(equation)):
+            self._enter(equation, rule)
         index = self.rule_of.setdefault(id(equation), None)
         self._found += index is not None
-        return index, index is not None
+        return index
 
-    def _enter(self, equation: Any, sources: tuple[Any, ...]) -> None:
-        """Record the equation's rule, if it can be traced ahead of its use."""
-        if (jaxprs := self._trace(equation)) is None:
-            return
-        outline = Inventory(equation.params["call_jaxpr"], *jaxprs, outline=True)
-        rule = Rule(sources, jaxprs, outline)
+    def _enter(self, equation: Any, rule: Rule) -> None:
         # Most rules call their own function, so that the same rule comes up again.
         for index, earlier in enumerate(self.rules):
-            if _same_rule(rule, earlier):
+            if self._alike(rule, earlier, _DEEPEST_RULE):
                 self.rule_of[id(equation)] = index
                 return
         if self._depth < _DEEPEST_RULE:
             self.rule_of[id(equation)] = len(self.rules)
             self.rules.append(rule)
             self._depth += 1
-            rule.key = tuple(self._jaxpr(jaxpr, True) for jaxpr in jaxprs)
+            rule.key = tuple(self._jaxpr(jaxpr, True) for jaxpr in rule.jaxprs)
             self._depth -= 1
 
-    def _trace(self, equation: Any) -> list[Any] | None:
-        # With symbolic zeros, a rule depends on which of its operands move. It is traced for all of
-        # them only if it closes over a traced value, which it could not reach later.
-        operands = len(equation.invars) - custom_rules.closed_count(equation)
-        varies = equation.params["symbolic_zeros"] and operands > 1
+    def _alike(self, a: Rule | None, b: Rule | None, levels: int) -> bool:
+        """Whether two rules compute the same with the same data, to so many derivatives."""
+        if not (a and b and a.outline.key == b.outline.key):
+            return False
+        if not all(map(_equal, a.outline.data, b.outline.data)):
+            return False
+        pairs = zip(a.outline.calls, b.outline.calls, strict=True) if levels > 1 else ()
+        return all(
+            u is v or self._alike(self._trace(u), self._trace(v), levels - 1) for u, v in pairs
+        )
+
+    def _trace(self, equation: Any) -> Rule | None:
+        """The equation's rule, if it can be traced ahead of its use, and is worth it."""
+        if id(equation) not in self._traced:
+            jaxprs = self._jaxprs(equation)
+            self._traced[id(equation)] = Rule(equation, jaxprs) if jaxprs else None
+        return self._traced[id(equation)]
+
+    def _jaxprs(self, equation: Any) -> list[Any] | None:
         try:
             jaxprs = custom_rules.trace_rule(equation)
-        except Exception as error:  # raised again if a derivative needs the rule
-            self.escaped |= isinstance(error, jax.errors.UnexpectedTracerError)
+        except jax.errors.UnexpectedTracerError:
+            self.closes_over_tracers = self.escaped = True
             return None
-        constants = [constant for jaxpr in jaxprs for constant in jaxpr.consts]
-        if any(map(has_escaped, constants)):
-            self.escaped = True
+        except Exception:  # The user's own, which JAX raises if a derivative needs the rule.
             return None
-        return None if varies and is_concrete(constants) else jaxprs
+        if tracers := [c for jaxpr in jaxprs for c in jaxpr.consts if not is_concrete(c)]:
+            escaped = any(id(tracer) in self._ended for tracer in tracers)
+            self.closes_over_tracers, self.escaped = True, self.escaped or escaped
+            return None if escaped else jaxprs  # It could not reach them later.
+        # With symbolic zeros, a rule depends on which of its operands move.
+        operands = len(equation.invars) - equation.params["num_consts"]
+        varies = equation.params["symbolic_zeros"] and operands > 1
+        length = sum(1 for jaxpr in jaxprs for _ in all_equations(jaxpr))
+        return None if varies or length > _LONGEST_RULE else jaxprs
+
+
+def _is_number(var: Any) -> bool:
+    aval: Any = var.aval
+    if not (isinstance(var, core.Literal) and jnp.issubdtype(aval.dtype, jnp.floating)):
+        return False
+    return not aval.shape and 0 < abs(float(var.val)) < np.inf
 
 
 def _passes_data(equation: Any) -> bool:
@@ -178,17 +220,9 @@ def _passes_data(equation: Any) -> bool:
     return name in ("scan", "while")
 
 
-def _same_rule(a: Rule, b: Rule) -> bool:
-    """Whether two rules come from the same functions, and traced alike with the same data."""
-    if list(map(_Same, a.sources)) != list(map(_Same, b.sources)) or a.outline.key != b.outline.key:
-        return False
-    pairs = zip(a.outline.data, b.outline.data, strict=True)
-    return all(u is v or (_has_numbers(u, v) and np.array_equal(u, v, True)) for u, v in pairs)
-
-
-def _has_numbers(*arrays: Any) -> bool:
-    extended = any(jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended) for a in arrays)
-    return is_concrete(arrays) and not extended
+def _equal(u: Any, v: Any) -> bool:
+    extended = any(jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended) for a in (u, v))
+    return u is v or (is_concrete((u, v)) and not extended and np.array_equal(u, v, True))
 
 
 def _fixed(constant: Any) -> Hashable:

@@ -4,7 +4,8 @@ XLA's CPU code is vectorised along the last axis alone. With the batch first, as
 axis is a handful of entries, and a sum over them is scalar code. With the batch last, each problem
 has one lane of every vector instruction.
 
-An equation with no rule here goes through `vmap`, so a change in JAX costs only transposes.
+The rules here are for the library's own array code. A user's function, with its derivatives, is one
+call, which goes through `vmap`. So does any equation that has no rule.
 """
 
 import functools
@@ -18,9 +19,9 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxpgd._tracing.closures import Closure
-from jaxpgd._tracing.control_flow import anywhere
-from jaxpgd._tracing.dependence import body_for_lanes, depends, is_anywhere
-from jaxpgd._tracing.equations import binder, opened
+from jaxpgd._tracing.dependence import body_of, depends
+from jaxpgd._tracing.equations import binder, is_one_call, opened
+from jaxpgd._tracing.primitives import ANYWHERE, UNLESS_VMAPPED, anywhere
 
 # Operands broadcast against each other, entry by entry.
 _ENTRYWISE = frozenset({
@@ -82,17 +83,23 @@ class _Lanes:
         name = equation.primitive.name
         if not any(value.own for value in values):
             return [_Value(a, False) for a in binder(equation)(*(v.array for v in values))]
-        if (body := body_for_lanes(equation)) is not None:
+        if is_one_call(equation):
+            flags = [value.own for value in values]
+            return _by_vmap(equation, values, depends(equation.params["jaxpr"], flags))
+        if (body := body_of(equation)) is not None:
             return self.call(body, values)
-        if is_anywhere(equation):
+        if equation.primitive is UNLESS_VMAPPED:
+            body = jax.make_jaxpr(equation.params["function"])(equation.invars[0].aval)
+            return self.call(body, values)
+        if equation.primitive is ANYWHERE:
             return [_Value(_any(values[0].array), False)]
-        if name == "while":
+        # A loop that an inner `vmap` has been through has a test for each of its rows.
+        if name == "while" and not equation.params["cond_jaxpr"].out_avals[0].shape:
             return self._while(equation, values)
         with equation.ctx.manager:
             results = self._by_rule(equation, values)
         if results is None:
-            axes = [-1 if value.own else None for value in values]
-            results = jax.vmap(binder(equation), axes, -1)(*(value.array for value in values))
+            return _by_vmap(equation, values, [True] * len(equation.outvars))
         return [_Value(result, True) for result in results]
 
     def _by_rule(self, equation: Any, values: list[_Value]) -> Sequence[Array] | None:
@@ -218,6 +225,14 @@ class _Lanes:
 
         keep_going = lambda carry: _any(self.own(going(carry))) if apart else going(carry).array
         return tagged(lax.while_loop(keep_going, trip, bare(values[second:])))
+
+
+def _by_vmap(equation: Any, values: list[_Value], owns: list[bool]) -> list[_Value]:
+    """With the batch first, since some of JAX's rules take no other axis."""
+    at = lambda axis, flags: [axis if own else None for own in flags]
+    arrays = [jnp.moveaxis(value.array, -1, 0) if value.own else value.array for value in values]
+    mapped = jax.vmap(binder(equation), at(0, (value.own for value in values)), at(-1, owns))
+    return list(map(_Value, mapped(*arrays), owns))
 
 
 def _folded(name: str, array: Array, axes: Sequence[int]) -> Array:

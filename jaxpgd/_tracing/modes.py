@@ -5,6 +5,9 @@ from collections.abc import Iterator
 
 import jax
 
+# Whether functions are left unread. `jit` traces anew when this changes.
+AS_WRITTEN = jax.make_user_context(False)
+
 
 @contextlib.contextmanager
 def full_precision() -> Iterator[None]:

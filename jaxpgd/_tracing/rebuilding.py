@@ -19,9 +19,13 @@ def rebuild(traced: Any, inventory: Inventory) -> Function:
 
     def function(closed: Any) -> Function:
         jaxpr, constants = opened(closed)
-        steps = [(step(e), frozen(e.invars), e.outvars) for e in jaxpr.eqns]
+        steps = [(step(e), operands(e), e.outvars) for e in jaxpr.eqns]
         places, inputs = list(map(inventory.place, constants)), [*jaxpr.constvars, *jaxpr.invars]
         return functools.partial(_evaluate, places, inputs, steps, frozen(jaxpr.outvars))
+
+    def operands(equation: Any) -> list[Any]:
+        numbered = enumerate(frozen(equation.invars))
+        return [inventory.numbers.get((id(equation), k), var) for k, var in numbered]
 
     def step(equation: Any) -> Function:
         if id(equation) not in inventory.hiding:
@@ -31,7 +35,8 @@ def rebuild(traced: Any, inventory: Inventory) -> Function:
     def nested(equation: Any) -> Function:
         name, params = equation.primitive.name, equation.params
         if (index := inventory.rule_of.get(id(equation))) is not None:
-            return Call(equation, function(params["call_jaxpr"]), rules[index])
+            body, traced = function(params["call_jaxpr"]), inventory.rules[index].jaxprs
+            return Call(equation, body, rules[index], traced)
         if name == "cond":
             return functools.partial(_switch, list(map(function, params["branches"])))
         if name == "while":
@@ -55,6 +60,7 @@ def _evaluate(
     places: list[int], inputs: Any, steps: Any, outputs: Any, data: list[Any], *arguments: Any
 ) -> list[Any]:
     values = dict(zip(inputs, [*(data[i] for i in places), *arguments], strict=True))
+    values.update(enumerate(data))  # A number is read by its place.
     read = lambda var: var.val if isinstance(var, core.Literal) else values[var]
     for apply, operands, results in steps:
         values.update(zip(results, apply(data, *map(read, operands)), strict=True))

@@ -19,28 +19,24 @@ def current_trace() -> Any:
         return trace
 
 
-def has_escaped(value: Any) -> bool:
-    """Whether `value` is a tracer that belongs to none of the traces now running."""
-    if not isinstance(value, jax.core.Tracer):
-        return False
-    trace = current_trace()
-    while trace is not None and trace is not getattr(value, "_trace", None):
-        trace = getattr(trace, "parent_trace", None)
-    return trace is None
+def call_staging_little(
+    outer: Any, fun: Callable[..., PyTree], *args: PyTree, staged: dict[int, Any] | None = None
+) -> PyTree:
+    """`fun(*args)`, with each operation that does not depend on `args` run in the `outer` trace.
 
-
-def call_staging_little(outer: Any, fun: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """`fun(*args)`, with each operation that does not depend on `args` run in the `outer` trace."""
-    with core.set_current_trace(_Fork(outer, current_trace(), args)):
+    The values that do depend on them are added to `staged`, by their ids.
+    """
+    staged = {} if staged is None else staged
+    staged.update({id(leaf): leaf for leaf in jax.tree.leaves(args)})
+    with core.set_current_trace(_Fork(outer, current_trace(), staged)):
         return fun(*args)
 
 
 class _Fork(jax.core.Trace):
-    def __init__(self, outer: Any, inner: Any, args: PyTree) -> None:
+    def __init__(self, outer: Any, inner: Any, staged: dict[int, Any]) -> None:
         super().__init__()
         self.outer, self.inner, self.requires_low = outer, inner, inner.requires_low
-        self.parent_trace = outer
-        self.staged = {id(leaf): leaf for leaf in jax.tree.leaves(args)}
+        self.staged = staged
 
     def _staged(self, results: Any) -> Any:
         self.staged.update({id(leaf): leaf for leaf in jax.tree.leaves(results)})

@@ -15,6 +15,11 @@ def is_concrete(tree: PyTree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_staging() -> bool:
+    """Whether operations are being recorded for a program, as under `jit`, and not run."""
+    return not is_concrete(lax.bitwise_not(False))
+
+
 def is_float(leaf: Any) -> bool:
     """Whether `leaf` can have a derivative."""
     return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)

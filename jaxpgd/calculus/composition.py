@@ -23,6 +23,8 @@ def compose(op: Any, fun: Any) -> Penalty:
     >>> print(jaxpgd.minimize(None, 0.0, penalty=deviations).x.round(4))
     2.0
     """
+    if isinstance(fun, Penalty) and not isinstance(op, Penalty):
+        raise TypeError("The order is compose(operator, function).")
     return keep_kind(Composed, ComposedSet, op, fun)
 
 

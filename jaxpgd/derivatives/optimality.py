@@ -166,7 +166,7 @@ def solved_at(
     data = lax.stop_gradient((*fixed, *diagonals, solved.warm, turn and turn.pair))
 
     def solve(b: Array) -> Array:
-        found = run_in_chunks(lambda: tangent(*data, jnp.where(usable, b, 0), options))
+        found = run_in_chunks(lambda: tangent(*data, jnp.where(usable, b, 0), options), data)
         return jnp.where(usable, found, 0)
 
     of_f = problem._second_order(x)[2]

@@ -13,7 +13,8 @@ from jaxpgd._contracts.derivative import Derivative, Path, Solved
 from jaxpgd._contracts.method import Iterate, Method
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._linalg.vectors import all_finite, select
-from jaxpgd._tracing.control_flow import anywhere, settled
+from jaxpgd._tracing.control_flow import settled
+from jaxpgd._tracing.primitives import anywhere
 from jaxpgd._tracing.tracers import varying_axes
 from jaxpgd.derivatives.retrace import retrace
 

@@ -7,11 +7,12 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from jaxpgd._tracing.closures import hoist
+from jaxpgd._tracing.closures import hoist, stage
 from jaxpgd._tracing.compaction import run_in_chunks
-from jaxpgd._tracing.control_flow import anywhere, run_if
+from jaxpgd._tracing.control_flow import run_if
 from jaxpgd._tracing.dependence import widest_own
 from jaxpgd._tracing.lanes import in_lanes
+from jaxpgd._tracing.primitives import anywhere
 
 RNG = np.random.default_rng(0)
 SMALL, TALL, CUBE = (RNG.normal(size=shape) for shape in [(3, 4), (30, 4), (5, 4, 6)])
@@ -63,7 +64,7 @@ def control(M, v):
 @pytest.mark.parametrize("function", [shapes, reductions, products, places, control])
 def test_each_problem_gets_its_own_result(function):
     M, v = RNG.normal(size=(7, 3, 4)), RNG.normal(size=(7, 4))
-    found = jax.jit(in_lanes)(hoist(function, M[0], v[0]), M, v)
+    found = jax.jit(in_lanes)(stage(function, M[0], v[0]), M, v)
     for i, own in enumerate(map(jax.jit(function), M, v)):
         jax.tree.map(
             lambda a, b, i=i: assert_allclose(a[i], b, 1e-12, 1e-14, strict=True), found, own
@@ -81,7 +82,7 @@ def test_chunks_cover_any_batch_and_a_batch_of_batches(count):
     def root(a, scale):
         newton = lambda x: (x + scale * a / x) / 2
         going = lambda x: jnp.abs(x * x - scale * a).max() > 1e-12
-        return run_in_chunks(lambda: lax.while_loop(going, newton, jnp.ones(3)))
+        return run_in_chunks(lambda: lax.while_loop(going, newton, jnp.ones(3)), ())
 
     a, scales = RNG.uniform(0.1, 9, (count, 3)), np.array([1.0, 4.0])
     batch = jax.jit(jax.vmap(root, (0, None)))

@@ -1,5 +1,7 @@
 """Many problems at once."""
 
+import copy
+import dataclasses
 import functools
 import numbers
 from collections.abc import Callable
@@ -15,6 +17,7 @@ from jaxpgd._api.batches.chunks import map_in_chunks
 from jaxpgd._api.batches.devices import explicit_mesh, map_over_devices
 from jaxpgd._api.batches.progress import Progress
 from jaxpgd._base.module import PyTree
+from jaxpgd._base.sparse import is_sparse
 
 
 def batched(
@@ -52,8 +55,11 @@ def batched(
 
     @functools.wraps(solve, updated=())
     def solve_batch(*args: PyTree, **kwargs: PyTree) -> PyTree:
-        leaves, treedef = jax.tree.flatten((args, kwargs))
-        mapped = _mapped(in_axes, args, kwargs)
+        axes = _axes(in_axes, args, kwargs)
+        leaves, treedef = jax.tree.flatten(
+            jax.tree.map(_one_matrix, (args, kwargs), axes, is_leaf=is_sparse)
+        )
+        mapped = _mapped(axes, args, kwargs)
         batch = list(mapped.values())
         count = batch[0].shape[0]
         # Unmapped values that are not JAX arrays reach `solve` as they are, as under `vmap`.
@@ -75,28 +81,55 @@ def batched(
             return map_in_chunks(functools.partial(solve_one, shared_values), part, chunk_size, bar)
 
         if devices is None:
-            return local(batch, list(shared.values()))
-        return map_over_devices(local, batch, list(shared.values()), devices)
+            results = local(batch, list(shared.values()))
+        else:
+            results = map_over_devices(local, batch, list(shared.values()), devices)
+        whole = lambda a: _with_shape(a, (count, *a.shape[1:])) if is_sparse(a) else a
+        return jax.tree.map(whole, results, is_leaf=is_sparse)
 
     return solve_batch
 
 
-def _mapped(in_axes: Any, args: tuple[PyTree, ...], kwargs: dict[str, PyTree]) -> dict[int, Any]:
-    """The mapped leaves by their position, each with the batch as its first axis."""
+def _one_matrix(value: Any, axes: Any) -> Any:
+    """A batch of sparse matrices, with the shape of one. That is a setting, and not a leaf."""
+    if not is_sparse(value) or not any(axis.index is not None for axis in jax.tree.leaves(axes)):
+        return value
+    if not getattr(value, "n_batch", 0) or any(axis.index for axis in jax.tree.leaves(axes)):
+        raise ValueError(f"A sparse matrix is mapped over its first batch axis, but is {value!r}.")
+    return _with_shape(value, value.shape[1:])
+
+
+def _with_shape(matrix: Any, shape: tuple[int, ...]) -> Any:
+    matrix = copy.copy(matrix)
+    matrix.shape = shape
+    return matrix
+
+
+@dataclasses.dataclass
+class _Axis:
+    index: Any  # or None, which would be no leaf
+
+
+def _axes(in_axes: Any, args: tuple[PyTree, ...], kwargs: dict[str, PyTree]) -> PyTree:
+    """The arguments, with each leaf replaced by its axis."""
     prefix = (tuple(in_axes) if isinstance(in_axes, list) else in_axes, 0)
-    axes: list[Any] = []
-    spread = lambda axis, subtree: axes.extend([axis] * len(jax.tree.leaves(subtree)))
+    spread = lambda axis, subtree: jax.tree.map(lambda _: _Axis(axis), subtree)
     try:
-        jax.tree.map(spread, prefix, (args, kwargs), is_leaf=lambda axis: axis is None)
+        return jax.tree.map(spread, prefix, (args, kwargs), is_leaf=lambda axis: axis is None)
     except ValueError as error:
         raise ValueError(
             f"in_axes must be an int, None, or a tuple with an entry for each of the {len(args)} "
             f"positional arguments that matches its structure, but is {in_axes!r}."
         ) from error
 
+
+def _mapped(axes: PyTree, args: tuple[PyTree, ...], kwargs: dict[str, PyTree]) -> dict[int, Any]:
+    """The mapped leaves by their position, each with the batch as its first axis."""
     mapped, sizes = {}, {}
     keyed = jax.tree.leaves_with_path((args, kwargs))
-    for i, ((path, leaf), axis) in enumerate(zip(keyed, axes, strict=True)):
+    for i, ((path, leaf), axis) in enumerate(
+        zip(keyed, (a.index for a in jax.tree.leaves(axes)), strict=True)
+    ):
         if axis is None:
             continue
         name = ("args", "kwargs")[path[0].idx] + jax.tree_util.keystr(path[1:])

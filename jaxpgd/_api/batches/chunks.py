@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxpgd._api.batches.progress import Progress
 from jaxpgd._base.module import PyTree
 from jaxpgd._engine.solve import SOLUTION
+from jaxpgd._tracing.cache import compiled
 from jaxpgd._tracing.closures import Closure, hoist
 from jaxpgd._tracing.compaction import even_part
 from jaxpgd._tracing.derivative_rules import with_value
@@ -51,7 +52,7 @@ def map_in_chunks(
     return _scan_for_platform(solves, batch, sizes, bar)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@compiled(2, 3)
 def _scan_for_platform(
     solves: tuple[Closure, ...], batch: list[Array], sizes: tuple[int, ...], bar: Progress | None
 ) -> PyTree:

@@ -9,6 +9,7 @@ from jax import Array
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxpgd._base.module import PyTree
+from jaxpgd._tracing.cache import compiled
 from jaxpgd._tracing.closures import Closure, hoist
 
 
@@ -53,6 +54,6 @@ def explicit_mesh(batch: list[Array]) -> Any:
     return next((s.mesh for s in shardings if s.spec and s.spec[0] is not None), None)
 
 
-@jax.jit
+@compiled()
 def _call(function: Closure, *args: PyTree) -> PyTree:
     return function(*args)

@@ -32,8 +32,9 @@ from jaxpgd._engine.solution import End
 from jaxpgd._engine.status import Status
 from jaxpgd._linalg.equilibration import Units
 from jaxpgd._linalg.vectors import join, select
-from jaxpgd._tracing.control_flow import anywhere, zero_beside
+from jaxpgd._tracing.control_flow import zero_beside
 from jaxpgd._tracing.packing import while_loop
+from jaxpgd._tracing.primitives import anywhere
 
 _MARGIN = 0.1  # by which a start is moved inside, beside its size
 _HOLDS = 0.01  # the slack of a bound that holds x, beside its price

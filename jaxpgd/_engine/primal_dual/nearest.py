@@ -54,7 +54,7 @@ def nearest(rows: Rows, v: Array, previous: Nearest) -> Nearest:
         end = loop.finish(loop.guessed(state, *guess, rows.touched(previous.z), warm))
         return Nearest(end.x[: len(v)], end.x[len(v) :], end.status)
 
-    return run_in_chunks(run)
+    return run_in_chunks(run, ())
 
 
 def projected(rows: Rows, x0: Array, valid: Array, settings: Settings) -> End:

@@ -22,8 +22,9 @@ from jaxpgd._linalg.reductions import peak, total
 from jaxpgd._linalg.small import cholesky, diagonal, half_solve, other_half_solve
 from jaxpgd._linalg.sweeps import Elimination, best, labelled_row, sweep
 from jaxpgd._linalg.vectors import divide, join, matmul
-from jaxpgd._tracing.control_flow import anywhere, zero_beside
+from jaxpgd._tracing.control_flow import zero_beside
 from jaxpgd._tracing.packing import while_loop
+from jaxpgd._tracing.primitives import anywhere
 
 GOING, FOUND, LOST = range(3)
 _STEPS = 12  # that the loop is expected to take inside

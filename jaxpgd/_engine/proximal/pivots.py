@@ -13,7 +13,8 @@ from jaxpgd._engine.proximal.newton import Guess
 from jaxpgd._linalg.reductions import peak, total
 from jaxpgd._linalg.sweeps import Elimination, best, labelled_row, sweep
 from jaxpgd._linalg.vectors import divide, stack
-from jaxpgd._tracing.control_flow import anywhere, while_loop
+from jaxpgd._tracing.control_flow import while_loop
+from jaxpgd._tracing.primitives import anywhere
 
 # With fewer variables the Newton step is as quick alone. With more, so are LAPACK's factors.
 _SIZES = range(8, 33)

@@ -49,7 +49,7 @@ def block_of(linear: Callable[[Array], Array], like: Array, chosen: Array) -> Cl
     graph, outer = Graph(stage(linear, like)), current_trace()
     product = lambda v: _Evaluation(graph, chosen, v).at(graph.output, 0)
     part = jax.ShapeDtypeStruct(chosen.shape, like.dtype)
-    return stage(functools.partial(call_staging_little, outer, product), part)
+    return stage(functools.partial(call_staging_little, outer, product), part, users=True)
 
 
 class _Evaluation:

@@ -1,16 +1,17 @@
 """A traced function of one vector as a graph, which can be evaluated with parts replaced."""
 
 import dataclasses
-import functools
 import math
 import operator
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend import core
 
 from jaxpgd._tracing.closures import Closure
+from jaxpgd._tracing.equations import binder
 from jaxpgd._tracing.tracers import in_a_mesh
 
 # Each entry of the result depends on the same entry of the operands alone.
@@ -46,6 +47,7 @@ class Graph:
     """The first output of a closure, with `jit` calls opened up and repeated sums merged.
 
     Anything else that holds a program, such as a loop or a `custom_vjp`, stays one opaque node.
+    So does a whole function that is to stay as written, or whose values can change in place.
     """
 
     def __init__(self, function: Closure) -> None:
@@ -55,7 +57,11 @@ class Graph:
         *data, argument = list(jaxpr.constvars) + list(jaxpr.invars)
         self.x = self._add(Node("argument", lambda: None, aval=argument.aval, variable=True))
         leaves = [self._constant(a, var.aval) for a, var in zip(function.data, data, strict=True)]
-        self.output = self._read(jaxpr, [*leaves, self.x])[0]
+        if _is_closed(function):
+            whole = lambda x: jax.tree.leaves(function(x))[0]
+            self.output = self._add(Node("whole", whole, (self.x,), jaxpr.outvars[0].aval))
+        else:
+            self.output = self._read(jaxpr, [*leaves, self.x])[0]
         self.nodes = self._needed(self.output, {}, {})
 
     def evaluate(
@@ -113,10 +119,11 @@ class Graph:
             return self._read(branch.jaxpr, list(inputs[1:]))
         if name == "dot_general" and not all(node.shape for node in inputs):
             name = "mul"  # by a scalar, as in the derivative of an inner product
-        apply = functools.partial(_bind, equation)
+        apply = binder(equation)
         if not equation.primitive.multiple_results:
             key = (name, inputs, avals[0].aval) if name in ENTRYWISE else None
-            return [self._add(Node(name, apply, inputs, avals[0].aval, params), key)]
+            only = lambda *operands: apply(*operands)[0]
+            return [self._add(Node(name, only, inputs, avals[0].aval, params), key)]
         whole = self._add(Node(name, apply, inputs, None, params))
         return [
             self._add(Node("part", operator.itemgetter(i), (whole,), var.aval, {"index": i}))
@@ -124,15 +131,13 @@ class Graph:
         ]
 
 
+def _is_closed(function: Closure) -> bool:
+    return function.program.as_written or function.program.has_refs
+
+
 def is_plain(function: Closure) -> bool:
     """Whether a graph may stand in for `function`: it has no effects, and no array is sharded."""
     jaxpr = function.program.jaxpr
     shardings = (getattr(var.aval, "sharding", None) for var in (*jaxpr.constvars, *jaxpr.invars))
     whole = all(sharding is not None and sharding.mesh.empty for sharding in shardings)
-    return whole and not jaxpr.effects and not in_a_mesh()
-
-
-def _bind(equation: Any, *inputs: Any) -> Any:
-    with equation.ctx.manager:
-        params = equation.primitive.get_bind_params(equation.params)
-        return equation.primitive.bind(*inputs, **params)
+    return whole and not (jaxpr.effects or in_a_mesh() or _is_closed(function))

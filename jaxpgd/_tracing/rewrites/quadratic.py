@@ -60,7 +60,8 @@ def _rewritten(objective: Closure, graph: Graph, instead: dict[Node, Node]) -> C
     if not instead:
         return objective
     x = jax.ShapeDtypeStruct(graph.x.shape, graph.x.aval.dtype)
-    return stage(lambda x: (graph.evaluate(graph.output, {graph.x: x}, instead), None), x)
+    value = lambda x: (graph.evaluate(graph.output, {graph.x: x}, instead), None)
+    return stage(value, x, users=True)
 
 
 def _forms(graph: Graph) -> Iterator[_Form]:

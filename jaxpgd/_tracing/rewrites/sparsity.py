@@ -67,7 +67,7 @@ def is_readable(key: Closure, function: Callable[[Closure, Array], Any]) -> bool
         try:
             jax.eval_shape(function, key, key.program.argument)
             _READABLE[key.program] = True
-        except Exception:  # This includes a change in JAX's operations, which then costs only time.
+        except Unreadable:
             _READABLE[key.program] = False
     return _READABLE[key.program]
 

@@ -22,6 +22,7 @@ from jaxpgd._linalg.equilibration import of_the_rows, scaled
 from jaxpgd._linalg.sparse.calls import can_factorise
 from jaxpgd._linalg.sparse.matrix import SparseMatrix, concatenate
 from jaxpgd._linalg.vectors import norm
+from jaxpgd._tracing.cache import compiled
 from jaxpgd._tracing.modes import own_code
 from jaxpgd._tracing.platforms import by_platform, on_a_cpu
 from jaxpgd._tracing.tracers import in_a_mesh, is_concrete
@@ -192,10 +193,10 @@ def _scaled(op: Polyhedron, x: Array) -> tuple[Prepared, Array]:
     ), units.rows
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled(1)
 @own_code()
 def tangent_multipliers(
-    bound: Polyhedron, layout: Layout, x: PyTree, gradient: PyTree, tol: Array | None, inside: Array
+    bound: PyTree, layout: Layout, x: PyTree, gradient: PyTree, tol: ArrayLike | None, inside: Array
 ) -> Multipliers:
     """They are the multipliers of the projection of -gradient onto the tangent cone at x."""
     x, gradient = lax.stop_gradient(layout.pack(x)), layout.pack(gradient).ravel()

@@ -180,7 +180,8 @@ AMONG = lambda entry: jaxpgd.minimize(jnp.sum, x, constraint=[sets.Box(), entry]
     ("call", "error", "words"),
     [
         (lambda: sets.Equality(x), TypeError, "function itself"),
-        (lambda: calculus.compose(jnp.sin, sets.Box()), TypeError, "step"),
+        (lambda: calculus.compose(jnp.sin, sets.Box()), TypeError, "The order is"),
+        (lambda: calculus.compose(sets.Box(), np.eye(2)), TypeError, "precompose"),
         (lambda: AMONG(sets.Inequality(lambda x: x > 0)), TypeError, r"constraint\[1\].*bool"),
         (lambda: AMONG(sets.Equality(jnp.argmax)), TypeError, r"constraint\[1\].*int"),
         (lambda: AMONG(sets.Equality(jnp.fft.fft)), TypeError, r"constraint\[1\].*complex"),

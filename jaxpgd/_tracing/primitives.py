@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from jaxpgd._tracing.modes import own_code
 from jaxpgd._tracing.tracers import is_placed
 
 Function = Callable[[Array], Array]
@@ -35,6 +36,7 @@ def _primitive(name: str, alone: Callable[..., Array], batched: Callable[..., An
         result = primitive.bind(*primals, **params)
         return result, ad.Zero(jax.typeof(result).to_tangent_aval())
 
+    alone, batched = own_code()(alone), own_code()(batched)  # JAX calls them in the user's modes.
     primitive = core.Primitive(f"jaxpgd_{name}")
     primitive.def_impl(alone)
     primitive.def_abstract_eval(lambda aval, **params: aval)

@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
@@ -83,11 +84,17 @@ def _switch(branches: list[Function], data: list[Any], index: Any, *operands: An
 def _while(
     going: Function, body: Function, first: int, second: int, data: list[Any], *operands: Any
 ) -> list[Any]:
-    return lax.while_loop(
-        lambda carry: going(data, *operands[:first], *carry)[0],
-        lambda carry: body(data, *operands[first : first + second], *carry),
-        list(operands[first + second :]),
-    )
+    goes = lambda carry: going(data, *operands[:first], *carry)[0]
+
+    def step(carry: list[Any]) -> list[Any]:
+        after, own = body(data, *operands[first : first + second], *carry), goes(carry)
+        if not own.ndim:
+            return after
+        # `vmap` leaves a predicate for each member of its batch, which leads in all that is carried.
+        spread = lambda like: own.reshape(own.shape + (1,) * (like.ndim - own.ndim))
+        return [jnp.where(spread(old), new, old) for new, old in zip(after, carry, strict=True)]
+
+    return lax.while_loop(lambda c: goes(c).any(), step, list(operands[first + second :]))
 
 
 def _scan_counts(equation: Any) -> tuple[int, int]:

@@ -223,7 +223,7 @@ class Residuals:
         origin = jnp.zeros_like(x) if quadratic is None else quadratic.gradient
         left = jnp.abs(self.slope + sides.net(sides.signed(prices)))
         binding = self.tight & (sides.equal | (prices > 0))
-        off = jnp.where(sides.is_row, jnp.where(binding, jnp.abs(gaps), -gaps), 0)
+        off = jnp.where(sides.is_row & (binding | (gaps < 0)), jnp.abs(gaps), 0)
         off = sides.either(jnp.abs(self.unmet), off)
         inside = sides.either(self.inside & ~aim.on_face, self.inside)
         products = jnp.where(inside, slacks * prices, 0)

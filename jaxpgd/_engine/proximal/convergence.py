@@ -175,7 +175,10 @@ class ConvergenceTest:
         # Newton steps double the digits, so for them the last ones are cheap.
         small = jnp.minimum(limits.small, self.tol) if self.refines else limits.small
         limit = jnp.where(final, limits.tolerable, small)
-        return evidence.conclusive & ((evidence.error <= limit) | at_the_floor)
+        conclusive = evidence.conclusive
+        if self.nature.estimates_error:  # It vouches for entries whose curvature is out of range.
+            conclusive |= evidence.damping == 0
+        return conclusive & ((evidence.error <= limit) | at_the_floor)
 
     def _found_a_lower_point(self, evidence: Evidence) -> Array:
         """The search lowered the objective by more than `tol` and rounding explain."""

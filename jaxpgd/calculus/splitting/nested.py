@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -20,6 +21,7 @@ from jaxpgd.derivatives.implicit import Implicit
 from jaxpgd.methods.for_terms import for_terms
 
 _MOST_STEPS = 2000
+_DWARFS = 16  # times v: a move that sets the units
 _MASK = 1024  # times the other entries: the stand-in for an infinite one
 
 
@@ -61,7 +63,11 @@ class Nested(Bound):
 
     def _prox_from(self, x: Array, step: Array, warm: _Warm) -> tuple[Array, _Warm]:
         terms, masked, step = self.terms, jnp.isinf(x), jnp.asarray(step, x.dtype)
-        v, reach = jnp.where(masked, 0, x), largest(lax.stop_gradient(jnp.where(masked, 0, x)))
+        v = jnp.where(masked, 0, x)
+        guess = lax.stop_gradient(v)
+        if terms._convex:
+            guess = _pulled(*lax.stop_gradient((self._parts()[0], v, step)))
+        reach = largest(guess)
         size = lax.stop_gradient(jnp.asarray(terms._magnitude(), x.dtype))
         size = jnp.where(terms._restricts & (size > 0) & (size < jnp.inf), size, reach)
         # v may be far larger than the sets, so the units are between the two. Neither overflows.
@@ -72,7 +78,7 @@ class Nested(Bound):
 
         # Near a minimiser, the multipliers are in proportion to the step.
         known = terms._convex & (warm.step > 0) & (step <= 16 * warm.step)
-        cold = jnp.where(masked, 0, v) * (bend * bend if terms._convex else 1)
+        cold = guess * (bend * bend if terms._convex else 1)
         y = jnp.where(known, warm.y * (step / warm.step) * bend / unit, 0)
         scaled = _InUnits(terms.first, terms.others, terms.layout, step * bend, unit)
         found = _solved(scaled, v / unit, bend, jnp.where(known, warm.x, cold) / unit, y)
@@ -88,6 +94,15 @@ class Nested(Bound):
 
     def _empty(self, warm: _Warm) -> Array:
         return warm.empty
+
+
+def _pulled(terms: Any, v: Array, step: Array) -> Array:
+    """A point of the size of the prox. That is v, unless offsets in the maps move it far more."""
+    image, transposed = jax.vjp(terms.image, v.ravel())
+    gaps = image - terms.image_prox(image, jnp.full_like(image, step))
+    (pull,) = transposed(gaps)
+    move = jnp.minimum(divide(largest(gaps), largest(pull)), 1) ** 2 * pull.reshape(v.shape)
+    return jnp.where(largest(move) > _DWARFS * largest(v), v - move, v)
 
 
 def _solved(terms: Terms, v: Array, bend: Array, start: Array, y: Array) -> Solution:
@@ -109,6 +124,9 @@ class _InUnits(Terms):
     unit: Any = 1.0
 
     def image(self, x: Array) -> Array:
+        if self.affine:  # x times the unit may underflow.
+            offset, linear = jax.jvp(super().image, (jnp.zeros_like(x),), (x,))
+            return offset / self.unit + linear
         return super().image(x * self.unit) / self.unit
 
     def values(self, x: Array, rows: Array) -> Array:

@@ -61,26 +61,27 @@ def is_settled(at: Residuals, step: Measured, before: Array) -> Array:
     # Nothing is to gain up to the first side in the way, nor over the extent of x.
     gain, most = step.fall - step.fall_blur, at.aim.tol * stake
     futile = (gain <= most * step.primal_reach) & (gain * at.extent <= most * step.length)
-    if at.program.quadratic is None:  # No stake is known, so a step that seems futile is tried.
-        rounding = ROUNDING * (at.slope_blur + ROUNDING * at.eps * at.bend_blur)
-        fall = before - at.local.value
-        futile &= at.aim.distance | (
-            fall <= at.aim.limits.small * jnp.abs(at.local.value) + rounding
-        )
+    # The Hessian's rounding may hide a curvature, so a step that seems futile is tried.
+    blur = at.slope_blur + at.eps * (ROUNDING * at.bend_blur + jnp.abs(at.local.value))
+    linear = at.program.is_quadratic & (at.reference.bend == 0)
+    futile &= at.aim.distance | linear | (before - at.local.value <= ROUNDING * blur)
     hidden = at.slope_blur + jnp.where(short, small / HIDDEN_SHARE, 1) * at.bend_blur
     return (short | (flat & futile)) & (hidden <= small * stake)
 
 
-def has_no_gap(at: Residuals, rests: Array) -> Array:
+def has_no_gap(at: Residuals, rests: Array, best: Array) -> Array:
     """The test of a stationary point inside: slacks times prices bound what f could still gain.
 
-    That is to be little beside f, or once the loop `rests`, beside the terms of f.
+    That is to be little beside f, or once the loop `rests`, beside the terms of f. The bound
+    is refuted if a polish has been lower, at the value `best`.
     """
     blur, stake = at.slope_blur + at.bend_blur, at.stake()
     objective = jnp.maximum(jnp.abs(at.linear) + jnp.abs(at.bend), _LEAST_OBJECTIVE * stake)
     most = at.aim.tol * objective + ROUNDING * (blur + at.eps * stake)
     own = rests | at.aim.distance | (at.gap <= at.aim.tol * jnp.abs(at.local.value))
     closed = own & (at.gap + at.unpaid <= most)
+    slight = at.aim.limits.tolerable * jnp.abs(best) + ROUNDING * (at.slope_blur + at.gap)
+    closed &= at.local.value <= best + slight
     return closed & (at.primal <= consistent(at.eps)) & (blur <= at.aim.limits.small * stake)
 
 

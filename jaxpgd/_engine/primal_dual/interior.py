@@ -62,7 +62,8 @@ class InteriorTrip(Trip):
         # A point from inside is a step away from its last digits.
         self.testing = stationary & self.on_face & ((progress.tries > 1) | old.inside.fresh)
         rests = (progress.idle > 0) | (progress.record < self.eps**1.5)
-        self.closed = stationary & ~self.on_face & self.late & convergence.has_no_gap(at, rests)
+        self.closed = stationary & ~self.on_face & self.late
+        self.closed &= convergence.has_no_gap(at, rests, progress.best)
         self.arrived = self.seeking & (at.primal <= first_target(at.primal))
         if old.search is not None:
             self.holds = at.breach <= first_target(at.primal)
@@ -181,6 +182,7 @@ class InteriorTrip(Trip):
         if self.curved:  # At a singular solution Newton's steps converge slowly, and are let.
             gains = self.solving & (self._reported() < PROGRESS * self.old.residual)
             tries = jnp.where(gains & (old.tries > _STRICT_CURVED_TRIES), old.tries, tries)
+        tested = jnp.where(self.testing, value, jnp.inf)
         count = lambda number, condition: jnp.where(condition, number + 1, number)
         return Progress(
             jnp.where(gives_up | (inside & ~polishes), 0, tries),
@@ -196,7 +198,8 @@ class InteriorTrip(Trip):
             jnp.where(improved, value, lowest),
             nearest,
             jnp.where(old.first == jnp.inf, value, old.first) if self.curved else old.first,
-            jnp.where(self.testing, value, jnp.inf) if self.curved else old.tested,
+            tested,
+            jnp.minimum(tested, old.best),
             *select(fresh, (at.extent, at.pressure), (old.extent, old.pressure)),
         ), polishes
 

@@ -47,6 +47,7 @@ class Progress(NamedTuple):
     nearest: Array  # the violation of curved rows, when that last halved
     first: Array  # value
     tested: Array  # the value at the last trip, if that was a test
+    best: Array  # the lowest value at a test
     extent: Array  # of x, when the point was last centred
     pressure: Array  # likewise
 
@@ -54,7 +55,7 @@ class Progress(NamedTuple):
     def blank(cls, like: Array) -> "Progress":
         """Before the first trip."""
         none, unknown = jnp.int32(0), jnp.full_like(like, jnp.inf)
-        numbers = first_target(like), jnp.ones_like(like), *(unknown,) * 7
+        numbers = first_target(like), jnp.ones_like(like), *(unknown,) * 8
         return cls(*(none,) * 4, none == 0, none > 0, none > 0, *numbers)
 
     def can_follow(self) -> Array:

@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# pip compiles no bytecode here, so what is imported has to be cached.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint bench docs notebooks package
 
@@ -8,7 +10,7 @@ demo: $(VENV)/.examples
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --dist loadfile $(TESTS)
+	$(BIN)/pytest -q -n auto --dist loadfile --no-loadscope-reorder $(TESTS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -33,5 +35,5 @@ $(BIN)/python:
 
 # One stamp for each extra of pyproject.toml that has been installed.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
 	touch $@

@@ -3,6 +3,7 @@
 import gc
 import importlib.metadata
 import os
+import pathlib
 
 # The tests' time goes into compiling, not running.
 FLAGS = [
@@ -57,10 +58,12 @@ def accelerator_path():
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
-    """Each compiled program holds memory mappings, of which a process has a limited number."""
+    """Each compiled program holds memory mappings, of which Linux allows a process 65,530."""
     yield
-    jax.clear_caches()
-    gc.collect()
+    maps = pathlib.Path("/proc/self/maps")
+    if not maps.exists() or maps.read_text().count("\n") > 15_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -90,7 +90,7 @@ def _while(
         after, own = body(data, *operands[first : first + second], *carry), goes(carry)
         if not own.ndim:
             return after
-        # `vmap` leaves a predicate for each member of its batch, which leads in all that is carried.
+        # `vmap` leaves a predicate for each member of its batch, whose axes lead in the carry.
         spread = lambda like: own.reshape(own.shape + (1,) * (like.ndim - own.ndim))
         return [jnp.where(spread(old), new, old) for new, old in zip(after, carry, strict=True)]
 

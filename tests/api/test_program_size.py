@@ -32,9 +32,10 @@ def test_a_python_loop_is_not_lowered_point_by_point():
 @pytest.mark.skipif(jax.__version_info__[:2] != (0, 10), reason="The budgets are for JAX 0.10.")
 def test_the_kernels_are_within_their_budgets():
     """In a process of its own, since the tests' flags change what XLA fuses."""
+    flag = "--xla_backend_optimization_level=0"  # This one does not.
     command = [sys.executable, "-m", "benchmarks.kernels"]
     found = subprocess.run(
-        command, env=os.environ | {"XLA_FLAGS": ""}, capture_output=True, text=True
+        command, env=os.environ | {"XLA_FLAGS": flag}, capture_output=True, text=True
     )
     assert found.returncode == 0, found.stdout + found.stderr
 

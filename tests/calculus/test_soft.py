@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import jaxpgd
 from examples import feasibility
 from jaxpgd import calculus, penalties, sets
+from tests.sweeps.floors import OPTIMISED
 
 rng = np.random.default_rng(0)
 A, G, TARGET = rng.normal(size=(2, 4)), rng.normal(size=(9, 4)), rng.normal(size=4)
@@ -72,7 +73,8 @@ def test_in_float32_every_layer_has_an_answer_and_a_gradient(spelling):
 
     normal = np.random.default_rng(1).normal
     layers = (normal(size=(3000, *shape)).astype(np.float32) for shape in [(16, 6), (16,), (6,)])
-    gradients, success = jax.jit(jax.vmap(jax.grad(loss, (0, 1, 2), has_aux=True)))(*layers)
+    everything = jax.vmap(jax.grad(loss, (0, 1, 2), has_aux=True))
+    gradients, success = jax.jit(everything, compiler_options=OPTIMISED)(*layers)
     assert success.all() and all(np.isfinite(gradient).all() for gradient in gradients)
 
 

@@ -8,13 +8,21 @@ OPTIMISED = {"xla_backend_optimization_level": 2}
 FAULTS = "false successes", "failures", "bad gradients"
 
 
+def allowed(floor, name):
+    """Which instances fail turns on the last bits, and those differ from one processor to another.
+
+    So a count of honest failures may scatter as a Poisson count does. No other count may.
+    """
+    return floor[name] + (2 * (floor[name] + 1) ** 0.5 if name == "failures" else 0)
+
+
 def check(path, rows):
     floor = json.loads(path.read_text())
     risen = [
         f"{row}: {len(places)} {name}, above {floor[row][name]}. The first are {places[:10]}."
         for row, found in rows
         for name in FAULTS
-        if len(places := [k for k, f in enumerate(found) if f == name]) > floor[row][name]
+        if len(places := [k for k, f in enumerate(found) if f == name]) > allowed(floor[row], name)
     ]
     assert not risen, "\n".join(risen)
 

@@ -44,7 +44,7 @@ def batched_solve(operator, max_steps):
         gradients, solution = jax.grad(loss, (0, 1), has_aux=True)(c, parameters)
         return solution.x, solution.success, solution.status == Status.UNBOUNDED.value, *gradients
 
-    return jax.jit(jax.vmap(solve))
+    return jax.jit(jax.vmap(solve), compiler_options=floors.OPTIMISED)
 
 
 def sweep(operator, dtype, max_steps=MAX_STEPS):

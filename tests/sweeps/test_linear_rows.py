@@ -4,6 +4,7 @@
 lowers the floor to the counts that are below it.
 """
 
+import functools
 import pathlib
 
 import jax
@@ -22,7 +23,7 @@ WEIGHTS = np.random.default_rng(0).normal(size=N)
 TOLERANCES = {"float64": (1e-8, 1e-6, 1e-6), "float32": (1e-4, 1e-2, 1e-2)}
 
 
-@jax.jit
+@functools.partial(jax.jit, compiler_options=floors.OPTIMISED)
 @jax.vmap
 def solve(program, weights):
     def loss(q, h):

@@ -169,6 +169,15 @@ def test_an_array_changed_in_place_where_no_data_can_be_passed():
     assert_allclose([first(X), make(np.full(2, 2.0))(X), make(c)(X)], [2 * X, 2 * X, 5 * X])
 
 
+def test_data_inside_a_loop_that_vmap_has_given_a_predicate_for_each_member():
+    def make(c):
+        grown = jax.jit(lambda v: c * v)
+        return jax.vmap(lambda x: lax.while_loop(lambda v: v[0] < 9, grown, x * jnp.ones(2)))
+
+    for c, expected in [(2.0, [16, 16]), (3.0, [13.5, 18])]:
+        assert_allclose(hoist(make(np.full(2, c)), X)(X)[:, 1], expected)
+
+
 def test_a_solve_keeps_no_array_alive():
     def solve():
         arrays = [jnp.full(2, 1.0), jnp.full(2, 2.0)]

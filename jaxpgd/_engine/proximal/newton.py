@@ -104,7 +104,7 @@ class _Point:
             forward -= jnp.where(forward == x + d, jnp.sign(pull) * 2 * eps * jnp.abs(forward), 0)
         prox = lambda z: model.prox(z, share, warm)
         self.landing, jacobian, self.warm = jax.linearize(prox, forward, has_aux=True)
-        self.residual, exact = proximal_move(model, d, step, pull, forward, self.landing)
+        self.residual, exact = proximal_move(model, d, step, gradient, forward, self.landing)
         self.system = model.system(jacobian, share, line.damping)
 
         # The gradient's rounding errors are data to the model, which can be solved beyond them.

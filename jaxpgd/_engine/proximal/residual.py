@@ -45,17 +45,18 @@ class Stationarity(NamedTuple):
 
 
 def proximal_move(
-    model: Model, offset: Array, step: Array, pull: Array, forward: Array, landing: Array
+    model: Model, offset: Array, step: Array, gradient: Array, forward: Array, landing: Array
 ) -> tuple[Array, Array]:
     """landing - (x + offset), and the entries in which that is free of the rounding of x.
 
     Where h is smooth, its gradient gives the digits of a move that is far smaller than x.
     """
-    problem, plain = model.problem, (landing - model.x) - offset
+    problem, pull, plain = model.problem, step * gradient, (landing - model.x) - offset
     if isinstance(problem._operator, Set) or not problem._entrywise:
         return jnp.where(landing == forward, -pull, plain), landing == forward
     try:
-        fine = -pull - step * jax.grad(problem.penalty)(landing)
+        # The sum first: a fused multiply-add would leave a move where the two slopes cancel.
+        fine = -step * (gradient + jax.grad(problem.penalty)(landing))
     except (ValueError, TypeError, NotImplementedError):  # A user's h need not have a reverse rule.
         fine = -pull
     agrees = jnp.abs(fine - plain) <= JITTER * problem._eps * (jnp.abs(forward) + jnp.abs(model.x))
@@ -82,7 +83,7 @@ def measure(model: Model, start: Reference, tol: Array, spare: Array | None = No
     forward = x - pull if spare is None else jnp.where(finite, x - pull, spare)
     steps = step if spare is None else jnp.where(finite, step, 0)
     landing, warm = problem.prox_from(forward, steps, model.warm)
-    move, _ = proximal_move(model, jnp.zeros_like(x), step, pull, forward, landing)
+    move, _ = proximal_move(model, jnp.zeros_like(x), step, gradient, forward, landing)
 
     # An entry near zero has no size of its own, and is lent one. But not against a barrier, where
     # its gradient has not vanished.

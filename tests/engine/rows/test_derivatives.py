@@ -12,6 +12,7 @@ from benchmarks.workloads import layer_qps
 from jaxpgd import Status, derivatives, penalties, sets
 from tests.methods.problems import spectrum_matrix
 from tests.sets.polyhedral.test_multipliers import DATA, ROOT, conic
+from tests.sweeps.floors import OPTIMISED
 
 
 def test_every_parameter_in_both_modes_and_to_second_order():
@@ -175,7 +176,9 @@ def test_many_rows_through_nearly_one_point_leave_no_nan_in_float32():
         found = jaxpgd.minimize(fun, 0 * q, constraint=region, max_steps=100)
         return jnp.sum(found.x**2), found.success
 
-    everything = jax.jit(jax.vmap(jax.grad(loss, range(4), has_aux=True)))
+    everything = jax.jit(
+        jax.vmap(jax.grad(loss, range(4), has_aux=True)), compiler_options=OPTIMISED
+    )
     gradients, success = everything(*map(np.float32, (Q, q, G, h)))
     assert success.mean() > 0.999
     assert all(np.isfinite(gradient[success]).all() for gradient in gradients)

@@ -213,3 +213,11 @@ AMONG = lambda entry: jaxpgd.minimize(jnp.sum, x, constraint=[sets.Box(), entry]
 def test_errors_name_their_cause(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_a_projection_whose_solve_stalls_is_nan():
+    """No multiplier exists at the cusp (1, 0), so a solve can end near it without success."""
+    cusp = sets.Inequality(lambda x: jnp.stack([x[1] - (1 - x[0]) ** 3, -x[1]]))
+    found = jax.vmap(cusp.project)(jnp.array([[2.0, 0.0], [0.0, -1.0]]))
+    assert np.isnan(found[0]).all()
+    assert_allclose(found[1], [0, 0], atol=1e-9)

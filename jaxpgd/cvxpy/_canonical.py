@@ -74,7 +74,7 @@ def canonical(
 ) -> Canonical:
     """That of a DPP problem. The user's objects are left as they are."""
     given = problem.objective, problem.constraints, list(parameters), list(variables)
-    objective, constraints, parameters, variables = copy.deepcopy(given)
+    objective, constraints, parameters, variables = _copied(given)
     problem = cp.Problem(objective, constraints)
     data, chain, inverses = problem.get_problem_data(_Target(), enforce_dpp=True)
     program, dims, size = data["param_prob"], data["dims"], len(data["c"])
@@ -144,3 +144,14 @@ def _matrix(function: Callable[[np.ndarray], np.ndarray], size: int) -> Any:
         return guess
     column = lambda k: scipy.sparse.coo_array(function(np.eye(1, size, k)[0])[:, None])
     return scipy.sparse.hstack(list(map(column, range(size))), format="coo")
+
+
+def _copied(expressions: Any) -> Any:
+    """A deep copy. Its leaves get new ids, so it must not keep what an earlier solve has cached."""
+    copies: dict[int, Any] = {}
+    result = copy.deepcopy(expressions, copies)
+    for node in copies.values():
+        if isinstance(node, (cp.Expression, cp.Constraint, cp.Minimize, cp.Maximize)):
+            for name in [n for n in vars(node) if n.startswith("_lazy") or n.endswith("__cache__")]:
+                delattr(node, name)
+    return result

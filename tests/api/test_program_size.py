@@ -18,15 +18,16 @@ def on_a_simplex(c):
     return jaxpgd.minimize(lambda x: jnp.sum((x - c) ** 2), 0 * c, constraint=sets.Simplex()).x
 
 
-def looped(y):
-    fun = lambda p: sum((p[0] * jnp.exp(-p[1] * t) - y[t]) ** 2 for t in range(len(y)))
-    return jaxpgd.minimize(fun, jnp.ones(2), constraint=sets.NonNegative()).x
+def test_a_solve_holds_few_copies_of_a_long_function():
+    def fun(p, y):
+        return sum((p[0] * jnp.exp(-p[1] * t) - y[t]) ** 2 for t in range(len(y)))
 
+    def operations(function):
+        lowered = (jax.jit(function).lower(np.ones(2), np.ones(count)) for count in (10, 30))
+        return np.ptp([len(re.findall(r"= \"?stablehlo\.", text.as_text())) for text in lowered])
 
-def test_a_python_loop_is_not_lowered_point_by_point():
-    assert (
-        len(re.findall(r"= \"?stablehlo\.", jax.jit(looped).lower(np.ones(100)).as_text())) <= 3900
-    )
+    solve = lambda p, y: jaxpgd.minimize(fun, p, (y,), constraint=sets.NonNegative()).x
+    assert operations(solve) <= 10 * operations(jax.value_and_grad(fun))
 
 
 @pytest.mark.skipif(jax.__version_info__[:2] != (0, 10), reason="The budgets are for JAX 0.10.")

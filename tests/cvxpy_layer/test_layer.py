@@ -42,6 +42,14 @@ def assert_as_scs(found, problem, parameters, variables, values, atol=1e-6):
             np.testing.assert_allclose(y, dual, 0, 10 * atol, err_msg=str(constraint))
 
 
+def test_a_problem_that_cvxpy_has_solved_before():
+    x, target = cp.Variable(3), cp.Parameter(3, value=[3.0, -2.0, 0.2])
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target) + cp.norm1(x)), [x >= -1])
+    problem.solve(cp.SCS)
+    (found,) = CvxpyLayer(problem, [target], [x])(target.value)
+    np.testing.assert_allclose(found, [2.5, -1, 0], atol=1e-8)
+
+
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-6), (np.float32, 2e-4)])
 def test_a_batch_shares_parameters_and_outlives_an_infeasible_member(dtype, atol):
     model, (means, root) = portfolio(), markets(4)

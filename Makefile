@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+WORKERS ?= auto
 BIN := $(VENV)/bin
 # pip compiles no bytecode here, so what is imported has to be cached.
 unexport PYTHONDONTWRITEBYTECODE
@@ -10,7 +11,7 @@ demo: $(VENV)/.examples
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --dist loadfile --no-loadscope-reorder $(TESTS)
+	$(BIN)/pytest -q -n $(WORKERS) --dist loadfile --no-loadscope-reorder $(TESTS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

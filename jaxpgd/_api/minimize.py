@@ -16,7 +16,7 @@ from jaxpgd._api.arguments import (
 )
 from jaxpgd._api.habits import explaining_keywords, with_start
 from jaxpgd._api.report import report, thrower
-from jaxpgd._api.routes import Terms, calls_the_host, route
+from jaxpgd._api.routes import GivenTerms, calls_the_host, route
 from jaxpgd._api.smoothing import smoothing
 from jaxpgd._api.sparse_route import on_either_platform
 from jaxpgd._api.watching import watching
@@ -87,7 +87,7 @@ def minimize(
     posed = lambda x: pose(fun, x, args, constraint, penalty, has_aux, options=options)
     problem, x0 = with_start(posed, x0)
     settings = settle(problem, tol, max_steps, history)
-    terms = Terms(constraint, penalty)
+    terms = GivenTerms(constraint, penalty)
     derivative, smooth = smoothing(differentiation(derivative), problem, terms)
     most = int(settings.max_steps) if is_concrete(settings.max_steps) else DEFAULT_MAX_STEPS
     routed = functools.partial(route, problem, terms, method, derivative, settings)

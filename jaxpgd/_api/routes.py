@@ -20,8 +20,8 @@ from jaxpgd._tracing.rewrites.degree import is_quadratic, may_be_steep
 from jaxpgd._tracing.tracers import vary
 from jaxpgd.calculus.conic_terms import ConicTerms
 from jaxpgd.calculus.linear_terms import LinearTerms
+from jaxpgd.calculus.multipliers import Normal, OfRows
 from jaxpgd.calculus.priced_terms import PricedTerms
-from jaxpgd.calculus.prices import Normal, OfRows
 from jaxpgd.calculus.splitting.assembly import flattened, owned
 from jaxpgd.calculus.splitting.several import Several
 from jaxpgd.calculus.splitting.sparse_rows import sparse_parts
@@ -38,7 +38,7 @@ FACTORED_SIZE, _PER_ROW = 512, 8
 _INSTEAD = "Leave method out, for a solve that needs products alone."
 
 
-class Terms(NamedTuple):
+class GivenTerms(NamedTuple):
     """The `constraint` and `penalty` arguments."""
 
     constraint: Any
@@ -73,7 +73,7 @@ def calls_the_host(problem: Problem) -> bool:
 
 def route(
     problem: Problem,
-    given: Terms,
+    given: GivenTerms,
     method: Any,
     derivative: Derivative,
     settings: Settings,
@@ -138,7 +138,9 @@ def _only_sets(operator: Several) -> bool:
     return all(isinstance(op, Set) for op in ops)
 
 
-def _by_terms(problem: Problem, given: Terms, method: Any, implicit: bool) -> tuple[Problem, Any]:
+def _by_terms(
+    problem: Problem, given: GivenTerms, method: Any, implicit: bool
+) -> tuple[Problem, Any]:
     _require_implicit(method, implicit)
     if not problem._layout.size:
         raise TypeError(f"{type(method).__name__} needs an x that has entries. Leave method out.")
@@ -158,7 +160,7 @@ def _require_implicit(method: Any, implicit: bool) -> None:
         raise TypeError(f"{name} has derivatives.Implicit only. Leave out method or derivative.")
 
 
-def priced(problem: Problem, given: Terms, terms: LinearTerms | None) -> Problem:
+def priced(problem: Problem, given: GivenTerms, terms: LinearTerms | None) -> Problem:
     """The problem with a way to its multipliers, if one is known."""
     constraints, penalties = constraints_of(given.constraint), penalties_of(given.penalty)
     if given.constraint is None or any(
@@ -166,8 +168,10 @@ def priced(problem: Problem, given: Terms, terms: LinearTerms | None) -> Problem
     ):
         return problem
     if len(constraints) == 1 and not penalties and not (terms and terms.named[0]):
-        return problem._replace(_prices=Normal(is_listed(given.constraint), problem._layout))
-    return problem._replace(_prices=OfRows(terms)) if terms and OfRows.knows(terms) else problem
+        return problem._replace(_multipliers=Normal(is_listed(given.constraint), problem._layout))
+    return (
+        problem._replace(_multipliers=OfRows(terms)) if terms and OfRows.knows(terms) else problem
+    )
 
 
 def _suits(problem: Problem, terms: LinearTerms) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpgd._api.back_ends import with_a_factor
-from jaxpgd._api.routes import FACTORED_SIZE, Terms
+from jaxpgd._api.routes import FACTORED_SIZE, GivenTerms
 from jaxpgd._api.sparse_route import obstacle
 from jaxpgd._base.layout import Layout
 from jaxpgd._contracts.barrier import Barrier
@@ -37,7 +37,7 @@ from jaxpgd.sets.polyhedral.transport import Birkhoff, Transport
 
 
 def smoothing(
-    derivative: Derivative, problem: Problem, given: Terms
+    derivative: Derivative, problem: Problem, given: GivenTerms
 ) -> tuple[Derivative, Callable[[Solution], Solution]]:
     """The derivative for the solve itself, and what is then done to its solution."""
     if not isinstance(derivative, Smoothed):
@@ -48,7 +48,7 @@ def smoothing(
     return Implicit(), lambda solution: _smoothed(problem._replace(_operator=barrier), solution)
 
 
-def _barrier(problem: Problem, given: Terms, weight: Array) -> Barrier:
+def _barrier(problem: Problem, given: GivenTerms, weight: Array) -> Barrier:
     sets: list[Any]
     layout, sets = problem._layout, list(flattened(constraints_of(given.constraint)))
     large = layout.size > FACTORED_SIZE and not obstacle(problem, sets)

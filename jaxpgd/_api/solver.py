@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxpgd._api.arguments import choose_method, pose, settle, warm_start
 from jaxpgd._api.habits import with_start
-from jaxpgd._api.routes import Terms, route
+from jaxpgd._api.routes import GivenTerms, route
 from jaxpgd._base.module import Module, PyTree
 from jaxpgd._contracts.method import Method
 from jaxpgd._contracts.problem import Problem
@@ -128,7 +128,7 @@ class Solver:
         self, work: Any, problem: Problem, x: PyTree, *more: Any, start: PyTree = None
     ) -> Any:
         settings = settle(problem, self.tol, np.iinfo(np.int32).max, False)
-        terms, derivative = Terms(self.constraint, self.penalty), Implicit()
+        terms, derivative = GivenTerms(self.constraint, self.penalty), Implicit()
         with mesh_of((problem, x)):
             problem, method = route(problem, terms, self.method, derivative, settings)
             method = choose_method(method, derivative, problem, start)
@@ -149,7 +149,7 @@ def _checked(state: Any) -> SolverState:
 
 def _loop(problem: Problem, method: Method, settings: Settings, x: PyTree) -> tuple[Stepper, Array]:
     """The loop, and the fingerprints of the objective and of the operator."""
-    problem = analysed(problem._replace(_prices=None))
+    problem = analysed(problem._replace(_multipliers=None))
     problem, method, settings, x = lax.stop_gradient((problem, method, settings, problem._flat(x)))
     marks = fingerprint((problem._objective, settings.tol)), fingerprint(problem._operator)
     return stepper(problem, method, settings, x), jnp.concatenate(marks)

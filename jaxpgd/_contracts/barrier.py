@@ -10,7 +10,7 @@ from jaxpgd._contracts.terms import Bound
 
 
 class Barrier(Bound):
-    """That of an inequality is -log(slack)."""
+    """Terms with a `weight` on their barrier, which for an inequality is -log(slack)."""
 
     terms: Described
     weight: Array

@@ -1,4 +1,4 @@
-"""What the primal-dual loop asks of a cone K, for slacks s in K and prices y in its dual.
+"""What the primal-dual loop asks of a cone K, for slacks s in K and multipliers y in its dual.
 
 Like cones are taken together, so the last two axes of every array are `count` and `size`. Each has
 a barrier F, and on the central path y = -mu grad F(s).
@@ -15,14 +15,14 @@ from jaxpgd._base.module import Module, static
 
 
 class Frame:
-    """An orthonormal basis for each cone, in which a Newton step has ds + give * dy = aim - s.
+    """An orthonormal basis for each cone, in which a Newton step has ds + G dy = aim - s.
 
-    Inside, `give` holds the eigenvalues of a scaling that maps y to s. On a face it is b / (1 - b)
-    for the eigenvalues b of the projection's Jacobian. The last three methods are for the inside,
-    and work in this basis.
+    G is the `dual_diagonal`. Inside, it holds the eigenvalues of a scaling that maps y to s. On a
+    face it is b / (1 - b) for the eigenvalues b of the projection's Jacobian. The last three
+    methods are for the inside, and work in this basis.
     """
 
-    give: Array
+    dual_diagonal: Array
 
     def into(self, v: Array) -> Array:
         """The coordinates of v, which may have more leading axes."""
@@ -33,7 +33,7 @@ class Frame:
         raise NotImplementedError
 
     def centre(self) -> Array:
-        """`Cone.shadow` of the prices."""
+        """`Cone.shadow` of the multipliers."""
         raise NotImplementedError
 
     def second_order(self, ds: Array, dy: Array) -> Array:
@@ -54,7 +54,7 @@ class Cone(Module):
 
     @property
     def degree(self) -> int:
-        """That of the barrier: s'y / mu on the central path."""
+        """The degree of the barrier: s'y / mu on the central path."""
         raise NotImplementedError
 
     def unit(self) -> ArrayLike:
@@ -75,7 +75,7 @@ class Cone(Module):
         raise NotImplementedError
 
     def frame(self, s: Array, y: Array, v: Array, on_face: Array) -> Frame:
-        """That for a pair inside, or if `on_face` that of the projection at v."""
+        """The frame for a pair inside, or if `on_face`, that of the projection at v."""
         raise NotImplementedError
 
     def project(self, v: Array) -> Array:
@@ -106,6 +106,6 @@ class Gaps(NamedTuple):
     kind: Any
 
 
-def spectral_give(larger: Array, smaller: Array) -> Array:
-    """That of a symmetric cone's face, for the direction that turns two eigenvectors of v."""
+def spectral_diagonal(larger: Array, smaller: Array) -> Array:
+    """G on a symmetric cone's face, for the direction that turns two eigenvectors of v."""
     return jnp.where(larger <= 0, 0, jnp.where(smaller >= 0, jnp.inf, larger / -smaller))

@@ -24,7 +24,7 @@ Before a formula runs, an operator goes through the stages:
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, ClassVar, NoReturn, TypeAlias
+from typing import Any, ClassVar, NoReturn, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -299,11 +299,21 @@ class Set(Penalty):
         return jnp.all((x == nearest) | (jnp.abs(x - nearest) <= tol))
 
 
+Kind = TypeVar("Kind")
+_SUMS: list[Any] = []  # `calculus` puts its class here, since it imports this module.
+
+
+def as_the_sum(kind: Kind) -> Kind:
+    """A decorator for the class that `h1 + h2` makes, whose field `terms` holds the operators."""
+    _SUMS.append(kind)
+    return kind
+
+
 def sum_of(*terms: Penalty) -> Penalty:
     """The sum of operators, which for sets is their intersection."""
-    from jaxpgd.calculus.sums import Sum  # The one import against the order of the layers.
-
-    return Sum(tuple(a for op in terms for a in (op.terms if isinstance(op, Sum) else (op,))))
+    kind = _SUMS[0]
+    parts = (vars(op)["terms"] if isinstance(op, kind) else (op,) for op in terms)
+    return kind(tuple(a for part in parts for a in part))
 
 
 def is_operator(value: Any) -> bool:

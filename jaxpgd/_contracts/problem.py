@@ -24,7 +24,7 @@ from jaxpgd._tracing.tracers import vary
 
 
 def default_tol(eps: float) -> float:
-    """That for a dtype of this precision."""
+    """The default tolerance for a dtype of this precision."""
     return 1e-9 if eps < 1e-10 else 1e-5
 
 
@@ -42,7 +42,9 @@ class Problem(Module):
     _quadratic: bool = static(default=False, kw_only=True)  # whether f is known to be
     _block: int = static(default=0, kw_only=True)  # the size of the working set, if any
     # (x, gradient) -> the multipliers, where the loop does not carry them
-    _prices: Callable[[Array, Array], PyTree] | None = dataclasses.field(default=None, kw_only=True)
+    _multipliers: Callable[[Array, Array], PyTree] | None = dataclasses.field(
+        default=None, kw_only=True
+    )
 
     def value(self, x: Array) -> Array:
         """f(x)."""

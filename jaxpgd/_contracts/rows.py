@@ -89,7 +89,7 @@ class Rows(Module):
         return jnp.where(side < 0, lower, jnp.where(side > 0, upper, 0))
 
     def penalty(self, x: Array) -> Array:
-        """That on the entries."""
+        """The value of the penalty on the entries of x."""
         each = jnp.zeros_like(x) if self.ridge is None else self.ridge * x * x / 2
         return jnp.sum(each if self.l1 is None else each + self.l1 * jnp.sign(x) * x)
 
@@ -141,7 +141,7 @@ class Described(Penalty):
         return rows.apply(x) - rows.right
 
     def _tangent_rows(self, x: Array) -> Rows:
-        """The same near x, for derivatives. The matrix may serve for products alone."""
+        """The rows near x, for derivatives. The matrix may serve for products alone."""
         return self._rows()
 
     def _curvature(self, x: Array, y: Array) -> Callable[[Array], Array] | None:

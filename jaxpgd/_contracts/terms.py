@@ -221,12 +221,12 @@ class Terms(Parts):
         return joined([term.at(x.reshape(self.layout.shape)) for term in self.others])
 
     def first_prox(self, v: Array, steps: Array) -> Array:
-        """That of g, for `steps` whose inverses are `fitted`."""
+        """The prox of g, for `steps` whose inverses are `fitted`."""
         shaped = lambda a: a.reshape(self.layout.shape)
         return self._prox_of(self.first, shaped(v), shaped(steps)).ravel()
 
     def image_prox(self, u: Array, steps: Array) -> Array:
-        """That of each h on its own block, for `steps` that are `evened_rows`."""
+        """The prox of each h on its own block, for `steps` that are `evened_rows`."""
         ops = (term.op for term in self.others)
         return joined(list(map(self._prox_of, ops, self.split(u), self.split(steps))))
 
@@ -248,7 +248,7 @@ class Terms(Parts):
         return entries if self.is_scalable else _evened(self.first, entries, jnp.max)
 
     def evened_rows(self, rows: Array, by: Callable[[Array], Array]) -> Array:
-        """Likewise for the rows of each term."""
+        """A number for each row. Where a term's prox mixes its rows, they share one, `by` all."""
         pairs = zip(self.others, self.split(rows), strict=True)
         return joined([_evened(term.op, block, by) for term, block in pairs])
 

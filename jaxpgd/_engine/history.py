@@ -27,6 +27,6 @@ def with_row(
 
 
 def with_entry(column: Array, step: Array, entry: Array) -> Array:
-    """The same for one of its columns."""
+    """One column of the history, with the entry of this step."""
     index = jnp.where(step > 0, step - 1, len(column))
     return column.at[index].set(entry, mode="drop") if len(column) else column

@@ -84,7 +84,7 @@ def far(dtype: DTypeLike) -> float:
 
 
 def least_size(dtype: DTypeLike) -> float:
-    """That of an x whose rounding errors are still far from underflow: 1e-24 in float32."""
+    """The size of an x whose rounding errors are still far from underflow: 1e-24 in float32."""
     return float(jnp.finfo(dtype).tiny) / float(jnp.finfo(dtype).eps) ** 2
 
 

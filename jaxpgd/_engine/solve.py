@@ -17,7 +17,7 @@ from jaxpgd._engine.posing import analysed, cheapened
 from jaxpgd._engine.primal_dual import loop as primal_dual
 from jaxpgd._engine.primal_dual.nearest import projected
 from jaxpgd._engine.primal_dual.pivots import Opening
-from jaxpgd._engine.proximal.loop import Loop, LoopState
+from jaxpgd._engine.proximal.loop import ProximalLoop, ProximalState
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import End, Solution
 from jaxpgd._engine.status import Ending, Status
@@ -48,7 +48,7 @@ def solve(
     """
     start, problem = problem._flat(x0), analysed(problem)
     settings = settings._replace(moves=not derivative._replays)
-    given = lax.stop_gradient((problem._replace(_prices=None), method, start, settings))
+    given = lax.stop_gradient((problem._replace(_multipliers=None), method, start, settings))
     if method._nature.takes == "prox":
         end, first = _by_projections(*given)
     else:
@@ -89,8 +89,8 @@ def _by_projections(
     """The end, and a way to compute the iterate before the first step."""
     problem = problem._prepared(x0)
 
-    def run(method: Method, settings: Settings) -> LoopState:
-        return Loop(cheapened(problem), method, settings, x0)(x0)
+    def run(method: Method, settings: Settings) -> ProximalState:
+        return ProximalLoop(cheapened(problem), method, settings, x0)(x0)
 
     end = run_in_chunks(lambda: run(method, settings).end(), (problem, method), _CHUNKING)
     no_steps = Settings(settings.tol, jnp.int32(0), None, False, False, settings.moves)
@@ -106,7 +106,7 @@ def _with_multipliers(
     def run() -> End:
         if not problem._has_fun and isinstance(operator, Described) and operator._is_polyhedron:
             return projected(operator._rows(), x0, operator._valid(), settings)
-        loop = primal_dual.Loop.of(problem, method, x0, settings)
+        loop = primal_dual.PrimalDualLoop.of(problem, method, x0, settings)
         state = loop.begin(x0)
         if multipliers is not None:
             state = loop.warm(state, *operator._gathered(multipliers))

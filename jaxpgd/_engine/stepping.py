@@ -17,7 +17,7 @@ from jaxpgd._engine.primal_dual import loop as primal_dual
 from jaxpgd._engine.primal_dual import state as modes
 from jaxpgd._engine.primal_dual.pivots import GOING, LOST, Opening, Tableau
 from jaxpgd._engine.proximal.convergence import RUNNING, Record
-from jaxpgd._engine.proximal.loop import Loop, LoopState
+from jaxpgd._engine.proximal.loop import ProximalLoop, ProximalState
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import End
 from jaxpgd._linalg.equilibration import Units
@@ -64,20 +64,20 @@ class Stepper:
 
 
 def stepper(problem: Problem, method: Any, settings: Settings, like: Array) -> Stepper:
-    """That of the loop which the method belongs to."""
+    """The stepper of the loop that the method belongs to."""
     if method._nature.takes == "prox":
         return _ByProx(cheapened(problem)._prepared(like), method, settings, like)
     return _ByRows(problem, method, settings, like)
 
 
 class _Paused(NamedTuple):
-    at: LoopState
+    at: ProximalState
     valid: Array
 
 
 class _ByProx(Stepper):
     def __init__(self, problem: Problem, method: Method, settings: Settings, like: Array) -> None:
-        self.loop = Loop(problem, method, settings, like)
+        self.loop = ProximalLoop(problem, method, settings, like)
 
     def begin(self, x0: Array, multipliers: PyTree) -> _Paused:
         return _Paused(*self.loop.begin(x0))
@@ -132,8 +132,10 @@ class _ByRows(Stepper):
         self.method, self.like = method, like
         self.problem, self.settings, self.pivots = problem, settings, method._nature.pivots
 
-    def _loop(self, x0: Array, units: Units | None) -> tuple[primal_dual.Loop, Opening | None]:
-        loop = primal_dual.Loop.of(self.problem, self.method, x0, self.settings, units)
+    def _loop(
+        self, x0: Array, units: Units | None
+    ) -> tuple[primal_dual.PrimalDualLoop, Opening | None]:
+        loop = primal_dual.PrimalDualLoop.of(self.problem, self.method, x0, self.settings, units)
         return loop, Opening.of(loop) if self.pivots else None
 
     def begin(self, x0: Array, multipliers: PyTree) -> _OnRows:

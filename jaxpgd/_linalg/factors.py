@@ -62,7 +62,7 @@ def eigenpairs(matrix: Array) -> tuple[Array, Array]:
 
 
 def eigenvalues(matrix: Array) -> Array:
-    """The same alone."""
+    """The eigenvalues of a symmetric matrix, without its eigenvectors."""
     routine = functools.partial(jnp.linalg.eigvalsh, symmetrize_input=False)
     return in_small_batches(routine, _SPECTRAL * _work(matrix))(matrix)
 
@@ -81,7 +81,7 @@ def singular_triples(matrix: Array) -> tuple[Array, Array, Array]:
 
 @functools.partial(custom_jvp, nondiff_argnums=(1,))
 def pseudo_inverse(matrix: Array, cutoff: float) -> Array:
-    """That of the matrix without the singular values below `cutoff` times the largest."""
+    """The pseudo-inverse, without the singular values below `cutoff` times the largest."""
     routine = functools.partial(jnp.linalg.pinv, rtol=cutoff)
     return in_small_batches(routine, _SPECTRAL * _work(matrix))(matrix)
 

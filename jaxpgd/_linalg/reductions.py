@@ -116,7 +116,7 @@ def all_of(conditions: Sequence[ArrayLike]) -> Array:
 
 
 def once(*conditions: Array) -> list[Array]:
-    """The same conditions, compiled once.
+    """The conditions as they are, each computed in one kernel alone.
 
     XLA repeats cheap arithmetic in every kernel that reads its result, but never a reduction.
     """

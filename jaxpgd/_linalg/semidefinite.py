@@ -25,7 +25,7 @@ _OTHER_SCALE = 0.09  # by which the direction is shortened each time, to give th
 _MET, _FLAT = -1, -2
 
 
-class Krylov(NamedTuple):
+class KrylovResult(NamedTuple):
     """What was found of M w = b."""
 
     x: Array
@@ -57,7 +57,7 @@ def solve_semidefinite(
     reduction: ArrayLike,
     max_steps: ArrayLike,
     soft: ArrayLike | None = None,
-) -> Krylov:
+) -> KrylovResult:
     """Reduce the residual by the factor `reduction`, for an M of norm near 1.
 
     A residual bounds the error only in proportion to the least curvature. So after a curvature
@@ -104,4 +104,4 @@ def solve_semidefinite(
     met, flat = end.repeats == _MET, end.repeats == _FLAT
     x, products = scale * jnp.where(flat, end.smoothed, end.x), end.products.astype(jnp.int32)
     softest, slope = 1 / end.largest_radius, scale * end.alignment
-    return Krylov(x, products, softest, met, flat, end.direction, slope)
+    return KrylovResult(x, products, softest, met, flat, end.direction, slope)

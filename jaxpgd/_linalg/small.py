@@ -37,7 +37,7 @@ def outer_products(matrix: AnyMatrix, weights: Array) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
-    """That of a square matrix, as a strided slice. `jnp.diagonal` gathers it."""
+    """The diagonal of a square matrix, as a strided slice. `jnp.diagonal` gathers it."""
     return (
         jnp.diagonal(matrix)
         if in_a_mesh()

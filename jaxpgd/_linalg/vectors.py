@@ -31,7 +31,7 @@ def largest(x: ArrayLike) -> Array:
 
 
 def top_places(scores: Array, count: int) -> Array:
-    """Those of the highest scores, compared in float32, for which alone XLA has a quick way."""
+    """Where the highest scores are, compared in float32, for which alone XLA is quick."""
     return lax.top_k(scores.astype(jnp.float32), count)[1]
 
 

@@ -19,7 +19,7 @@ from jaxpgd._tracing.tracers import is_concrete, is_staging
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Of all the programs together. One for a solve has from 3,000 to 10,000.
+# Of all the programs together. A small solve has 2,000, and about a fifth as many mappings.
 _MOST_EQUATIONS = 150_000
 
 

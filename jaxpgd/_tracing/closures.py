@@ -23,7 +23,7 @@ from jaxpgd._tracing.tracers import vary, varying_axes
 _INPUT_AXES = contextvars.ContextVar("input_axes", default=frozenset[str]())
 
 
-class Program:
+class TracedFunction:
     """A traced function without its data. Functions that trace alike get the same object."""
 
     def __init__(self, jaxpr: Any, outputs: PyTree, users: bool, escaped: bool = False) -> None:
@@ -79,7 +79,7 @@ class Closure(Module):
     """A function whose leaves are all the arrays that it closed over, integer ones included."""
 
     data: list[Any]
-    program: Program = static()
+    program: TracedFunction = static()
 
     def __call__(self, *args: PyTree) -> PyTree:
         program = self.program
@@ -87,7 +87,7 @@ class Closure(Module):
         return program.treedef.unflatten(call(*self.data, *jax.tree.leaves(args)))
 
     def whole(self, *args: PyTree) -> PyTree:
-        """The same, as one call even if the function is the library's own."""
+        """This closure as one call, even if the function is the library's own."""
         results = self.program.call(*self.data, *jax.tree.leaves(args))
         return self.program.treedef.unflatten(results)
 
@@ -109,7 +109,7 @@ def _evaluate(jaxpr: Any, *given: Any) -> list[Any]:
 
 
 # A program stays here for as long as a cache, or a closure, refers to it.
-_programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
+_programs: weakref.WeakValueDictionary[Hashable, TracedFunction] = weakref.WeakValueDictionary()
 
 
 def hoist(fun: Callable[..., PyTree], *args: PyTree) -> Closure:
@@ -132,7 +132,7 @@ def stage(work: Callable[..., PyTree], *args: PyTree, users: bool = False) -> Cl
     Their functions have been hoisted, so no array hides there or in a rule.
     """
     traced, outputs = _trace(work, args)
-    return Closure(_arrays(traced.consts), Program(without_data(traced), outputs, users))
+    return Closure(_arrays(traced.consts), TracedFunction(without_data(traced), outputs, users))
 
 
 def _trace(fun: Callable[..., PyTree], args: tuple[PyTree, ...]) -> tuple[Any, PyTree]:
@@ -153,7 +153,7 @@ def _shared(traced: Any, outputs: PyTree, inventory: Inventory) -> Closure:
             function = rebuild(traced, inventory)
             traced = jax.make_jaxpr(function)(list(map(jax.typeof, data)), *traced.in_avals)
         jaxpr = frozen(without_data(traced))
-        program = _programs[key] = Program(jaxpr, outputs, True, inventory.escaped)
+        program = _programs[key] = TracedFunction(jaxpr, outputs, True, inventory.escaped)
     return Closure(data, program)
 
 

@@ -26,7 +26,7 @@ _LONGEST_RULE = 300  # equations. Those of `odeint`'s rule multiply at each leve
 _MOST_NUMBERS = 32  # More are the data of a Python loop, and slow to pass one by one.
 
 
-class Rule:
+class CustomRule:
     """The rule of a custom call, as jaxprs."""
 
     def __init__(self, equation: Any, jaxprs: list[Any]) -> None:
@@ -44,14 +44,14 @@ class Inventory:
     def __init__(self, *jaxprs: Any, outline: bool = False, ended: Container[int] = ()) -> None:
         self.data: list[Any] = []
         self.numbers: dict[tuple[int, int], int] = {}  # in `data`, by equation's id and operand
-        self.rules: list[Rule] = []
+        self.rules: list[CustomRule] = []
         self.rule_of: dict[int, int | None] = {}  # by the id of an equation
         self.hiding: set[int] = set()  # the ids of the equations that hold data or rules
         self.calls: list[Any] = []  # of an outline: those whose rules it leaves out
         self.closes_over_tracers = False  # whether a rule does
         self.escaped = False  # whether one of those has `ended`
         self._places: dict[Hashable, int] = {}
-        self._traced: dict[int, Rule | None] = {}
+        self._traced: dict[int, CustomRule | None] = {}
         self._outline, self._ended, self._depth, self._found = outline, ended, 0, 0
         if not outline:
             self._lift_numbers(jaxprs[0])
@@ -150,7 +150,7 @@ class Inventory:
         self._found += index is not None
         return index
 
-    def _enter(self, equation: Any, rule: Rule) -> None:
+    def _enter(self, equation: Any, rule: CustomRule) -> None:
         # Most rules call their own function, so that the same rule comes up again.
         for index, earlier in enumerate(self.rules):
             if self._alike(rule, earlier, _DEEPEST_RULE):
@@ -163,7 +163,7 @@ class Inventory:
             rule.key = tuple(self._jaxpr(jaxpr, True) for jaxpr in rule.jaxprs)
             self._depth -= 1
 
-    def _alike(self, a: Rule | None, b: Rule | None, levels: int) -> bool:
+    def _alike(self, a: CustomRule | None, b: CustomRule | None, levels: int) -> bool:
         """Whether two rules compute the same with the same data, to so many derivatives."""
         if not (a and b and a.outline.key == b.outline.key):
             return False
@@ -174,11 +174,11 @@ class Inventory:
             u is v or self._alike(self._trace(u), self._trace(v), levels - 1) for u, v in pairs
         )
 
-    def _trace(self, equation: Any) -> Rule | None:
+    def _trace(self, equation: Any) -> CustomRule | None:
         """The equation's rule, if it can be traced ahead of its use, and is worth it."""
         if id(equation) not in self._traced:
             jaxprs = self._jaxprs(equation)
-            self._traced[id(equation)] = Rule(equation, jaxprs) if jaxprs else None
+            self._traced[id(equation)] = CustomRule(equation, jaxprs) if jaxprs else None
         return self._traced[id(equation)]
 
     def _jaxprs(self, equation: Any) -> list[Any] | None:

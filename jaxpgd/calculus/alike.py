@@ -47,7 +47,7 @@ class Alike(Bound):
         return self.each(lambda term: term.at(x))
 
     def gaps(self, images: Array) -> list[Gaps]:
-        """Those of all the members together."""
+        """The gaps of all the members together."""
         own = lambda term, image: gaps_of(term.op, image, self.sides)
         if len(self.owners) == 1:
             return own(self.term, images[0])

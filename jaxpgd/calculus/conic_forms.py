@@ -46,7 +46,7 @@ def sides_of(op: Penalty) -> str:
 
 
 def gaps_of(op: Any, v: Array, sides: str) -> list[Gaps]:
-    """Those at v. The `sides` are the ones that a lone box within the operator has."""
+    """The gaps at v. The `sides` are those that a lone box within the operator has."""
     if type(op) is Sliced:
         return for_each(
             lambda op, v: gaps_of(op, v, sides), (op.op_axis, 0), op.op, op.slices.split(v)

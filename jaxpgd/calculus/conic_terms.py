@@ -156,17 +156,17 @@ class ConicTerms(Parts, Described):
             list(self.linear._replace(listed=True)._shares(of_linear, z, x)),
         )
         pulled = lambda term, y: jax.vjp(term.at, x.reshape(layout.shape))[1](y)[0]
-        for group, prices in zip(self.groups, of_images, strict=True):
-            normals = group.each(pulled, prices)
+        for group, multipliers in zip(self.groups, of_images, strict=True):
+            normals = group.each(pulled, multipliers)
             for k, owner in enumerate(group.owners):
                 if owner is not None and self.images[owner]:
-                    shares[owner] = group.term.layout.unpack(prices[k])
+                    shares[owner] = group.term.layout.unpack(multipliers[k])
                 elif owner is not None:
                     shares[owner] = jax.tree.map(jnp.add, shares[owner], layout.unpack(normals[k]))
         return tuple(shares) if self.linear.listed else next(iter(shares), None)
 
     def _gathered(self, multipliers: Any) -> tuple[Array, Array]:
-        """A price that no multiplier shows, such as a ball's first, is left at 0."""
+        """y and z from the user's multipliers. A row that those omit, as a ball's first, gets 0."""
         entries = multipliers if self.linear.listed else (multipliers,)
         fits = type(entries) is tuple and len(entries) == len(self.images)
         y, z = self.linear._gathered(multipliers)
@@ -181,8 +181,8 @@ class ConicTerms(Parts, Described):
                 return jnp.zeros(term.layout.shape, z.dtype)
             return term.layout.pack(own)
 
-        prices = [stack([given(g.term, owner) for owner in g.owners]) for g in self.groups]
-        y = jax.jvp(self._joined, (0 * y, self._images(0 * z)), (y, prices))[1]
+        of_groups = [stack([given(g.term, owner) for owner in g.owners]) for g in self.groups]
+        y = jax.jvp(self._joined, (0 * y, self._images(0 * z)), (y, of_groups))[1]
         return jnp.where(jnp.isfinite(y), y, 0), z
 
     def _images(self, x: Array) -> list[Array]:
@@ -230,7 +230,7 @@ def _stacked(given: list[Gaps]) -> tuple[Cone, ...]:
 
 
 class _Jacobian(Module):
-    """That of the rows at x, as a product."""
+    """The Jacobian of the rows at x, as a product."""
 
     terms: ConicTerms
     x: Array

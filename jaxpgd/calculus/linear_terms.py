@@ -52,7 +52,7 @@ class LinearTerms(Parts, Described):
         listed: bool,
         layout: Layout,
     ) -> "LinearTerms | None":
-        """The same for some of the terms that are `owned`."""
+        """The linear terms for some of those that are `owned`."""
         terms = [op for _, op in given if not isinstance(op, Set)]
         given = [(k, op) for k, op in given if isinstance(op, Set)]
         if not (layout.size and all(type(op) in (L1, SquaredL2) for op in terms)):

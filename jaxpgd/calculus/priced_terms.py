@@ -12,7 +12,7 @@ from jaxpgd._base.module import Module, PyTree, static
 from jaxpgd._contracts.operator import Penalty, Set
 from jaxpgd._contracts.terms import Composite, Term, joined
 from jaxpgd.calculus.linear_terms import LinearTerms
-from jaxpgd.calculus.prices import OfRows
+from jaxpgd.calculus.multipliers import OfRows
 from jaxpgd.calculus.splitting.assembly import owned
 from jaxpgd.calculus.splitting.several import Checked, Several
 from jaxpgd.calculus.splitting.sparse_rows import RowsOf, sparse_parts

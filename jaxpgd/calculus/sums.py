@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxpgd._base.layout import Layout
-from jaxpgd._contracts.operator import Penalty, Set
+from jaxpgd._contracts.operator import Penalty, Set, as_the_sum
 from jaxpgd._contracts.plain_functions import as_penalty, as_set
 from jaxpgd.calculus.splitting.assembly import Summed, assemble
 
@@ -34,6 +34,7 @@ def penalties_of(penalty: Any) -> list[Penalty]:
     return [as_penalty(term, "penalty") for term in given if term is not None]
 
 
+@as_the_sum
 class Sum(Summed):
     """The sum of penalties. Make one with `+`."""
 

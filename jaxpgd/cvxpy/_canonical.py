@@ -20,7 +20,7 @@ from cvxpy.utilities.psd_utils import TriangleKind
 Shape = tuple[int, ...]
 
 
-class Cones(NamedTuple):
+class ConeSizes(NamedTuple):
     """The sizes of the cones, in the order of their rows."""
 
     zero: int
@@ -40,7 +40,7 @@ class Canonical(NamedTuple):
     quadratic: Any  # P, by columns
     linear: Any  # q and then d
     rows: Any  # A by columns, and then b
-    cones: Cones
+    cones: ConeSizes
     sign: int  # of the user's objective in this one
     variables: Any  # from x to the entries of the user's
     duals: Any  # from the rows' multipliers to those of the user's constraints
@@ -57,7 +57,7 @@ class _Target(ConicSolver):
         return "JAXPGD"
 
     def import_solver(self) -> None:
-        """It is imported already."""
+        """The solver is imported already."""
 
     def supports_quad_obj(self) -> bool:
         return True
@@ -72,7 +72,7 @@ class _Target(ConicSolver):
 def canonical(
     problem: cp.Problem, parameters: Sequence[Any], variables: Sequence[Any]
 ) -> Canonical:
-    """That of a DPP problem. The user's objects are left as they are."""
+    """The canonical form of a DPP problem. The user's objects are left as they are."""
     given = problem.objective, problem.constraints, list(parameters), list(variables)
     objective, constraints, parameters, variables = _copied(given)
     problem = cp.Problem(objective, constraints)
@@ -120,7 +120,7 @@ def canonical(
         quadratic,
         linear,
         rows,
-        Cones(dims.zero, dims.nonneg, list(dims.soc), list(dims.psd), dims.exp, list(dims.p3d)),
+        ConeSizes(dims.zero, dims.nonneg, list(dims.soc), list(dims.psd), dims.exp, list(dims.p3d)),
         -1 if isinstance(objective, cp.Maximize) else 1,
         _matrix(raised, size),
         _matrix(present, count),
@@ -134,7 +134,7 @@ def _flat(values: Sequence[Any]) -> np.ndarray:
 
 
 def _matrix(function: Callable[[np.ndarray], np.ndarray], size: int) -> Any:
-    """That of a linear function. Three calls do if each result is a multiple of one entry."""
+    """A linear function's matrix. Three calls do if each result is a multiple of one entry."""
     scales, codes = function(np.ones(size)), function(np.arange(size, dtype=float))
     (rows,) = np.nonzero(scales)
     columns = np.clip(np.rint(codes[rows] / scales[rows]).astype(int), 0, max(size - 1, 0))

@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxpgd import calculus, sets
 from jaxpgd._linalg.vectors import dot, matmul
-from jaxpgd.cvxpy._canonical import Canonical, Cones
-from jaxpgd.cvxpy._maps import Matrix, Pattern, Vector, product
+from jaxpgd.cvxpy._canonical import Canonical, ConeSizes
+from jaxpgd.cvxpy._maps import Pattern, Submatrix, Vector, product
 
 _CHEAP_WORK = 3e7  # operations for a dense factor, up to which the matrices are dense
 _THIN = 8  # as they are unless they have this many times fewer entries
@@ -28,7 +28,7 @@ class _Stack(NamedTuple):
 
 
 class ConeProgram:
-    """Its constraints are bounds, then linear rows, and then a stack for each kind of cone."""
+    """A program under bounds, then linear rows, and then a stack for each kind of cone."""
 
     def __init__(self, form: Canonical, sizes: Sequence[int]) -> None:
         self.size, self.count = size, count = form.variables.shape[1], form.duals.shape[1]
@@ -36,7 +36,7 @@ class ConeProgram:
         entries = len(rows.rows) + len(square.rows)
         large = size**2 * (size / 3 + count) > _CHEAP_WORK
         sparse = large and _THIN * entries <= size * max(size, count)
-        matrix = lambda at, pattern=rows: Matrix(pattern, at, size, sizes, sparse)
+        matrix = lambda at, pattern=rows: Submatrix(pattern, at, size, sizes, sparse)
 
         self.quadratic = matrix(np.arange(size), square) if len(square.rows) else None
         self.linear = Vector(form.linear, sizes)
@@ -77,7 +77,7 @@ class ConeProgram:
             region.append(calculus.compose(stack.op, _image(stack, matrix, right[stack.rows])))
         return fun, region
 
-    def prices(self, multipliers: Sequence[Any], dtype: np.dtype) -> Array:
+    def duals(self, multipliers: Sequence[Any], dtype: np.dtype) -> Array:
         """The y in the dual cones, for which Px + q = A'y."""
         given, y = list(multipliers or ()), jnp.zeros(self.count, dtype)
         rows, columns, slopes = self.bounds
@@ -125,7 +125,7 @@ def _bounds(pattern: Pattern, signed: np.ndarray, size: int) -> tuple[np.ndarray
     return pattern.rows[alone], pattern.columns[alone], slopes[alone]
 
 
-def _stacks(cones: Cones) -> Iterator[_Stack]:
+def _stacks(cones: ConeSizes) -> Iterator[_Stack]:
     kinds: list[Any] = [(sets.SecondOrderCone, size, size) for size in cones.second_order]
     kinds += [(sets.PSDCone, order, order * (order + 1) // 2) for order in cones.semidefinite]
     kinds += [(sets.ExponentialCone, 3, 3)] * cones.exponential

@@ -74,7 +74,7 @@ class CvxpyLayer:
         return self._solved(values, None).x
 
     def solve(self, *values: Any, start: Solution | None = None) -> Solution:
-        """The same with a status for each problem, and from the `start` that an earlier call gave.
+        """Solve, with a status for each problem, perhaps from the `start` of an earlier call.
 
         `x` is the tuple of values, and `value` is the problem's. `multipliers` has the `dual_value`
         of each constraint. `aux` is what a warm start needs, and is not for reading.
@@ -143,7 +143,7 @@ class CvxpyLayer:
         found = minimize(fun, x0, constraint=region or None, **options)
         parts = iter(
             _split(
-                product(form.duals, program.prices(found.multipliers, dtype)),
+                product(form.duals, program.duals(found.multipliers, dtype)),
                 [shape for shapes in form.dual_shapes for shape in shapes if shape is not None],
             )
         )

@@ -16,7 +16,7 @@ from jax.experimental.sparse import BCOO
 
 
 def product(matrix: Any, vector: Array) -> Array:
-    """That with a constant SciPy matrix."""
+    """The product of a constant SciPy matrix with a vector."""
     matrix = scipy.sparse.csr_array(matrix).tocoo()
     terms = matrix.data.astype(vector.dtype) * vector[matrix.col.astype(np.int32)]
     if np.array_equal(matrix.row, np.arange(matrix.shape[0])):
@@ -52,7 +52,7 @@ class Pattern:
         )
 
 
-class Matrix:
+class Submatrix:
     """Some `rows` of a pattern, and its first columns."""
 
     def __init__(

@@ -21,7 +21,7 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Described, described
 from jaxpgd._engine.primal_dual.cones import Cones
 from jaxpgd._engine.primal_dual.tangent import Pair
-from jaxpgd.derivatives.optimality import Turn, solved_at
+from jaxpgd.derivatives.optimality import ConeRows, solved_at
 
 
 def outputs(problem: Problem, u: Array) -> tuple[Array, Array, PyTree]:
@@ -36,7 +36,7 @@ def tangents(
     push: Callable[..., PyTree],
     options: Any,
 ) -> PyTree:
-    """Those of `outputs`. `push(function, *pairs)` is that of `function(problem, ...)`."""
+    """The tangents of `outputs`. `push(function, *pairs)` gives that of a function."""
     (problem, weight), u, size = Barrier.of(problem), solved.x, problem._layout.size
     x, y, terms = u[:size], u[size:-size], described(problem)
     rows = terms._tangent_rows(x)
@@ -60,16 +60,16 @@ def tangents(
         return jnp.concatenate([slope, excess + slacks(of(problem), y)])
 
     bends = weight * sum(_inverse(x - wall, free) ** 2 for wall in rows.bounds)
-    stiffness = jnp.where(free, bends, jnp.inf)
-    give = jnp.where(active, weight * _inverse(y, soft) ** 2, jnp.inf)
+    primal_diagonal = jnp.where(free, bends, jnp.inf)
+    dual_diagonal = jnp.where(active, weight * _inverse(y, soft) ** 2, jnp.inf)
     turn = None
     if rows.cones:
         central, change = jax.linearize(functools.partial(slacks, terms), y)
-        turn = Turn(lambda v: v, lambda w: w, lambda w: -change(w), Pair(central, y, False))
+        turn = ConeRows(lambda v: v, lambda w: w, lambda w: -change(w), Pair(central, y, False))
     at = (problem, rows, x), (problem, terms._rows(x), x, y)
     b = -push(conditions, (u[:-size], held := push(walls)))
     change = held + solved_at(
-        *at, (stiffness, give), solved, b, options, turn, terms._curvature(x, y)
+        *at, (primal_diagonal, dual_diagonal), solved, b, options, turn, terms._curvature(x, y)
     )
     # Where the barrier problem was not solved, u is NaN and may have left no trace in the system.
     du = jnp.concatenate([change, change[:size]]) * jnp.where(jnp.isnan(x[0]), jnp.nan, 1)

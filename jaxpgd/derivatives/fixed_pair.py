@@ -22,8 +22,8 @@ from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.derivative import Solved
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.primal_dual.proxes.metric import Metric
-from jaxpgd._engine.primal_dual.proxes.model import Model, affords_matrices, pairing, terms_of
-from jaxpgd._engine.primal_dual.proxes.system import System, least_damping
+from jaxpgd._engine.primal_dual.proxes.model import TermProblem, affords_matrices, pairing, terms_of
+from jaxpgd._engine.primal_dual.proxes.system import ReducedSystem, least_damping
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.minimal_residuals import minimise_residual
 from jaxpgd._linalg.vectors import divide, dot, norm
@@ -58,7 +58,7 @@ def tangents(
     push: Callable[..., PyTree],
     options: Any,
 ) -> PyTree:
-    """Those of `outputs`. `push(function, *pairs)` is that of `function(problem, ...)`."""
+    """The tangents of `outputs`. `push(function, *pairs)` gives that of a function."""
     u, usable = solved.x, solved.usable
     problem, size = problem._prepared(u), problem._layout.size
     frozen = _Frozen(*lax.stop_gradient((problem, u, solved.warm[:size])), options)
@@ -81,7 +81,7 @@ def tangents(
     at = arguments(problem, u)
 
     def lagrangian(problem: Problem) -> Array:
-        """It is stationary in x, y and the point, so the value's derivative needs no solve."""
+        """Stationary in x, y and the point, so the value's derivative needs no solve."""
         terms, (x, point) = terms_of(problem), proxes(problem, *at)
         penalties = terms.weight * jnp.sum(terms.values(x, point))
         return problem.value(x) + penalties + dot(u[size:], terms.image(x) - point)
@@ -127,19 +127,24 @@ class _Frozen:
 
     def __init__(self, problem: Problem, u: Array, sizes: Array, options: Any) -> None:
         dense = affords_matrices(problem) if options.dense is None else options.dense
-        model, (x, y), self.options = Model.of(problem, dense), _split(problem, u), options
+        model, (x, y), self.options = TermProblem.of(problem, dense), _split(problem, u), options
         local = model.near(x, y)
         self.added = added = lax.stop_gradient(jnp.asarray(options.damping, x.dtype))
         self.local = local = local._replace(hessian=local.hessian.shifted(added))
         metric = Metric.of(model, local, sizes)
         self.eps, self.dense = model.eps, dense
-        self.weights = metric.firmness * (model.eps ** (-1 / 3) if dense else _BOOST)
+        self.weights = metric.penalty_parameter * (model.eps ** (-1 / 3) if dense else _BOOST)
         # The rows hold only to `tol`, an error that large weights would magnify in Q.
-        point = model.subgradient(local.image, y, metric.firmness)[0]
+        point = model.subgradient(local.image, y, metric.penalty_parameter)[0]
         self.offset, least = point - local.image, jnp.asarray(least_damping(model.eps), x.dtype)
-        self.system = System(model, local, metric, point, y, (point, y), self.weights, least, 1.0)
+        self.system = ReducedSystem(
+            model, local, metric, point, y, (point, y), self.weights, least, 1.0
+        )
         self.lengths = self.system.steps, self.weights
-        roots, firm = jnp.sqrt(metric.stiffness + metric.coupling), jnp.sqrt(metric.firmness)
+        roots, firm = (
+            jnp.sqrt(metric.stiffness + metric.coupling),
+            jnp.sqrt(metric.penalty_parameter),
+        )
         self.of_equations = jnp.concatenate([1 / roots, firm / self.weights])
         self.of_unknowns = jnp.concatenate([1 / roots, firm])
 

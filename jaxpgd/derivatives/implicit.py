@@ -144,7 +144,7 @@ _attach_in_reverse.defvjp(_attach_forward, _attach_backward, symbolic_zeros=True
 
 @full_precision()
 def _tangents(problem: Problem, solved: Solved, rule: _Rule, moving: dict[int, Array]) -> PyTree:
-    """Those of the `outputs`, given those of the problem's `moving` leaves."""
+    """The tangents of the `outputs`, given those of the problem's `moving` leaves."""
     usable, own = solved.usable, lax.stop_gradient((problem, solved))
     anywhere, (problem, solved) = stand_in(usable, (problem, solved))
     solved, moving = solved._replace(usable=usable), masked(anywhere, moving, 0)

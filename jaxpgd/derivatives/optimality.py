@@ -34,12 +34,12 @@ from jaxpgd._tracing.control_flow import linear_solve
 _At = tuple[Problem, Rows, Array]
 
 
-class Turn(NamedTuple):
-    """What the cones make of their rows of the system. Other rows pass, and get no give."""
+class ConeRows(NamedTuple):
+    """What the cones make of their rows of the system. Other rows pass, with G = 0."""
 
     across: Product  # a, in the units of the rows
-    prices: Product  # its transpose
-    give: Product
+    multipliers: Product  # its transpose
+    dual_diagonal: Product
     pair: Pair
 
 
@@ -68,10 +68,10 @@ def tangents(
     push: Callable[..., PyTree],
     options: Any,
 ) -> PyTree:
-    """Those of `outputs`. `push(function, *pairs)` is that of `function(problem, ...)`."""
+    """The tangents of `outputs`. `push(function, *pairs)` gives that of a function."""
     rows, x, y = _split(problem, u := solved.x)
-    point, prices = jnp.split(own[1].x, [len(x)])
-    fixed = described(own[0])._rows(point), point, prices
+    point, multipliers = jnp.split(own[1].x, [len(x)])
+    fixed = described(own[0])._rows(point), point, multipliers
     side, free, active = face_at(*fixed, bounds_held(own[1].warm, len(x), len(y)))
     violated = _violated(*fixed)
     active &= ~violated
@@ -79,8 +79,8 @@ def tangents(
     active = active if cones is None else active | cones.marks
 
     def walls(problem: Problem) -> Array:
-        prices = ceilings(problem) + (0 if cones is None else cones.moved(problem))
-        return join([_split(problem, u)[0].walls(side), prices])
+        multipliers = ceilings(problem) + (0 if cones is None else cones.moved(problem))
+        return join([_split(problem, u)[0].walls(side), multipliers])
 
     def ceilings(problem: Problem) -> Array:
         if (own := _split(problem, u)[0].ceilings) is None:
@@ -126,17 +126,17 @@ class _OnCones:
         self.v = jnp.where(self.marks, gaps - self.balance * y * self.per_unit, 0)
 
     def slacks(self, problem: Problem) -> Array:
-        """They move with the cones' own parameters alone."""
+        """The cones' slacks, which move with the cones' own parameters alone."""
         return self._nearest(problem, self.v) * self.per_unit
 
     def moved(self, problem: Problem) -> Array:
-        """The part of the prices that does so."""
+        """The part of the multipliers that does so."""
         return self._nearest(problem, self.v) * self.units / self.balance
 
-    def turn(self) -> Turn:
+    def turn(self) -> ConeRows:
         jacobian = jax.linearize(functools.partial(self._nearest, self.problem), self.v)[1]
         kept = lambda v: jnp.where(self.marks, jacobian(v), 0)
-        return Turn(
+        return ConeRows(
             lambda v: v - kept(v * self.units) * self.per_unit,
             lambda w: w - kept(w * self.per_unit) * self.units,
             lambda w: self.balance * kept(w * self.per_unit) * self.per_unit,
@@ -155,7 +155,7 @@ def solved_at(
     solved: Solved,
     b: Array,
     options: Any,
-    turn: Turn | None = None,
+    turn: ConeRows | None = None,
     bend: Product | None = None,
 ) -> Array:
     """`on_a_face` for a problem, its rows and x. The solver reads the `fixed` ones.
@@ -177,33 +177,33 @@ def solved_at(
 def on_a_face(
     hessian: Product,
     rows: Rows,
-    stiffness: Array,
-    give: Array,
+    primal_diagonal: Array,
+    dual_diagonal: Array,
     solve: Product,
     b: Array,
-    turn: Turn | None = None,
+    turn: ConeRows | None = None,
 ) -> Array:
     """(dx, dy) from the loop's KKT system, with derivatives. `solve` needs none.
 
-    `stiffness` is infinite for an entry that is held, and `give` for a row that is idle.
+    `primal_diagonal` is infinite for a held entry, and `dual_diagonal` for an idle row.
     """
-    diagonal = jnp.concatenate([stiffness, -give])
+    diagonal = jnp.concatenate([primal_diagonal, -dual_diagonal])
     mask = jnp.isfinite(diagonal)
 
-    across, prices = (lambda v: v,) * 2 if turn is None else turn[:2]
+    across, multipliers = (lambda v: v,) * 2 if turn is None else turn[:2]
     on_rows = lambda change, u: (
-        u if turn is None else join([u[: len(stiffness)], change(u[len(stiffness) :])])
+        u if turn is None else join([u[: len(primal_diagonal)], change(u[len(primal_diagonal) :])])
     )
 
     def product(du: Array) -> Array:
-        dx, w = jnp.split(kept := jnp.where(mask, du, 0), [len(stiffness)])
-        change = rows.apply(dx) if turn is None else across(rows.apply(dx) - turn.give(w))
-        image = jnp.concatenate([hessian(dx) + rows.combine(prices(w)), change])
+        dx, w = jnp.split(kept := jnp.where(mask, du, 0), [len(primal_diagonal)])
+        change = rows.apply(dx) if turn is None else across(rows.apply(dx) - turn.dual_diagonal(w))
+        image = jnp.concatenate([hessian(dx) + rows.combine(multipliers(w)), change])
         return jnp.where(mask, image + jnp.where(mask, diagonal, 0) * kept, du)
 
     solver = lambda _, b: jnp.where(mask, solve(b), b)
     return on_rows(
-        prices,
+        multipliers,
         linear_solve(product, on_rows(across, jnp.where(mask, b, 0)), solver, symmetric=True),
     )
 

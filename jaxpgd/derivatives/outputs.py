@@ -14,7 +14,7 @@ from jaxpgd._tracing.tracers import is_float, varying_axes
 def outputs(problem: Problem, x: Array) -> tuple[Array, Array, PyTree]:
     """x, the objective, and aux with the multipliers, for a prepared problem."""
     value, aux = problem._objective(x)
-    multipliers = problem._prices and problem._prices(x, problem.grad(x))
+    multipliers = problem._multipliers and problem._multipliers(x, problem.grad(x))
     return x, value + problem.penalty(x), (aux, multipliers)
 
 

@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxpgd._contracts.rows import Rows
 from jaxpgd._engine.primal_dual.hessian import Hessian
 from jaxpgd._engine.primal_dual.sides import Sides
-from jaxpgd._engine.primal_dual.system import System
+from jaxpgd._engine.primal_dual.system import KKTSystem
 from jaxpgd._engine.primal_dual.tangent import Tangents
 from jaxpgd._linalg.vectors import join
 from jaxpgd._tracing.derivative_rules import custom_jvp
@@ -45,7 +45,7 @@ def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Pair, Pai
     change, held = jax.jvp(conditions, ({i: leaves[i] for i in moving},), (moving,))[1]
     diagonals = jnp.where(free, 0 * z, jnp.inf), jnp.where(active, 0 * y, jnp.inf)
     identity, diagonals = Hessian.of_a_diagonal(jnp.ones_like(z)), lax.stop_gradient(diagonals)
-    tangent = Tangents(System.of(identity, Sides(fixed, diagonal=True), *diagonals))
+    tangent = Tangents(KKTSystem.of(identity, Sides(fixed, diagonal=True), *diagonals))
     solve = lambda b: tangent.solve(b, 4 * float(jnp.finfo(z.dtype).eps), None)
     du = on_a_face(lambda v: v, rows, *diagonals, solve, -change)
     return (z, y), (held + du[: len(z)], du[len(z) :])

@@ -22,7 +22,7 @@ class Sample(NamedTuple):
 
     @classmethod
     def at(cls, problem: Problem, x: Array) -> "Sample":
-        """That of the problem's f."""
+        """The problem's f and its gradient at x."""
         return cls(x, *problem.value_and_grad(x))
 
 

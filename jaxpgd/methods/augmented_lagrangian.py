@@ -29,8 +29,8 @@ class _State(NamedTuple):
     anchor: Array
     estimate: Array  # of the multipliers, by the classical rule
     settled: Array  # the merit is as good as minimised
-    firmness: Array
-    boost: Array  # the weights, beside the firmness
+    penalty_parameter: Array
+    boost: Array  # the weights, beside the penalty parameter
     damping: Array
     record: Array  # the error at the last update of the anchor
     violation: Array  # likewise
@@ -67,7 +67,7 @@ class AugmentedLagrangian(TermMethod):
         state = select(at.fresh, _begun(at), _updated(at, state))
         # The search for a feasible point is plain least squares on the violation.
         anchor = jnp.where(at.model.solving, state.anchor, 0)
-        merit = Merit(anchor, state.boost * state.firmness, state.damping)
+        merit = Merit(anchor, state.boost * state.penalty_parameter, state.damping)
         move, outcome = newton_step(at, select(at.on_trial, Merit.refuting(at), merit))
 
         # Rockafellar's test for the end of an inner solve.
@@ -104,12 +104,12 @@ def _begun(at: Standing) -> _State:
     power = jnp.where(warm, 1.5, 1).astype(y.dtype)
     damping = _FIRST_DAMPING * jnp.clip(error, at.model.eps**0.5, 1) ** power
     errors = error, at.found.violation
-    return _State(y, y, jnp.array(False), at.metric.firmness, boost, damping, *errors)
+    return _State(y, y, jnp.array(False), at.metric.penalty_parameter, boost, damping, *errors)
 
 
 def _updated(at: Standing, state: _State) -> _State:
     """The state with a new anchor and weights, if the last step has earned them."""
-    found, natural = at.found, at.metric.firmness
+    found, natural = at.found, at.metric.penalty_parameter
     better = found.error < _BETTER * state.record
     updates = (better | state.settled) & at.model.solving
     slow = state.settled & (found.violation > _ENOUGH * state.violation)
@@ -117,12 +117,12 @@ def _updated(at: Standing, state: _State) -> _State:
     # While the error falls, stiffer rows would only hide the softest directions of f.
     grows = updates & ~(better & (state.boost > at.model.eps ** -(1 / 3)))
     boost = state.boost * jnp.where(grows, growth, 1).astype(natural.dtype)
-    held = jnp.clip(state.firmness, natural / _DRIFT, natural * _DRIFT)
+    held = jnp.clip(state.penalty_parameter, natural / _DRIFT, natural * _DRIFT)
     # A softer row must not let a stale anchor draw x ever deeper into the set.
-    anchor = state.anchor * jnp.minimum(held / state.firmness, 1)
+    anchor = state.anchor * jnp.minimum(held / state.penalty_parameter, 1)
     return state._replace(
         anchor=jnp.where(better, at.local.y, jnp.where(state.settled, state.estimate, anchor)),
-        firmness=jnp.where(updates, natural, held),
+        penalty_parameter=jnp.where(updates, natural, held),
         boost=_capped(at, boost),
         record=jnp.where(better, found.error, state.record),
         violation=jnp.where(updates, found.violation, state.violation),

@@ -6,7 +6,7 @@ from jax import Array
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.barrier import Barrier, is_possible
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._engine.primal_dual.loop import Loop
+from jaxpgd._engine.primal_dual.loop import PrimalDualLoop
 from jaxpgd._engine.primal_dual.program import program_of
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.status import Status
@@ -18,7 +18,7 @@ def central_point(problem: Problem, exact: Array, needed: Array) -> tuple[Array,
     """x and the rows' multipliers, or NaN; and what the derivative takes over from the loop."""
     problem, weight = Barrier.of(problem)
     tol = jnp.zeros_like(weight) + problem._default_tol
-    loop = Loop(
+    loop = PrimalDualLoop(
         program_of(problem, exact), Settings(tol, jnp.int32(_MOST_STEPS), None, False), weight
     )
     end = loop.finish(loop.begin(exact, needed & is_possible(weight)))

@@ -64,7 +64,7 @@ class MirrorMap(Module):
 
     @property
     def _nature(self) -> Nature:
-        """That of mirror descent with this map. It estimates the error if `_unseen` does."""
+        """The nature of mirror descent with this map. It estimates the error if `_unseen` does."""
         return Nature(movable=False)  # A point on the boundary may have no dual point.
 
     def _check(self, problem: Problem, x0: PyTree) -> None:

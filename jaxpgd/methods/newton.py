@@ -7,7 +7,7 @@ from jaxpgd._base.module import static
 from jaxpgd._contracts.method import Iterate, Method, Nature
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.proximal.model import Model
-from jaxpgd._engine.proximal.residual import Reference, measure
+from jaxpgd._engine.proximal.residual import StartSizes, measure
 from jaxpgd._engine.proximal.step import damping_after, try_newton
 from jaxpgd._engine.settings import Thresholds
 
@@ -42,7 +42,7 @@ class Newton(Method):
         """The step that the loop takes itself, for a method that builds on this one."""
         tol, yes = jnp.full_like(state, problem._default_tol), jnp.array(True)
         model = Model(problem, iterate, self.dense, None)
-        found = measure(model, Reference(0 * tol, 0 * tol), tol)
+        found = measure(model, StartSizes(0 * tol, 0 * tol), tol)
         step = try_newton(model, found, iterate, Thresholds.of(problem._eps, tol), state, yes, ~yes)
         trial, work = step.trial, step.evaluations
         iterate = iterate.advance(trial.x, warm=trial.warm, accept=trial.accepted, evaluations=work)

@@ -38,12 +38,14 @@ class _Units(NamedTuple):
     """Diagonal metrics in which C has norm 1, and the curvature of f in them."""
 
     stiffness: Array
-    firmness: Array
+    penalty_parameter: Array
     curvature: Array
 
     def lengths(self, a: _Pair, b: _Pair) -> tuple[Array, Array]:
         dx, dy = a.x - b.x, a.y - b.y
-        return jnp.sqrt(dot(self.stiffness * dx, dx)), jnp.sqrt(dot(dy / self.firmness, dy))
+        return jnp.sqrt(dot(self.stiffness * dx, dx)), jnp.sqrt(
+            dot(dy / self.penalty_parameter, dy)
+        )
 
 
 class _Epoch(NamedTuple):
@@ -113,9 +115,11 @@ def _sized(at: Standing, old: _State) -> _State:
     norm_of = lambda product: (
         _MARGIN * spectral_radius(lambda v: product(v / roots) / roots, roots, _POWER_STEPS)
     )
-    coupling = norm_of(lambda v: local.pull(metric.firmness * local.push(v)))
+    coupling = norm_of(lambda v: local.pull(metric.penalty_parameter * local.push(v)))
     curvature = norm_of(local.bend)
-    units = _Units(stiffness, divide(metric.firmness, coupling, metric.firmness), curvature)
+    units = _Units(
+        stiffness, divide(metric.penalty_parameter, coupling, metric.penalty_parameter), curvature
+    )
     one, never = jnp.ones_like(curvature), jnp.full_like(curvature, jnp.inf)
     fresh = _State(_Epoch.at(here), here, units, one, never, never, jnp.int32(0))
     curvature = jnp.maximum(curvature, 0.7 * old.units.curvature)
@@ -132,7 +136,7 @@ def _iterated(at: Standing, state: _State, epoch: _Epoch) -> _Epoch:
     gradient = model.first_order(epoch.lagging + share * (x - epoch.lagging))[1]
     x = model.terms.first_prox(x - steps * (gradient + at.local.pull(y)), steps)
     ahead = model.terms.image(2 * x - epoch.now.x)
-    now = _Pair(x, model.subgradient(ahead, y, balance * units.firmness)[1])
+    now = _Pair(x, model.subgradient(ahead, y, balance * units.penalty_parameter)[1])
     mean = jax.tree.map(lambda mean, new: mean + (new - mean) / count, epoch.mean, now)
     return _Epoch(now, epoch.lagging + share * (x - epoch.lagging), mean, count)
 

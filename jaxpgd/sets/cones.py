@@ -90,7 +90,7 @@ def require_a_triple(cone: Penalty, layout: Layout) -> None:
 
 
 def ball_gaps(radius: Array, offset: Array) -> list[Gaps]:
-    """Those of |offset| <= radius. For an infinite radius they are a point inside the cone."""
+    """The gaps of |offset| <= radius. For an infinite radius, a point inside the cone."""
     gaps = join([radius[None], offset.ravel()])
     return SecondOrderCone()._conic(jnp.where(radius == jnp.inf, np.arange(len(gaps)) == 0, gaps))
 

@@ -15,7 +15,7 @@ from jax.sharding import AbstractMesh, Mesh
 
 from jaxpgd._api.batches.chunks import map_in_chunks
 from jaxpgd._api.batches.devices import explicit_mesh, map_over_devices
-from jaxpgd._api.batches.progress import Progress
+from jaxpgd._api.batches.progress import ProgressBar
 from jaxpgd._base.module import PyTree
 from jaxpgd._base.sparse import is_sparse
 
@@ -75,7 +75,7 @@ def batched(
         if not isinstance(count, int) or count == 0:  # A symbolic size cannot be split.
             return jax.vmap(solve_one, (None, 0))(list(shared.values()), batch)
         devices = explicit_mesh(batch) if mesh is None else mesh
-        bar = Progress(count, _local_devices(devices)) if progress else None
+        bar = ProgressBar(count, _local_devices(devices)) if progress else None
 
         def local(part: list[Array], shared_values: list[Array]) -> PyTree:
             return map_in_chunks(functools.partial(solve_one, shared_values), part, chunk_size, bar)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpgd._api.batches.progress import Progress
+from jaxpgd._api.batches.progress import ProgressBar
 from jaxpgd._base.module import PyTree
 from jaxpgd._engine.solve import SOLUTION
 from jaxpgd._tracing.cache import compiled
@@ -35,7 +35,7 @@ def map_in_chunks(
     solve: Callable[[list[Array]], PyTree],
     batch: list[Array],
     limit: int | None,
-    bar: Progress | None,
+    bar: ProgressBar | None,
 ) -> PyTree:
     """`jax.vmap(solve)(batch)`, on at most `limit` problems at once."""
     count = len(batch[0])
@@ -54,14 +54,14 @@ def map_in_chunks(
 
 @compiled(2, 3)
 def _scan_for_platform(
-    solves: tuple[Closure, ...], batch: list[Array], sizes: tuple[int, ...], bar: Progress | None
+    solves: tuple[Closure, ...], batch: list[Array], sizes: tuple[int, ...], bar: ProgressBar | None
 ) -> PyTree:
     pairs = zip(solves, sizes, strict=True)
     scans = [functools.partial(_scan, solve, batch, size, bar) for solve, size in pairs]
     return by_platform(*scans) if scans[1:] else scans[0]()
 
 
-def _scan(solve: Closure, batch: list[Array], size: int, bar: Progress | None) -> PyTree:
+def _scan(solve: Closure, batch: list[Array], size: int, bar: ProgressBar | None) -> PyTree:
     """The last chunk overlaps the one before it, so one program serves all and nothing is padded.
 
     `lax.map` would compile the solve again for a remainder, and copy the batch to split it off.

@@ -9,7 +9,7 @@ from jax import Array
 
 
 @dataclasses.dataclass(unsafe_hash=True)
-class Progress:
+class ProgressBar:
     """A tqdm bar over `problems`, which opens and closes anew on each run of the program."""
 
     problems: int

@@ -24,7 +24,7 @@ _SMALL = 9  # rows of a cone
 
 
 class Cones:
-    """Its methods take a vector with an entry for each row or side, and change the cones' part."""
+    """All the cones. A method takes a vector over rows or sides, and changes the cones' part."""
 
     def __init__(self, cones: Sequence[Cone], rows: int) -> None:
         sizes = [cone.count * cone.size for cone in cones]
@@ -60,7 +60,7 @@ class Cones:
         return self.mapped(lambda _, part: jnp.max(part, axis=-1, keepdims=True), v)
 
     def row_units(self, lengths: Array) -> Array:
-        """Those that give rows about the length 1, and leave each cone as it is."""
+        """Units that give rows about the length 1, and leave each cone as it is."""
         tied = [c.balanced(part) for c, part in zip(self.kinds, self.blocks(lengths), strict=True)]
         return 1 / self.replaced(rounded_lengths(lengths), tied)
 
@@ -70,25 +70,29 @@ class Cones:
 
 
 class Frames:
-    """Those of all the cones. On a face they are at gaps - `balance` * prices."""
+    """The frames of all the cones. On a face they are at gaps - `balance` * multipliers."""
 
     def __init__(
         self,
         cones: Cones,
         gaps: Array,
         slacks: Array,
-        prices: Array,
+        multipliers: Array,
         balance: Array,
         on_face: Array,
     ) -> None:
         self.cones, self.balance, self.on_face = cones, balance, on_face
-        parts = zip(*map(cones.blocks, (slacks, prices, gaps - balance * prices)), strict=True)
+        parts = zip(
+            *map(cones.blocks, (slacks, multipliers, gaps - balance * multipliers)), strict=True
+        )
         self.frames = [
             cone.frame(s, y, v, on_face) for cone, (s, y, v) in zip(cones.kinds, parts, strict=True)
         ]
-        give = cones.replaced(jnp.zeros_like(gaps), [frame.give for frame in self.frames])
-        self.give = jnp.where(on_face, balance, 1) * give
-        self.weights = 1 / self.give
+        dual_diagonal = cones.replaced(
+            jnp.zeros_like(gaps), [frame.dual_diagonal for frame in self.frames]
+        )
+        self.dual_diagonal = jnp.where(on_face, balance, 1) * dual_diagonal
+        self.weights = 1 / self.dual_diagonal
 
     def into(self, v: Array) -> Array:
         """v with its cones in their frames."""
@@ -101,38 +105,38 @@ class Frames:
     def turned(self, matrix: AnyMatrix) -> AnyMatrix:
         """The rows in the frames."""
         if isinstance(matrix, Chain):
-            return matrix.then(Chain.of(self.into, self.give[: len(matrix)], varies=True))
+            return matrix.then(Chain.of(self.into, self.dual_diagonal[: len(matrix)], varies=True))
         edges, parts = self.cones.edges, []
         for k, (cone, frame) in enumerate(zip(self.cones.kinds, self.frames, strict=True)):
             rows = matrix[edges[k] : edges[k + 1]].reshape(cone.count, cone.size, -1)
             parts.append(_turned(frame, rows).reshape(-1, matrix.shape[1]))
         return join([matrix[: edges[0]], *parts])
 
-    def split(self, gaps: Array, slacks: Array, prices: Array) -> tuple[Array, Array]:
-        """The slacks and prices to go on from, all in the frames.
+    def split(self, gaps: Array, slacks: Array, multipliers: Array) -> tuple[Array, Array]:
+        """The slacks and multipliers to go on from, all in the frames.
 
-        On a face, slack + give * price = 0 fixes whichever of the two that determines better.
+        On a face, slack + G * multiplier = 0 fixes whichever of the two that determines better.
         """
-        give, stiff = self.give, self.give < self.balance
+        dual_diagonal, stiff = self.dual_diagonal, self.dual_diagonal < self.balance
         of_face = (
-            jnp.where(stiff, -give * prices, gaps),
-            jnp.where(stiff, prices, -gaps * self.weights),
+            jnp.where(stiff, -dual_diagonal * multipliers, gaps),
+            jnp.where(stiff, multipliers, -gaps * self.weights),
         )
-        slacks = jnp.where(self.on_face, of_face[0], jnp.where(give == 0, 0, slacks))
-        return slacks, jnp.where(self.on_face, of_face[1], prices)
+        slacks = jnp.where(self.on_face, of_face[0], jnp.where(dual_diagonal == 0, 0, slacks))
+        return slacks, jnp.where(self.on_face, of_face[1], multipliers)
 
     def centres(self) -> Array:
         """The slacks on the central path at a barrier of 1, and zeros elsewhere."""
-        return self.cones.replaced(jnp.zeros_like(self.give), self._each("centre"))
+        return self.cones.replaced(jnp.zeros_like(self.dual_diagonal), self._each("centre"))
 
-    def second_order(self, dslacks: Array, dprices: Array) -> Array:
+    def second_order(self, ds: Array, dz: Array) -> Array:
         """`Frame.second_order`, likewise."""
-        found = self._each("second_order", dslacks, dprices)
-        return self.cones.replaced(jnp.zeros_like(self.give), found)
+        found = self._each("second_order", ds, dz)
+        return self.cones.replaced(jnp.zeros_like(self.dual_diagonal), found)
 
-    def reaches(self, dslacks: Array, dprices: Array) -> Array:
-        """The largest of the slacks' and of the prices'. A face sets no limit."""
-        found = join(self._each("reaches", dslacks, dprices), -1)
+    def reaches(self, ds: Array, dz: Array) -> Array:
+        """The largest of the slacks' and of the multipliers'. A face sets no limit."""
+        found = join(self._each("reaches", ds, dz), -1)
         return jnp.where(self.on_face, 0, jnp.max(found, axis=-1))
 
     def _each(self, method: str, *vectors: Array) -> list[Array]:

@@ -25,7 +25,7 @@ class Measured:
     bend: Array  # the curvature along it
     fall_blur: Array  # how much of either rounding may cause
     bend_blur: Array
-    deficit: Array  # what the prices charge for the rows' violation
+    deficit: Array  # what the multipliers charge for the rows' violation
     imbalance: Array  # and how much of that a move of length 1 could mend
 
 
@@ -34,7 +34,7 @@ def is_stationary(at: Residuals) -> Array:
     stake, is_near = at.stake(), at.size <= far(at.size.dtype) * at.reference.size
     honest: Array | bool = True
     if at.program.curved is not None:
-        # Prices that grow without end swell the Hessian, as does an x far along a narrow set.
+        # Multipliers that grow without end swell the Hessian, as does an x far along a narrow set.
         own = at.cost * at.extent + jnp.abs(at.local.value)
         honest = is_near | at.aim.distance | (at.bend_blur <= at.aim.limits.tolerable * own)
         stake = jnp.minimum(stake, own + at.eps**0.5 * stake)
@@ -70,7 +70,7 @@ def is_settled(at: Residuals, step: Measured, before: Array) -> Array:
 
 
 def has_no_gap(at: Residuals, rests: Array, best: Array) -> Array:
-    """The test of a stationary point inside: slacks times prices bound what f could still gain.
+    """The test of a stationary point inside: the complementarity gap bounds what f could gain.
 
     That is to be little beside f, or once the loop `rests`, beside the terms of f. The bound
     is refuted if a polish has been lower, at the value `best`.
@@ -88,7 +88,7 @@ def has_no_gap(at: Residuals, rests: Array, best: Array) -> Array:
 def is_out_of_reach(at: Residuals, step: Measured, factor: Array) -> Array:
     """Whether all of the set is further from x than this `factor` times its size: Farkas's lemma.
 
-    With z the prices that the step aims for, any feasible point has (E'z)' (point - x) <= z' gaps.
+    With z the multipliers after the step, any feasible point has (E'z)' (point - x) <= z' gaps.
     """
     return step.usable & (step.deficit > factor * step.imbalance * at.extent)
 

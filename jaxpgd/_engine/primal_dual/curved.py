@@ -38,7 +38,7 @@ class Linearised:
 
         least = jnp.where(point.fresh, 1, SMALLEST) * size
         restoring = (state.mode == SEEKING) & (search.rounds > 0)
-        y = jnp.where(point.fresh, 0, point.prices[: first.sides.count] * first.units.rows)
+        y = jnp.where(point.fresh, 0, point.multipliers[: first.sides.count] * first.units.rows)
         # A distance, or the sum of squares that is restored, must keep its weights.
         kept = jnp.where(~solving & ~point.fresh, search.units.rows, 0)
         at = Tangency(y, jnp.maximum(peak(x), least), kept, ~solving & ~restoring, restoring)
@@ -62,7 +62,9 @@ def _converted(state: LoopState, sides: Sides, ratios: Units) -> LoopState:
     of_sides = sides.joined(ratios.rows, of_x, of_x)
 
     def converted(p: Point) -> Point:
-        return p._replace(x=p.x * of_x, slacks=p.slacks * of_sides, prices=p.prices / of_sides)
+        return p._replace(
+            x=p.x * of_x, slacks=p.slacks * of_sides, multipliers=p.multipliers / of_sides
+        )
 
     return state._replace(
         point=converted(state.point),

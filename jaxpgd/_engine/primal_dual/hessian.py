@@ -20,13 +20,13 @@ class Hessian(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Array | Chain, like: Array) -> "Hessian":
-        """That with this matrix, for an x `like` this."""
+        """The Hessian with this matrix, for an x `like` this."""
         own = diagonal_of(matrix, like) if isinstance(matrix, Chain) else diagonal(matrix)
         return cls(matrix, abs(matrix), jnp.abs(own), jnp.array(False))
 
     @classmethod
     def of_a_diagonal(cls, entries: Array) -> "Hessian":
-        """That with these positive entries."""
+        """The diagonal Hessian with these positive entries."""
         return cls(None, None, entries, jnp.array(False))
 
     @property
@@ -35,7 +35,7 @@ class Hessian(NamedTuple):
         return self.matrix is None
 
     def scaled(self, units: Array) -> "Hessian":
-        """That for the variable x / units."""
+        """The Hessian for the variable x / units."""
         if isinstance(self.matrix, Chain):
             matrix = self.matrix.scaled(units, units)
         else:

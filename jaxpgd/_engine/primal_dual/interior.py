@@ -22,7 +22,7 @@ from jaxpgd._engine.primal_dual.state import (
     first_target,
 )
 from jaxpgd._engine.primal_dual.step import Purpose, Step
-from jaxpgd._engine.primal_dual.system import System
+from jaxpgd._engine.primal_dual.system import KKTSystem
 from jaxpgd._engine.primal_dual.trip import HOPEFUL, OUTGROWN, Task, Trip
 from jaxpgd._engine.settings import PROGRESS, ROUNDING
 from jaxpgd._linalg.reductions import gauged, once
@@ -34,20 +34,20 @@ _TRIES, _WARM_TRIES, _CURVED_TRIES = 5, 8, 16  # of a polish, from a guess, and 
 _STRICT_TRIES, _STRICT_CURVED_TRIES = 3, 5  # after which more rounding is allowed for
 _STRICT_ATTEMPTS = 2  # polishes, likewise; and after which a saddle or a closed gap will do
 _FIRST_DAMPING = 1e-4  # inside, where the functions are not quadratic
-_OUTPRICED = 10  # the growth of the prices, or `OUTGROWN` of x, after which they are centred
+_OUTPRICED = 10  # the growth of the multipliers, or `OUTGROWN` of x, after which they are centred
 _SHORT = 0.1  # again, if a step's share is below this
 _STUCK = 0.3  # and its length below this share of x, which else is on its way along a ray
 
 
 class InteriorTrip(Trip):
-    """Its memory is the last factor."""
+    """A trip of `InteriorPoint`, whose memory is the last factor."""
 
     step: Step
 
     @staticmethod
     def opened(task: Task, state: LoopState) -> LoopState:
         seeks = (state.mode != DONE) & (task.program.quadratic is None)
-        blank = System.blank(task.program.sides, state.point.damping)
+        blank = KKTSystem.blank(task.program.sides, state.point.damping)
         if task.program.sides.cones:
             target = jnp.full_like(state.margin, _ON_CONES)
             state = state._replace(progress=state.progress._replace(target=target))
@@ -77,7 +77,7 @@ class InteriorTrip(Trip):
         self.step = Step(
             at,
             old.memory,
-            Purpose(wanted, self.on_face, self.testing, progress.stale, progress.firmness),
+            Purpose(wanted, self.on_face, self.testing, progress.stale, progress.penalty_parameter),
         )
         self.saddle = (at.point.damping > 100 * self.eps**0.5) & ~self.late
         settled = (
@@ -108,8 +108,8 @@ class InteriorTrip(Trip):
         changes = (solving & self.curved) | bool(self.sides.cones)
         progress = progress._replace(stale=~serves | gives_up | changes)
 
-        verdict = self._verdict(progress)
-        taken = step.usable & solving & (verdict == RUNNING)
+        outcome = self._outcome(progress)
+        taken = step.usable & solving & (outcome == RUNNING)
         point = select(on_face | polishes | self.closed, placed, new)
         state = old._replace(
             point=select(gives_up, old.inside, point),
@@ -121,8 +121,8 @@ class InteriorTrip(Trip):
             steep=steep,
             progress=progress,
         )
-        last = select((verdict == RUNNING) | self.closed, state.point, here)
-        return self._in_next_mode(state, last, verdict, gives_up), taken
+        last = select((outcome == RUNNING) | self.closed, state.point, here)
+        return self._in_next_mode(state, last, outcome, gives_up), taken
 
     def _aim(self) -> Aim:
         task, old = self.task, self.old
@@ -151,7 +151,7 @@ class InteriorTrip(Trip):
         )
 
     def _progress(self, gives_up: Array, restarts: Array) -> tuple[Progress, Array]:
-        """That after this trip, and whether a polish begins."""
+        """The progress after this trip, and whether a polish begins."""
         old, at, step, inside = self.old.progress, self.at, self.step, ~self.on_face
         fresh, value = self.old.point.fresh, at.local.value
         improved = inside & (fresh | (self.error < PROGRESS * old.record))
@@ -193,7 +193,7 @@ class InteriorTrip(Trip):
             old.remote | convergence.is_out_of_reach(at, step, 2 * jnp.ones_like(value)),
             gains,
             jnp.where(polishes & reached, tighter, old.target),
-            step.next_firmness(),
+            step.next_penalty_parameter(),
             jnp.where(improved, self.error, old.record),
             jnp.where(improved, value, lowest),
             nearest,
@@ -217,7 +217,7 @@ class InteriorTrip(Trip):
         x = jnp.where(apex, 0, new.x)
         if self.curved:
             x = jnp.where(self.solving, jnp.clip(x, *self.sides.rows.bounds), x)
-        # Slacks and prices that were meant for a far smaller solution jam the steps.
+        # Slacks and multipliers that were meant for a far smaller solution jam the steps.
         progress = self.old.progress
         jammed = (at.size > OUTGROWN * progress.extent) & (step.primal < _SHORT)
         jammed &= step.primal * step.length < _STUCK * at.size
@@ -242,14 +242,14 @@ class InteriorTrip(Trip):
     def _tight(self, new: Point, margin: Array) -> Array:
         """The sides of the next face."""
         at, step, sides = self.at, self.step, self.sides
-        # Inside, a side is on its way to being tight if its slack falls faster than its price.
+        # Inside, a side is on its way to being tight if its slack falls faster than its multiplier.
         # After a short step their sizes say more.
-        closing = new.slacks * step.per_slack < new.prices * step.per_price
-        small = new.slacks * at.force < new.prices * at.extent
+        closing = new.slacks * step.per_slack < new.multipliers * step.per_multiplier
+        small = new.slacks * at.force < new.multipliers * at.extent
         guess = at.inside & jnp.where(step.usable & (self._gain() > 0.5), closing, small)
         guess &= ~self.closed | sides.is_row | (new.slacks <= at.loose)
         slight = jnp.minimum(at.noise, at.rounding + at.aim.tol * at.terms) / 2
-        stays = new.prices >= -sides.joined(jnp.zeros_like(sides.rows.right), slight, slight)
+        stays = new.multipliers >= -sides.joined(jnp.zeros_like(sides.rows.right), slight, slight)
         gaps = at.gaps + jnp.where(step.usable, step.primal * step.direction.slacks, 0)
         enters = gaps < jnp.where(sides.is_row, -at.allowed / 2, margin)
         return jnp.where(self.on_face, jnp.where(at.tight, stays, enters), guess)

@@ -29,7 +29,7 @@ class Lifting:
         return of_x if self.rows.ceilings is None else join([of_x, self.rows.ceilings])
 
     def x(self, v: Array) -> Array:
-        """That for the variable."""
+        """The user's x for the lifted variable."""
         v = v[: len(v) - self.count] if self.count else v
         return v if self.l1 is None else jnp.subtract(*jnp.split(v, 2))
 
@@ -55,7 +55,7 @@ class Lifting:
         )
 
     def excess(self, of_x: Array, v: Array) -> Array:
-        """That of the lifted rows, from that of the user's."""
+        """The excess of the lifted rows, from that of the user's."""
         return of_x.at[self.soft].add(-v[-self.count :]) if self.count else of_x
 
     def lifted(self) -> Rows:

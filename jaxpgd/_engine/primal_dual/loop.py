@@ -11,7 +11,7 @@ from jaxpgd._engine.posing import cheapened
 from jaxpgd._engine.primal_dual.curved import Linearised
 from jaxpgd._engine.primal_dual.interior import InteriorTrip
 from jaxpgd._engine.primal_dual.program import Program, program_of
-from jaxpgd._engine.primal_dual.proxes.model import Model
+from jaxpgd._engine.primal_dual.proxes.model import TermProblem
 from jaxpgd._engine.primal_dual.proxes.program import OfProxes
 from jaxpgd._engine.primal_dual.proxes.trip import ProxTrip
 from jaxpgd._engine.primal_dual.reference import Reference
@@ -37,10 +37,10 @@ from jaxpgd._tracing.packing import while_loop
 from jaxpgd._tracing.primitives import anywhere
 
 _MARGIN = 0.1  # by which a start is moved inside, beside its size
-_HOLDS = 0.01  # the slack of a bound that holds x, beside its price
+_HOLDS = 0.01  # the slack of a bound that holds x, beside its multiplier
 
 
-class Loop:
+class PrimalDualLoop:
     """One solve. With a `barrier`, it ends on the central path. Nothing here has a derivative."""
 
     def __init__(
@@ -60,12 +60,12 @@ class Loop:
         x0: Array,
         settings: Settings,
         units: Units | None = None,
-    ) -> "Loop":
-        """That for a problem which is bound but not prepared."""
+    ) -> "PrimalDualLoop":
+        """The loop for a problem that is bound but not prepared."""
         if method._nature.takes == "rows":
             return cls(program_of(problem, x0, units), settings)
         problem = cheapened(problem)._prepared(x0)
-        model = Model.of(problem, method._forms_matrices(problem))
+        model = TermProblem.of(problem, method._forms_matrices(problem))
         return cls(OfProxes.of(model, x0, units), settings, method=method)
 
     def begin(self, x0: Array, valid: Array | None = None) -> LoopState:
@@ -112,10 +112,10 @@ class Loop:
 
         `side` is negative for an entry at its lower bound, and positive at its upper one.
         """
-        prices, wanted = self.sides.joined(y, -side, side), wanted & (state.mode != DONE)
-        point = Point(x, prices, prices, state.point.damping, jnp.array(False))
+        multipliers, wanted = self.sides.joined(y, -side, side), wanted & (state.mode != DONE)
+        point = Point(x, multipliers, multipliers, state.point.damping, jnp.array(False))
         return state._replace(
-            point=select(wanted, self.sides.on_face(point, prices > 0, 0), state.point),
+            point=select(wanted, self.sides.on_face(point, multipliers > 0, 0), state.point),
             mode=jnp.where(wanted, SOLVING, state.mode),
             progress=state.progress._replace(tries=jnp.where(wanted, 1, state.progress.tries)),
         )
@@ -123,8 +123,10 @@ class Loop:
     def warm(self, state: LoopState, y: Array, z: Array) -> LoopState:
         """A start from the multipliers of an earlier solution: the rows' and the bounds'."""
         if self.task.method is not None:
-            prices = y / self.program.units.rows
-            return state._replace(point=state.point._replace(prices=prices, fresh=jnp.all(y == 0)))
+            multipliers = y / self.program.units.rows
+            return state._replace(
+                point=state.point._replace(multipliers=multipliers, fresh=jnp.all(y == 0))
+            )
         x, (lower, upper) = state.point.x, self.sides.rows.bounds
         z = z if self.program.lifting.is_plain else jnp.zeros_like(x)
         side = jnp.where(x <= lower, -1, jnp.where(x >= upper, 1, jnp.sign(z)))
@@ -163,7 +165,7 @@ class Loop:
             state.inside,
             (state.progress.tries == 0) & (state.status == Status.CONVERGED.value),
         )
-        holds = ended & (inside.slacks * curvature < _HOLDS * inside.prices)
+        holds = ended & (inside.slacks * curvature < _HOLDS * inside.multipliers)
         held = self.sides.net(holds.astype(zero.dtype))
         warm = join([jnp.ravel(v) for v in (units.columns, held, units.rows, curvature, *rest)])
         found = End(u, warm, zero, steps, evaluations, state.status, state.residual, zero, history)

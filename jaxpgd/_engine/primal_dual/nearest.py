@@ -10,7 +10,7 @@ from jaxpgd._contracts.rows import Rows
 from jaxpgd._engine.history import blank_history
 from jaxpgd._engine.primal_dual.hessian import Hessian
 from jaxpgd._engine.primal_dual.lifting import Lifting
-from jaxpgd._engine.primal_dual.loop import Loop
+from jaxpgd._engine.primal_dual.loop import PrimalDualLoop
 from jaxpgd._engine.primal_dual.pivots import Opening
 from jaxpgd._engine.primal_dual.program import Local, Program
 from jaxpgd._engine.primal_dual.sides import Sides
@@ -46,7 +46,7 @@ def nearest(rows: Rows, v: Array, previous: Nearest) -> Nearest:
     def run() -> Nearest:
         program, warm = _Distance(rows, v), previous.status == Status.CONVERGED.value
         tol = jnp.asarray(_TOL * program.eps, v.dtype)
-        loop = Loop(program, Settings(tol, jnp.int32(_MOST_STEPS), None, False))
+        loop = PrimalDualLoop(program, Settings(tol, jnp.int32(_MOST_STEPS), None, False))
         state = loop.begin(jnp.zeros_like(v), jnp.array(True))
         if opening := Opening.of(loop):
             state = opening.run(state, opening.begin(state, ~warm))[0]

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpgd._engine.primal_dual.loop import Loop
+from jaxpgd._engine.primal_dual.loop import PrimalDualLoop
 from jaxpgd._engine.primal_dual.state import DONE, LoopState, Tally
 from jaxpgd._engine.settings import far
 from jaxpgd._linalg.reductions import peak, total
@@ -48,7 +48,7 @@ class Tableau(NamedTuple):
 class Opening:
     """The pivots that come before a loop's first trip. What a batch shares is computed once."""
 
-    def __init__(self, loop: Loop) -> None:
+    def __init__(self, loop: PrimalDualLoop) -> None:
         assert loop.program.quadratic is not None
         self.loop, self.eps, rows = loop, loop.program.eps, loop.sides.rows
         _, slope, hessian = loop.program.quadratic
@@ -101,7 +101,7 @@ class Opening:
         self.per_step = math.ceil(freedom**0.5 / 2)
 
     @classmethod
-    def of(cls, loop: Loop) -> "Opening | None":
+    def of(cls, loop: PrimalDualLoop) -> "Opening | None":
         """The pivots, if they apply and are likely to take less time than steps inside."""
         program, sides = loop.program, loop.sides
         if program.quadratic is None or not program.lifting.is_plain or callable(sides.rows.matrix):

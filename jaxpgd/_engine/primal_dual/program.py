@@ -97,7 +97,7 @@ class Program:
         return Program(self.problem, rows, self.units._replace(columns=columns), at)
 
     def distances(self, v: Array) -> tuple[Array, Array]:
-        """That of each side from the origin, and from holding at v; or 0 if that is unknown."""
+        """Each side's distance from the origin, and from holding at v; or 0 if it is unknown."""
         sides = self.sides
         both = jnp.abs(sides.limits), sides.violations(sides.limits - sides.image(v))
         if self.curved is None:
@@ -120,7 +120,7 @@ class Program:
         return value, gradient * self.units.columns
 
     def near(self, v: Array) -> Local:
-        """The same with the Hessian, which is the Lagrangian's if rows are curved."""
+        """The objective to second order. The Hessian is the Lagrangian's if rows are curved."""
         if self.quadratic is not None:
             return Local(*self.first_order(v), self.quadratic.hessian)
         return self._scaled(self._second_order(self.problem, v * self.units.columns))
@@ -186,7 +186,7 @@ class Program:
 
 
 def program_of(problem: Problem, x0: Array, units: Units | None = None) -> Program:
-    """That for a solve from x0."""
+    """The scaled program for a solve from x0."""
     operator = described(problem)
     if not operator._is_curved:
         return Program(problem, operator._rows(), units)

@@ -28,7 +28,9 @@ SMALLEST = 1e-3  # share of the data's size, below which errors are not relative
 _ASKEW = 0.1  # the slope of a row along x, which rounding may explain
 _FIRST_SLACK = 0.3  # the least, beside the size of x
 _FIRST_BARRIER = 0.1  # beside the product of that size and the gradient's
-_DEEPER = 10  # the factor on both slacks and prices if there are cones, in which they grow slowly
+_DEEPER = (
+    10  # the factor on both slacks and multipliers if there are cones, in which they grow slowly
+)
 
 
 class Aim(NamedTuple):
@@ -36,7 +38,7 @@ class Aim(NamedTuple):
 
     distance: Array  # whether that from `anchor`, in place of f
     anchor: Array
-    barrier: Array  # the least product of a slack and its price, or 0
+    barrier: Array  # the least product of a slack and its multiplier, or 0
     tol: Array
     limits: Thresholds
     lenient: Array  # the first tries have failed, so more rounding is allowed for
@@ -47,7 +49,7 @@ class Aim(NamedTuple):
 
 
 class Residuals:
-    """Those at a point, which is centred first if it is fresh.
+    """The residuals of the KKT conditions at a point, which is centred first if it is fresh.
 
     `size` is the largest entry of x, and `extent` the length that errors are relative to. `force`
     is a typical entry of the gradient, and `pressure` is at least the largest multiplier too.
@@ -63,7 +65,7 @@ class Residuals:
         self.frames: Frames | None = None
         self._find_scales(point)
         self._place(point)
-        self._find_rounding(jnp.abs(self.point.x), jnp.abs(self.point.prices))
+        self._find_rounding(jnp.abs(self.point.x), jnp.abs(self.point.multipliers))
         self._measure()
 
     def stake(self) -> Array:
@@ -81,7 +83,7 @@ class Residuals:
         return self.outward <= self.eps**0.5 * self.size, along
 
     def _place(self, point: Point) -> None:
-        """Find the slacks and prices to go on from, and what they leave of the conditions."""
+        """Find the slacks and multipliers to go on from, and what they leave of the conditions."""
         program, sides, local = self.program, self.sides, self.local
         point = select(point.fresh, self._centred(point), point)
 
@@ -90,7 +92,9 @@ class Residuals:
                 program.curved & ~sides.conic, jnp.abs(self.gaps) + self.extent, jnp.inf
             )
             excess = jnp.maximum(point.slacks / most, 1)
-            point = point._replace(slacks=point.slacks / excess, prices=point.prices * excess)
+            point = point._replace(
+                slacks=point.slacks / excess, multipliers=point.multipliers * excess
+            )
         if program.at is not None:  # A row that is left out is met, whatever the size of x.
             met = program.curved & program.at.dropped & (point.slacks != 0) & ~sides.absent
             point = point._replace(
@@ -101,39 +105,47 @@ class Residuals:
             point, sides = self._in_frames(point), self.sides
 
         # A tight bound takes whatever force is left, and an idle side's slack is its gap.
-        y = point.prices[: sides.count]
+        y = point.multipliers[: sides.count]
         self.slope = local.gradient + times(y, sides.rows.matrix)
-        prices = jnp.where(self.tight, sides.joined(y, self.slope, -self.slope), point.prices)
+        multipliers = jnp.where(
+            self.tight, sides.joined(y, self.slope, -self.slope), point.multipliers
+        )
         idle = sides.either(False, ~(self.tight | self.inside | sides.absent))
         slacks = jnp.where(idle, jnp.maximum(self.gaps, 0), point.slacks)
-        self.point = point._replace(prices=prices, slacks=slacks)
-        self.unbalanced = self.slope + sides.net(prices)
+        self.point = point._replace(multipliers=multipliers, slacks=slacks)
+        self.unbalanced = self.slope + sides.net(multipliers)
         self.unmet = jnp.where(self.inside | (self.tight & sides.is_row), self.gaps - slacks, 0)
-        if program.at is not None:  # The prices of rows that are restored are their violations.
-            self.unmet += jnp.where(program.curved & program.at.restoring, prices, 0)
+        if (
+            program.at is not None
+        ):  # The multipliers of rows that are restored are their violations.
+            self.unmet += jnp.where(program.curved & program.at.restoring, multipliers, 0)
 
     def unturned(self, *points: Point) -> list[Point]:
         """Points that are in the frames, as the loop keeps them."""
         if self.frames is None:
             return list(points)
-        pairs = self.frames.back(stack([stack([p.slacks, p.prices]) for p in points]))
-        return [p._replace(slacks=s, prices=y) for p, (s, y) in zip(points, pairs, strict=True)]
+        pairs = self.frames.back(stack([stack([p.slacks, p.multipliers]) for p in points]))
+        return [
+            p._replace(slacks=s, multipliers=y) for p, (s, y) in zip(points, pairs, strict=True)
+        ]
 
     def _in_frames(self, point: Point) -> Point:
-        sides, given = self.sides, (self.gaps, point.slacks, point.prices)
+        sides, given = self.sides, (self.gaps, point.slacks, point.multipliers)
         self.frames = frames = Frames(
             sides.cones, *given, self.extent / self.pressure, self.aim.on_face
         )
         self.sides, (self.gaps, *pair) = sides.turned(frames), frames.into(stack(given))
-        self.tight = sides.either(frames.give == 0, self.tight)
-        self.inside = sides.either((frames.give > 0) & (frames.give < jnp.inf), self.inside)
-        slacks, prices = map(sides.either, frames.split(self.gaps, *pair), pair)
-        return point._replace(slacks=slacks, prices=prices)
+        self.tight = sides.either(frames.dual_diagonal == 0, self.tight)
+        self.inside = sides.either(
+            (frames.dual_diagonal > 0) & (frames.dual_diagonal < jnp.inf), self.inside
+        )
+        slacks, multipliers = map(sides.either, frames.split(self.gaps, *pair), pair)
+        return point._replace(slacks=slacks, multipliers=multipliers)
 
     def _find_scales(self, point: Point) -> None:
         sides, aim, reference, fresh = self.sides, self.aim, self.reference, point.fresh
         violations = sides.violations(self.gaps)
-        slopes, y = jnp.abs(self.local.gradient), jnp.abs(point.prices[: sides.count])
+        slopes, y = jnp.abs(self.local.gradient), jnp.abs(point.multipliers[: sides.count])
         of_f = [self.program.lifting.of_x(slopes)] * bool(self.program.lifting.count)
         found = gauged([jnp.abs(point.x), violations, slopes, self.response, y, *of_f])[0]
         self.size, violation, steepest, stiffest, dearest = found[:5]
@@ -148,7 +160,9 @@ class Residuals:
         # Large entries may have no curvature, so that counts only for want of any other force.
         curvature = jnp.where(aim.distance, 1, jnp.where(fresh | (cost == 0), reference.bend, 0))
         force = cost + stiffest + curvature * extent + aim.barrier * self.per_extent
-        if self.program.curved is not None:  # If f is constant, prices that vanish set no scale.
+        if (
+            self.program.curved is not None
+        ):  # If f is constant, multipliers that vanish set no scale.
             force = jnp.where(cost > 0, force, force + extent)
         self.force = jnp.where(force > 0, force, extent)
         self.pressure = jnp.maximum(jnp.maximum(self.force, dearest), jnp.where(fresh, steepest, 0))
@@ -173,7 +187,7 @@ class Residuals:
             least = self.sides.either(roomy, least)
         return self.sides.centred(point, self.gaps, least, product)
 
-    def _find_rounding(self, sizes: Array, prices: Array) -> None:
+    def _find_rounding(self, sizes: Array, multipliers: Array) -> None:
         """`grain`, `strict` and `loose` for each gap, and `rounding` for the Lagrangian's gradient.
 
         An entry whose own terms vanish is lent the rounding of typical ones.
@@ -183,11 +197,11 @@ class Residuals:
         lent = jnp.maximum(lent, SMALLEST * least_size(lent.dtype))
         terms = sides.joined(applied(sides.magnitudes, sizes), sizes, sizes)
         # A frame mixes all the rows of a cone, and their limits.
-        mixed: Any = [terms, jnp.abs(sides.limits), jnp.abs(self.image), prices]
-        terms, self.offset, self.reach, prices = (
+        mixed: Any = [terms, jnp.abs(sides.limits), jnp.abs(self.image), multipliers]
+        terms, self.offset, self.reach, multipliers = (
             sides.cones.evened(stack(mixed)) if sides.cones else mixed
         )
-        self.spread, prices = terms + self.offset, prices[: sides.count]
+        self.spread, multipliers = terms + self.offset, multipliers[: sides.count]
         terms = sides.either(self.spread, terms)
         if (curved := self.program.curved) is not None:
             terms = jnp.where(curved & ~sides.absent, self.spread, terms)
@@ -209,7 +223,7 @@ class Residuals:
             typical += jnp.where(aim.late, self.force, 0)
         # Multipliers that cancel each other can be of any size, and must not excuse everything.
         most = aim.limits.tolerable * (self.force + self.terms)
-        of_rows = jnp.minimum(4 * eps * times(prices, sides.magnitudes), most)
+        of_rows = jnp.minimum(4 * eps * times(multipliers, sides.magnitudes), most)
         # Terms may cancel inside f that are as large as its square root suggests.
         value = jnp.where(aim.lenient, jnp.abs(self.local.value), 0)
         unseen = CANCELLATION * jnp.sqrt(eps * value * (eps * bends))
@@ -218,19 +232,19 @@ class Residuals:
         self.own_noise = unseen + of_rows + ROUNDING * eps * self.terms
 
     def _measure(self) -> None:
-        sides, aim, gaps, (x, slacks, prices, *_) = self.sides, self.aim, self.gaps, self.point
+        sides, aim, gaps, (x, slacks, multipliers, *_) = self.sides, self.aim, self.gaps, self.point
         gradient, quadratic = self.local.gradient, self.program.quadratic
         origin = jnp.zeros_like(x) if quadratic is None else quadratic.gradient
-        left = jnp.abs(self.slope + sides.net(sides.signed(prices)))
-        binding = self.tight & (sides.equal | (prices > 0))
+        left = jnp.abs(self.slope + sides.net(sides.signed(multipliers)))
+        binding = self.tight & (sides.equal | (multipliers > 0))
         off = jnp.where(sides.is_row & (binding | (gaps < 0)), jnp.abs(gaps), 0)
         off = sides.either(jnp.abs(self.unmet), off)
         inside = sides.either(self.inside & ~aim.on_face, self.inside)
-        products = jnp.where(inside, slacks * prices, 0)
+        products = jnp.where(inside, slacks * multipliers, 0)
         astray = jnp.abs(products - aim.barrier)
         # Where no face is found, an entry with no cost of its own is held to a typical one's.
         lent = 0 if quadratic is None else jnp.where(aim.late, self.cost, 0)
-        forces = self.terms + self.pressure + sides.gross(jnp.abs(prices))
+        forces = self.terms + self.pressure + sides.gross(jnp.abs(multipliers))
         outward = jnp.where(sides.equal, jnp.abs(self.image), self.image)
         if self.program.curved is not None:
             outward = off
@@ -259,7 +273,7 @@ class Residuals:
         sums = [
             products,
             sides.either(False, inside).astype(x.dtype),
-            jnp.abs(prices) * jnp.maximum(off - 4 * self.grain, least * off),
+            jnp.abs(multipliers) * jnp.maximum(off - 4 * self.grain, least * off),
             self.eps * jnp.abs(gradient * x),
             self.eps * self.response * jnp.abs(x),
             jnp.maximum(left - self.noise, 0) * jnp.abs(x),

@@ -32,12 +32,12 @@ def backtracked(
 
     `bend` is the curvature of the Lagrangian along it, and `energy` includes the barrier's.
     """
-    (dx, dslacks, _), program = direction, at.program
+    (dx, ds, _), program = direction, at.program
     slope = dot(at.local.gradient, dx)
     rounding = ROUNDING * (at.eps * jnp.abs(at.local.value) + at.slope_blur)
     if program.curved is not None:
-        prices = at.unturned(at.point)[0].prices
-        rounding += ROUNDING * dot(jnp.abs(prices), at.grain)
+        multipliers = at.unturned(at.point)[0].multipliers
+        rounding += ROUNDING * dot(jnp.abs(multipliers), at.grain)
         zero = jnp.zeros_like(dx)
         moved = at.sides.joined(applied(at.sides.magnitudes, jnp.abs(dx)), zero, zero)
         rates = at.sides.cones.evened(moved + jnp.abs(at.unmet)) + _ANY_ENTRY * peak(dx)
@@ -51,8 +51,8 @@ def backtracked(
             value, gradient = select(
                 at.aim.distance, (jnp.zeros_like(value), 0 * dx), (value, gradient)
             )
-            force = pull(prices)[0]
-            value, gradient = value + dot(prices, departure), gradient + force
+            force = pull(multipliers)[0]
+            value, gradient = value + dot(multipliers, departure), gradient + force
         excess = value - at.local.value - t * (slope + t * bend / 2)
         # Where rounding swamps the difference of the values, it is taken from the gradients.
         trapezoid = t * (dot(gradient, dx) - slope - t * bend) / 2
@@ -60,7 +60,7 @@ def backtracked(
         good = (excess <= allowed + rounding) | (swamped & (trapezoid <= allowed))
         good &= jnp.isfinite(value) & all_finite(gradient)
         if program.at is not None:
-            room = at.sides.either(0, at.point.slacks + t * dslacks)
+            room = at.sides.either(0, at.point.slacks + t * ds)
             signed = at.sides.either(
                 jnp.abs(departure), jnp.where(at.sides.equal, jnp.abs(departure), departure)
             )

@@ -1,8 +1,8 @@
-"""Linear rows and bounds as one term, E x <= limits, with a slack and a price for each side.
+"""Linear rows and bounds as one term, E x <= limits, with a slack and a multiplier for each side.
 
 A side is in one of three states, which are all that the Newton system knows of the loop's phase.
 
-| | Slack | Price | price / slack |
+| | Slack | Price | multiplier / slack |
 |---|---|---|---|
 | Tight, as an equation always is | 0 | Any | Infinite |
 | Inside | Positive | Positive | Positive |
@@ -30,9 +30,9 @@ class Point(NamedTuple):
 
     x: Array
     slacks: Array
-    prices: Array
+    multipliers: Array
     damping: Array  # relative. It rises until the system has a factor.
-    fresh: Array  # the slacks and prices are still to be centred
+    fresh: Array  # the slacks and multipliers are still to be centred
 
     @property
     def tight(self) -> Array:
@@ -42,7 +42,7 @@ class Point(NamedTuple):
     @property
     def inside(self) -> Array:
         """For each side."""
-        return (self.slacks > 0) & (self.prices > 0)
+        return (self.slacks > 0) & (self.multipliers > 0)
 
 
 class Sides:
@@ -101,14 +101,16 @@ class Sides:
         return self.joined(applied(self.rows.matrix, x), -x, x)
 
     def change(self, dx: Array) -> Array:
-        """The same where a slack can change: with no product if all the rows are equations."""
+        """E dx where a slack can change: with no product if all the rows are equations."""
         if self.rows.equations < self.count:
             return self.image(dx)
         return self.joined(jnp.zeros_like(self.rows.right), -dx, dx)
 
-    def signed(self, prices: Array) -> Array:
-        """With no inequality's price below zero."""
-        return self.either(prices, jnp.where(self.equal, prices, jnp.maximum(prices, 0)))
+    def signed(self, multipliers: Array) -> Array:
+        """With no inequality's multiplier below zero."""
+        return self.either(
+            multipliers, jnp.where(self.equal, multipliers, jnp.maximum(multipliers, 0))
+        )
 
     def net(self, v: Array) -> Array:
         """The bounds' part of E' v."""
@@ -116,29 +118,35 @@ class Sides:
         return sum(parts, jnp.zeros(self.size, v.dtype))
 
     def gross(self, v: Array) -> Array:
-        """The same without signs."""
+        """The bounds' part of |E|' v."""
         return sum(self.of_bounds(v), jnp.zeros(self.size, v.dtype))
 
     def centred(self, point: Point, gaps: Array, least: Array, product: Array) -> Point:
-        """With the same `product` of slack and price on all sides, and no slack below `least`."""
+        """With the same complementarity `product` on all sides, and no slack below `least`."""
         sizes = self.either(self.cones.evened(jnp.abs(gaps)), gaps)
         slacks = jnp.where(self.absent, 1, jnp.maximum(sizes, least))
-        prices = jnp.where(self.absent | self.equal, 0, product / slacks)
+        multipliers = jnp.where(self.absent | self.equal, 0, product / slacks)
         slacks = jnp.where(self.equal, 0, slacks)
         if self.cones:
-            slacks, prices = (v * self.cones.units(v) for v in (slacks, prices))
-        return point._replace(slacks=slacks, prices=prices, fresh=jnp.array(False))
+            slacks, multipliers = (v * self.cones.units(v) for v in (slacks, multipliers))
+        return point._replace(slacks=slacks, multipliers=multipliers, fresh=jnp.array(False))
 
     def on_face(self, point: Point, tight: Array, margin: ArrayLike) -> Point:
         """With these sides tight and the others idle. x keeps a `margin` from its bounds."""
         tight = self.equal | (tight & ~self.absent)
-        side = self.net(jnp.where(tight, jnp.fmax(point.prices, jnp.finfo(point.x.dtype).tiny), 0))
+        side = self.net(
+            jnp.where(tight, jnp.fmax(point.multipliers, jnp.finfo(point.x.dtype).tiny), 0)
+        )
         lower, upper = self.within(margin)
         x = jnp.where(side < 0, lower, jnp.where(side > 0, upper, jnp.clip(point.x, lower, upper)))
         tight = self.joined(tight[: self.count], side < 0, side > 0)
-        prices = jnp.where(tight & (self.equal | (point.prices > 0)), point.prices, 0)
+        multipliers = jnp.where(
+            tight & (self.equal | (point.multipliers > 0)), point.multipliers, 0
+        )
         return point._replace(
-            x=x, slacks=(~tight).astype(x.dtype), prices=self.either(point.prices, prices)
+            x=x,
+            slacks=(~tight).astype(x.dtype),
+            multipliers=self.either(point.multipliers, multipliers),
         )
 
     def within(self, margin: ArrayLike) -> tuple[Array, Array]:

@@ -41,7 +41,7 @@ class Progress(NamedTuple):
     remote: Array  # the set is proved to be at least a little out of reach
     gained: Array  # the last trip did, on a face
     target: Array  # the error at which to polish
-    firmness: Array  # the factor on the stiffness of sparse rows
+    penalty_parameter: Array  # of sparse rows, relative to its first value
     record: Array  # the smallest error
     lowest: Array  # value since then
     nearest: Array  # the violation of curved rows, when that last halved

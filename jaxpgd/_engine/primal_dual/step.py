@@ -1,7 +1,7 @@
 """One Newton step on the optimality conditions, inside or on a face.
 
 Inside, it is Mehrotra's predictor and corrector. The residuals fall at nearly the rate of the
-barrier, which keeps x and the prices bounded where the solutions are not.
+barrier, which keeps x and the multipliers bounded where the solutions are not.
 """
 
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from jaxpgd._engine.primal_dual.convergence import Measured
 from jaxpgd._engine.primal_dual.residual import Residuals
 from jaxpgd._engine.primal_dual.search import backtracked
 from jaxpgd._engine.primal_dual.sides import Point
-from jaxpgd._engine.primal_dual.system import Scales, System
+from jaxpgd._engine.primal_dual.system import KKTSystem, Scales
 from jaxpgd._linalg.reductions import gauged
 from jaxpgd._linalg.small import times
 from jaxpgd._linalg.vectors import dot, join, stack
@@ -23,7 +23,7 @@ from jaxpgd._tracing.control_flow import for_all_if
 
 _TO_THE_EDGE = 0.99  # the share of the way that a step may go
 _WARY = 0.09  # by which that falls for a short step, since it is hard to leave a curved edge
-_STEADY = 0.01  # the give of curved rows inside, beside the error. Their tangents may contradict.
+_STEADY = 0.01  # regularises curved rows inside, beside the error. Their tangents may contradict.
 _LAG = 1e-3  # the least barrier, beside the residuals, or x would jam against an edge
 _KEPT = 0.9  # of the residuals, by a step that only centres
 _INEXACT, _SLIGHT = 0.03, 1e-3  # what a step may miss: shares of the residuals and of the barrier
@@ -41,7 +41,7 @@ class Purpose(NamedTuple):
     on_face: Array
     testing: Array  # it is to estimate the error, and so is solved for however small it is
     stale: Array  # whether the last factor is
-    firmness: Array  # the factor on the stiffness of sparse rows
+    penalty_parameter: Array  # of sparse rows, relative to its first value
 
 
 class Direction(NamedTuple):
@@ -49,7 +49,7 @@ class Direction(NamedTuple):
 
     x: Array
     slacks: Array
-    prices: Array
+    multipliers: Array
 
 
 class Step(Measured):
@@ -57,13 +57,13 @@ class Step(Measured):
 
     def __init__(self, at: Residuals, factor: Any, purpose: Purpose) -> None:
         self.at, sides, point = at, at.sides, at.point
-        wanted, self.on_face, testing, stale, self.firmness = purpose
+        wanted, self.on_face, testing, stale, self.penalty_parameter = purpose
         self.testing = testing
-        self.per_slack, self.per_price = 1 / point.slacks, 1 / point.prices
+        self.per_slack, self.per_multiplier = 1 / point.slacks, 1 / point.multipliers
         self.system = system = self._system()
         self.factor = for_all_if(wanted & stale, lambda _: system.factor(self.scales), factor)
 
-        # On a face, a cone's slack keeps its proportion to the price where the boundary curves.
+        # On a face, a cone's slack stays proportional to its multiplier where the boundary curves.
         kept = sides.either(jnp.where(at.inside, point.slacks, 0), jnp.zeros_like(point.slacks))
         whole = join([kept, jnp.ones_like(at.mean)[None]])
         aim = for_all_if(wanted & ~self.on_face, lambda _: self._aimed(), whole)
@@ -81,49 +81,55 @@ class Step(Measured):
 
     def taken(self) -> Point:
         """The point after the step."""
-        (dx, dslacks, dprices), point = self.direction, self.at.point
+        (dx, ds, dz), point = self.direction, self.at.point
         moved = lambda v, share, change: jnp.where(self.usable, v + share * change, v)
         return point._replace(
             x=moved(point.x, self.primal, dx),
-            slacks=moved(point.slacks, self.primal, dslacks),
-            prices=moved(point.prices, self.dual, dprices),
+            slacks=moved(point.slacks, self.primal, ds),
+            multipliers=moved(point.multipliers, self.dual, dz),
         )
 
-    def next_firmness(self) -> Array:
+    def next_penalty_parameter(self) -> Array:
         """A sparse factor has no pivoting, so stiff rows can cost it all its digits.
 
         The rows soften when they have, and stiffen when they gave way in place of being met.
         """
         if not self.at.sides.rows.is_sparse:
-            return self.firmness
+            return self.penalty_parameter
         of_entries, of_rows = gauged(self.missed)[0]
         rough = ~self.usable | (of_entries > _MISSED * jnp.maximum(of_rows, 1))
         change = jnp.where(rough, 0.1, jnp.where(of_rows > jnp.maximum(of_entries, _MISSED), 10, 1))
-        return jnp.where(self.on_face, self.firmness, jnp.clip(change * self.firmness, *_FIRMNESS))
+        return jnp.where(
+            self.on_face,
+            self.penalty_parameter,
+            jnp.clip(change * self.penalty_parameter, *_FIRMNESS),
+        )
 
-    def _system(self) -> System:
+    def _system(self) -> KKTSystem:
         """Damping changes the step inside. On a face it is for the factor alone."""
-        at, sides, (_, slacks, prices, damping, _) = self.at, self.at.sides, self.at.point
+        at, sides, (_, slacks, multipliers, damping, _) = self.at, self.at.sides, self.at.point
         curvature, pressure = at.force * at.per_extent, at.pressure * at.per_extent
         self.scales = Scales(curvature, pressure, jnp.where(self.on_face, damping, 0))
         if sides.rows.is_sparse:  # whose factor is stable if the two have one scale
             mean = jnp.sqrt(at.force * at.per_extent) * jnp.sqrt(pressure)
-            self.scales = self.scales._replace(curvature=mean, pressure=mean * self.firmness)
+            self.scales = self.scales._replace(
+                curvature=mean, pressure=mean * self.penalty_parameter
+            )
         by_state = lambda tight, inside, idle: jnp.where(
             at.tight, tight, jnp.where(at.inside, inside, idle)
         )
-        self.weights = by_state(jnp.inf, prices * self.per_slack, 0)
-        self.give = by_state(0, slacks * self.per_price, jnp.inf)
+        self.weights = by_state(jnp.inf, multipliers * self.per_slack, 0)
+        self.dual_diagonal = by_state(0, slacks * self.per_multiplier, jnp.inf)
         if at.frames is not None:
-            self.give = sides.either(at.frames.give, self.give)
+            self.dual_diagonal = sides.either(at.frames.dual_diagonal, self.dual_diagonal)
             self.weights = sides.either(at.frames.weights, self.weights)
         self.stiff = sides.is_row & (self.weights > curvature)
         # A curvature that rounding can cause. A little more keeps that from turning a step uphill.
         self.faint = at.eps * (curvature + at.local.hessian.diagonal)
         self.shift = 4 * self.faint + jnp.where(self.on_face, 0, curvature * damping)
-        give = self.give[: sides.count]
+        dual_diagonal = self.dual_diagonal[: sides.count]
         if sides.cones or at.program.at is not None:
-            # Stabilised steps converge where a curved face holds many solutions, or prices.
+            # Stabilised steps converge where a curved face holds many solutions, or multipliers.
             error = jnp.where(self.testing, 0, jnp.minimum(at.error, 1))
             self.shift += jnp.where(self.on_face, error * curvature, 0)
             self.yielding = jnp.where(self.on_face, error / pressure, 0)
@@ -131,23 +137,23 @@ class Step(Measured):
                 own = jnp.where(at.program.at.restoring, 1, _STEADY * error / pressure)
                 curved = at.program.curved[: sides.count] & ~self.on_face
                 self.yielding = jnp.where(curved, own, self.yielding)
-            give += self.yielding
-        return System.of(at.local.hessian, sides, sides.gross(self.weights) + self.shift, give)
+            dual_diagonal += self.yielding
+        return KKTSystem.of(
+            at.local.hessian, sides, sides.gross(self.weights) + self.shift, dual_diagonal
+        )
 
     def _aimed(self) -> Array:
-        """The slacks to aim for at the present prices, and the share of the residuals to remove.
+        """The slacks to aim for at the present multipliers, and the residuals' share to remove.
 
         The predictor shows how far the products could fall. The aim is the cube of that share.
         """
-        at, (_, slacks, prices, *_) = self.at, self.at.point
+        at, (_, slacks, multipliers, *_) = self.at, self.at.point
         u = self.system.approximate(self.factor, self._right_side(0, 1))
-        _, dslacks, dprices = self._direction(u, 0, 1)
+        _, ds, dz = self._direction(u, 0, 1)
         among = lambda v: jnp.where(at.inside, v, 0)
         reaches, (first, second, both) = gauged(
-            self._reaches(
-                among(-dslacks * self.per_slack), among(-dprices * self.per_price), dslacks, dprices
-            ),
-            [among(dslacks * prices), among(slacks * dprices), among(dslacks * dprices)],
+            self._reaches(among(-ds * self.per_slack), among(-dz * self.per_multiplier), ds, dz),
+            [among(ds * multipliers), among(slacks * dz), among(ds * dz)],
         )
         floors = [jnp.maximum(reach, 1) for reach in self._common(*reaches)]
         primal, dual, per_gap = 1 / stack([*floors, jnp.where(at.gap > 0, at.gap, 1)])
@@ -160,23 +166,19 @@ class Step(Measured):
             jnp.maximum(barrier, at.aim.barrier),
             jnp.where(arrived, 0, 1 if at.sides.cones else (primal + dual) / 2),
         )
-        targets = (barrier - trust * dslacks * dprices) * self.per_price
+        targets = (barrier - trust * ds * dz) * self.per_multiplier
         if at.frames is not None:
-            central = barrier * at.frames.centres() - trust * at.frames.second_order(
-                dslacks, dprices
-            )
+            central = barrier * at.frames.centres() - trust * at.frames.second_order(ds, dz)
             targets = at.sides.either(jnp.where(self.on_face, slacks, central), targets)
         return join(
             [among(targets), jnp.where(arrived | self.on_face, 1, 1 - _KEPT * centring)[None]]
         )
 
-    def _reaches(self, primal: Array, dual: Array, dslacks: Array, dprices: Array) -> list[Array]:
-        """Those that are given for each side, with the cones' own."""
+    def _reaches(self, primal: Array, dual: Array, ds: Array, dz: Array) -> list[Array]:
+        """The inverse step lengths that are given for each side, with the cones' own."""
         if self.at.frames is None:
             return [primal, dual]
-        return list(
-            map(self.at.sides.either, self.at.frames.reaches(dslacks, dprices), (primal, dual))
-        )
+        return list(map(self.at.sides.either, self.at.frames.reaches(ds, dz), (primal, dual)))
 
     def _right_side(self, targets: ArrayLike, share: ArrayLike) -> Array:
         at, sides = self.at, self.at.sides
@@ -185,60 +187,62 @@ class Step(Measured):
         return join([sides.net(pulls) - share * at.unbalanced, lack[: sides.count]])
 
     def _direction(self, u: Array, targets: ArrayLike, share: ArrayLike) -> Direction:
-        """A stiff row's slack follows from its price, and any other side's price from its slack."""
+        """A stiff row's slack follows from its multiplier. On any other side it is the reverse."""
         at, sides, wanted = self.at, self.at.sides, targets - self.at.point.slacks
         dx, dy = self.system.halves(u)
         solved, direct = sides.joined(dy, 0 * dx, 0 * dx), share * at.unmet - sides.change(dx)
         if at.program.curved is not None:
             direct += sides.joined(self.yielding * dy, 0 * dx, 0 * dx)
-        following = wanted - self.give * solved
-        dslacks = jnp.where(at.tight | sides.absent, 0, jnp.where(self.stiff, following, direct))
+        following = wanted - self.dual_diagonal * solved
+        ds = jnp.where(at.tight | sides.absent, 0, jnp.where(self.stiff, following, direct))
         following = jnp.where(at.inside, self.weights * (wanted - direct), 0)
-        return Direction(dx, dslacks, jnp.where(at.tight | self.stiff, solved, following))
+        return Direction(dx, ds, jnp.where(at.tight | self.stiff, solved, following))
 
     def _tolerances(self) -> Array:
         """Of the linear solve, for each equation: rounding on a face, and inside, much more."""
-        at, sides, (_, slacks, prices, *_) = self.at, self.at.sides, self.at.point
-        slacks = sides.either(jnp.sqrt(self.give * at.mean), slacks)
+        at, sides, (_, slacks, multipliers, *_) = self.at, self.at.sides, self.at.point
+        slacks = sides.either(jnp.sqrt(self.dual_diagonal * at.mean), slacks)
         slight = lambda v: jnp.where(at.inside, _SLIGHT * v, 0)
         inexact = jnp.where(self.on_face, at.eps, _INEXACT)
-        top = (inexact * at.dual + _SLIGHT * at.centrality) * at.force + sides.gross(slight(prices))
+        top = (inexact * at.dual + _SLIGHT * at.centrality) * at.force + sides.gross(
+            slight(multipliers)
+        )
         top += at.noise / 4
         bottom = (inexact * at.primal + _SLIGHT * at.centrality + at.eps**2) * at.extent
         return join([top, (bottom + slight(slacks) + at.grain)[: sides.count]])
 
     def _measure(self, direction: Direction) -> None:
         """Complete the direction, and find what its shares, the test and the certificates need."""
-        at, sides, (x, slacks, prices, *_) = self.at, self.at.sides, self.at.point
-        (dx, dslacks, dprices), count = direction, sides.count
+        at, sides, (x, slacks, multipliers, *_) = self.at, self.at.sides, self.at.point
+        (dx, ds, dz), count = direction, sides.count
         bent = at.local.hessian(dx)
-        pull = times(sides.signed(prices + dprices)[:count], sides.rows.matrix)
+        pull = times(sides.signed(multipliers + dz)[:count], sides.rows.matrix)
         # A tight bound takes whatever force is left at the end of the step.
         left = at.local.gradient + bent + pull
-        taken = sides.joined(dprices[:count], left, -left) - prices
-        dprices = jnp.where(at.tight & ~sides.is_row, taken, dprices)
-        self.direction, ray = Direction(dx, dslacks, dprices), sides.signed(prices + dprices)
+        taken = sides.joined(dz[:count], left, -left) - multipliers
+        dz = jnp.where(at.tight & ~sides.is_row, taken, dz)
+        self.direction, ray = Direction(dx, ds, dz), sides.signed(multipliers + dz)
 
         room = jnp.where(at.inside, slacks, slacks + at.allowed)
-        falling = ~sides.equal & (dprices < 0)
+        falling = ~sides.equal & (dz < 0)
         reaches = self._reaches(
-            jnp.where(dslacks < 0, -dslacks / room, 0),
-            jnp.where(falling, jnp.where(prices > 0, -dprices * self.per_price, jnp.inf), 0),
-            dslacks,
-            dprices,
+            jnp.where(ds < 0, -ds / room, 0),
+            jnp.where(falling, jnp.where(multipliers > 0, -dz * self.per_multiplier, jnp.inf), 0),
+            ds,
+            dz,
         )
         energy = bent * dx
         if sides.cones:
             # The ray stays in the dual cones. On a face, their curvature adds to that of f.
-            ray = sides.signed(prices + dprices / jnp.maximum(reaches[1][sides.cones.edges[0]], 1))
+            ray = sides.signed(multipliers + dz / jnp.maximum(reaches[1][sides.cones.edges[0]], 1))
             ray = jnp.where(self.on_face, 0, ray)
             pull = times(ray[:count], sides.rows.matrix)
             curved = sides.conic & at.inside & self.on_face
-            energy = join([energy, jnp.where(curved, self.weights * dslacks**2, 0)])
+            energy = join([energy, jnp.where(curved, self.weights * ds**2, 0)])
         maxima = [
             *reaches,
             jnp.abs(dx),
-            jnp.abs(dprices[:count]),
+            jnp.abs(dz[:count]),
             jnp.abs(x + dx),
         ]
         sums = [
@@ -268,15 +272,15 @@ class Step(Measured):
         return jnp.where(self.on_face, primal, inside[0]), jnp.where(self.on_face, dual, inside[1])
 
     def _searched(self, primal: Array, dual: Array) -> Array:
-        """The shares after a search. `dual` is what the prices could take by themselves."""
-        at, (dx, dslacks, dprices) = self.at, self.direction
-        barrier = jnp.sum(jnp.where(at.inside, self.weights * dslacks**2, 0))
+        """The shares after a search. `dual` is what the multipliers could take by themselves."""
+        at, (dx, ds, dz) = self.at, self.direction
+        barrier = jnp.sum(jnp.where(at.inside, self.weights * ds**2, 0))
         energy = jnp.abs(self.bend + dot(self.shift * dx, dx) + barrier)
         searches = self.usable & ~self.on_face
         if at.program.curved is None:
             dual, searches = primal, searches & ~at.aim.distance
         else:
-            energy += dot(jnp.abs(at.point.prices) + jnp.abs(dprices), jnp.abs(at.unmet))
+            energy += dot(jnp.abs(at.point.multipliers) + jnp.abs(dz), jnp.abs(at.unmet))
         share = backtracked(at, self.direction, self.bend, energy, primal, searches)
         self.usable &= share > 0
         self.trusted = kept = jnp.where(searches, share / primal, 1)

@@ -1,10 +1,11 @@
 """The KKT system that every phase and the derivative solve, for a Hessian H and rows C.
 
-    (H + diag(stiffness)) dx + C' dy = top,        C dx - diag(give) dy = bottom.
+    (H + diag(D)) dx + C' dy = top,        C dx - diag(G) dy = bottom.
 
-An entry of infinite stiffness is held, and a row of infinite give is absent. A factor of the system
-with a little more of both preconditions a Krylov method. So dependent rows and a singular H need
-no care of their own, and the factor need not be accurate.
+D is the `primal_diagonal`, and G the `dual_diagonal`. An entry is held where D is infinite, and a
+row is absent where G is. A factor of the system with both regularised preconditions a Krylov
+method. So dependent rows and a singular H need no care of their own, and the factor need not be
+accurate.
 """
 
 from typing import Any, NamedTuple
@@ -38,20 +39,29 @@ class Scales(NamedTuple):
     damping: Array  # a further share of `curvature`
 
 
-class System:
+class KKTSystem:
     """The system, with dx and dy joined in one vector. A subclass has the factor."""
 
-    def __init__(self, hessian: Hessian, sides: Sides, stiffness: Array, give: Array) -> None:
-        self.hessian, self.sides, self.stiffness, self.give = hessian, sides, stiffness, give
-        self.matrix, self.eps = sides.rows.matrix, float(jnp.finfo(stiffness.dtype).eps)
-        self.free, self.present = stiffness < jnp.inf, give < jnp.inf
+    def __init__(
+        self, hessian: Hessian, sides: Sides, primal_diagonal: Array, dual_diagonal: Array
+    ) -> None:
+        self.hessian, self.sides, self.primal_diagonal, self.dual_diagonal = (
+            hessian,
+            sides,
+            primal_diagonal,
+            dual_diagonal,
+        )
+        self.matrix, self.eps = sides.rows.matrix, float(jnp.finfo(primal_diagonal.dtype).eps)
+        self.free, self.present = primal_diagonal < jnp.inf, dual_diagonal < jnp.inf
         self.kept = join([self.free, self.present])
 
     @staticmethod
-    def of(hessian: Hessian, sides: Sides, stiffness: Array, give: Array) -> "System":
+    def of(
+        hessian: Hessian, sides: Sides, primal_diagonal: Array, dual_diagonal: Array
+    ) -> "KKTSystem":
         """With the back end that suits the matrices."""
         kind = _Sparse if sides.rows.is_sparse else _OnRows if sides.few else _OnEntries
-        return kind(hessian, sides, stiffness, give)
+        return kind(hessian, sides, primal_diagonal, dual_diagonal)
 
     @staticmethod
     def blank(sides: Sides, zero: Array) -> Any:
@@ -80,8 +90,8 @@ class System:
     def product(self, u: Array) -> Array:
         """The left-hand side."""
         dx, dy = self.halves(u)
-        top = self.hessian(dx) + self.stiffness * dx + times(dy, self.matrix)
-        return self.masked(join([top, applied(self.matrix, dx) - self.give * dy]))
+        top = self.hessian(dx) + self.primal_diagonal * dx + times(dy, self.matrix)
+        return self.masked(join([top, applied(self.matrix, dx) - self.dual_diagonal * dy]))
 
     def halves(self, u: Array) -> tuple[Array, Array]:
         """The parts that belong to the entries and to the rows."""
@@ -92,10 +102,10 @@ class System:
         return jnp.where(self.kept, u, 0)
 
     def _regularised(self, scales: Scales, powers: tuple[float, float]) -> tuple[Array, Array]:
-        """The stiffness of each entry, and the most that a row may have."""
+        """The regularised D, and the most that 1 / G may be."""
         shift = (self.eps ** powers[0] + scales.damping) * scales.curvature
         return (
-            self.stiffness + shift + self.hessian.apart,
+            self.primal_diagonal + shift + self.hessian.apart,
             scales.pressure * self.eps ** -powers[1],
         )
 
@@ -107,12 +117,12 @@ class System:
         return cholesky(jnp.where(kept[:, None] & kept[None], whole, identity.astype(whole.dtype)))
 
 
-class _OnEntries(System):
+class _OnEntries(KKTSystem):
     """With dy eliminated, a dense Cholesky factor of the order of x is left."""
 
     def factor(self, scales: Scales) -> tuple[Array, Array]:
         diagonal, firmest = self._regularised(scales, _DENSE)
-        weights, first = firmest / (1 + firmest * self.give), self.sides.rows.equations
+        weights, first = firmest / (1 + firmest * self.dual_diagonal), self.sides.rows.equations
         own = 0 if self.hessian.is_diagonal else self.hessian.matrix
         whole = jnp.where(
             self.hessian.distance, jnp.zeros((len(diagonal),) * 2, weights.dtype), own
@@ -130,14 +140,14 @@ class _OnEntries(System):
         return join([dx, weights * (applied(self.matrix, dx) - bottom)])
 
 
-class _OnRows(System):
+class _OnRows(KKTSystem):
     """If H is diagonal, dx can be eliminated instead, which leaves a factor of the order of y."""
 
     def factor(self, scales: Scales) -> tuple[Array, Array]:
         diagonal, firmest = self._regularised(scales, _DENSE)
         weights = 1 / diagonal
         whole = outer_products(self.matrix, weights)
-        return self._cholesky(whole, self.give + 1 / firmest, self.present), weights
+        return self._cholesky(whole, self.dual_diagonal + 1 / firmest, self.present), weights
 
     def approximate(self, factor: tuple[Array, Array], b: Array) -> Array:
         (top, bottom), (triangle, weights) = self.halves(self.masked(b)), factor
@@ -146,14 +156,18 @@ class _OnRows(System):
         return join([weights * (top - times(dy, self.matrix)), dy])
 
 
-class _Sparse(System):
+class _Sparse(KKTSystem):
     """The host factorises the whole matrix, and keeps the factor. Its diagonal stands for that."""
 
     def factor(self, scales: Scales) -> Array:
-        diagonal, firmest = self._regularised(scales, _SPARSE[jnp.finfo(self.give.dtype).bits])
+        diagonal, firmest = self._regularised(
+            scales, _SPARSE[jnp.finfo(self.dual_diagonal.dtype).bits]
+        )
         curved = (~self.hessian.distance).astype(diagonal.dtype)
-        return join([diagonal, -self.give - 1 / firmest, curved[None]])
+        return join([diagonal, -self.dual_diagonal - 1 / firmest, curved[None]])
 
     def approximate(self, factor: Array, b: Array) -> Array:
-        chain = Chain.zero(self.stiffness) if self.hessian.is_diagonal else self.hessian.matrix
+        chain = (
+            Chain.zero(self.primal_diagonal) if self.hessian.is_diagonal else self.hessian.matrix
+        )
         return solve_saddle(chain, self.matrix, factor, self.masked(b))

@@ -13,7 +13,7 @@ from jaxpgd._contracts.rows import Rows
 from jaxpgd._engine.primal_dual.cones import Frames
 from jaxpgd._engine.primal_dual.program import Program, Tangency
 from jaxpgd._engine.primal_dual.sides import Sides
-from jaxpgd._engine.primal_dual.system import Scales, System
+from jaxpgd._engine.primal_dual.system import KKTSystem, Scales
 from jaxpgd._engine.settings import ROUNDING
 from jaxpgd._linalg.equilibration import Units
 from jaxpgd._linalg.reductions import gauged
@@ -26,15 +26,15 @@ class Pair(Module):
     """Where the cones' frames are taken."""
 
     slacks: Array
-    prices: Array
+    multipliers: Array
     on_face: bool = static()
 
 
 class Tangents:
     """A system with its factor. `scales` are those that the loop ended with."""
 
-    def __init__(self, system: System, scales: Scales | None = None) -> None:
-        one = jnp.ones((), system.give.dtype)
+    def __init__(self, system: KKTSystem, scales: Scales | None = None) -> None:
+        one = jnp.ones((), system.dual_diagonal.dtype)
         self.curvature, _, damping = scales or Scales(one, one, 0 * one)
         self.system, self.factor = (
             system,
@@ -51,17 +51,19 @@ class Tangents:
         (top, bottom), _ = gauged(system.halves(jnp.abs(b := system.masked(b))))
         size, goal = jnp.maximum(top, curvature * bottom), jnp.maximum(tol, eps)
         b, is_entry = b * divide(1.0, size), np.arange(len(b)) < system.sides.size
-        firmness = jnp.where(is_entry, 1, _FIRMER * curvature)
+        penalty_parameter = jnp.where(is_entry, 1, _FIRMER * curvature)
         most = jnp.where(size != 0, 2**30 if max_steps is None else max_steps, 0)
-        u, left = system.solve(self.factor, b, goal / firmness, 1.0, most)
+        u, left = system.solve(self.factor, b, goal / penalty_parameter, 1.0, most)
 
         dx, dy = system.halves(jnp.abs(u))
-        (unbalanced, unmet, terms, prices, length), (energy, square) = gauged(
+        (unbalanced, unmet, terms, multipliers, length), (energy, square) = gauged(
             [*system.halves(jnp.abs(left)), system.hessian.entries * dx, dy, dx],
             [jnp.where(is_entry, u, -u) * (b - left), dx * dx],
         )
         # A force is left where x can move at no cost, or else x is as large as rounding allows.
-        failed = unbalanced > 4 * goal + jnp.minimum(ROUNDING * eps * (terms + prices), eps**0.25)
+        failed = unbalanced > 4 * goal + jnp.minimum(
+            ROUNDING * eps * (terms + multipliers), eps**0.25
+        )
         flat = (jnp.abs(energy) <= eps**0.5 * curvature * square) & (not system.hessian.is_diagonal)
         failed = (failed & (flat | (max_steps is not None))) | (eps * terms > 0.03)
         at_odds = curvature * (unmet - eps**0.5 * length) > 4 * goal
@@ -74,54 +76,61 @@ def tangent(
     rows: Rows,
     x: Array,
     y: Array,
-    stiffness: Array,
-    give: Array,
+    primal_diagonal: Array,
+    dual_diagonal: Array,
     warm: Array,
     pair: Pair | None,
     b: Array,
     options: Any,
 ) -> Array:
     """`Tangents.solve` in the user's units. `warm` is what the loop ended with."""
-    units = Units(warm[: len(x)], warm[len(warm) - 3 - len(give) : -3])
+    units = Units(warm[: len(x)], warm[len(warm) - 3 - len(dual_diagonal) : -3])
     program = Program(
         problem,
         rows._replace(l1=None, ridge=None, ceilings=None),
         units,
         Tangency(y) if rows.curved else None,
     )
-    diagonals = units.columns * stiffness * units.columns, units.rows * give * units.rows
+    diagonals = (
+        units.columns * primal_diagonal * units.columns,
+        units.rows * dual_diagonal * units.rows,
+    )
     hessian, sides = program.near(x / units.columns).hessian, program.sides
     tol = (1e-11 if program.eps < 1e-10 else 1e-6) if options.tol is None else options.tol
     both, scales = join(units), Scales(*warm[-3:])
 
-    def solve(sides: Sides, give: Array, b: Array) -> Array:
-        tangents = Tangents(System.of(hessian, sides, diagonals[0], give), scales)
+    def solve(sides: Sides, dual_diagonal: Array, b: Array) -> Array:
+        tangents = Tangents(KKTSystem.of(hessian, sides, diagonals[0], dual_diagonal), scales)
         return tangents.solve(b, tol, options.max_steps)
 
     if pair is None:
         found = solve(sides, diagonals[1], both * b)
     else:
-        # The cones' rows come multiplied by 1 - b, and their prices are to be divided by it.
-        slacks, prices, balance = (
+        # The cones' rows come multiplied by 1 - b, and their multipliers are to be divided by it.
+        slacks, multipliers, balance = (
             pair.slacks * units.rows,
-            pair.prices / units.rows,
+            pair.multipliers / units.rows,
             1 / scales.pressure,
         )
-        frames = Frames(sides.cones, slacks, slacks, prices, balance, jnp.array(pair.on_face))
-        give = jnp.where(sides.conic[: sides.count], frames.give, diagonals[1])
+        frames = Frames(sides.cones, slacks, slacks, multipliers, balance, jnp.array(pair.on_face))
+        dual_diagonal = jnp.where(sides.conic[: sides.count], frames.dual_diagonal, diagonals[1])
         undone = jnp.where(
-            pair.on_face & (frames.give < jnp.inf), 1 + frames.give * scales.pressure, 1
+            pair.on_face & (frames.dual_diagonal < jnp.inf),
+            1 + frames.dual_diagonal * scales.pressure,
+            1,
         )
         on_rows = lambda change, u: join([u[: len(x)], change(u[len(x) :])])
         found = solve(
-            sides.turned(frames), give, on_rows(lambda v: undone * frames.into(v), both * b)
+            sides.turned(frames),
+            dual_diagonal,
+            on_rows(lambda v: undone * frames.into(v), both * b),
         )
         found = on_rows(lambda v: frames.back(undone * v), found)
     return jnp.where(jnp.less(options.damping, 0), jnp.nan, both * found)
 
 
 def row_scales(warm: Array, rows: int) -> tuple[Array, Array]:
-    """The units of the rows, and in those the slack that is as large as a price of 1."""
+    """The units of the rows, and in those the slack that is as large as a multiplier of 1."""
     return warm[len(warm) - 3 - rows : -3], 1 / warm[-2]
 
 

@@ -32,7 +32,7 @@ from jaxpgd._linalg.reductions import first_of
 from jaxpgd._linalg.vectors import select
 
 HOPEFUL = 1e-2  # the largest error from which Newton steps on a face are worth trying
-OUTGROWN = 1000  # the growth of x or of the prices after which their first sizes mean nothing
+OUTGROWN = 1000  # the growth of x or of the multipliers after which their first sizes mean nothing
 PATIENCE = 30  # trips without progress that end the solve
 _STRAIN = 12  # likewise, after which curved rows that are far from holding are restored
 _MOST_DOUBTS = 3
@@ -92,7 +92,7 @@ class Trip:
     def _is_idle(self, progress: Progress) -> Array:
         return (progress.idle >= PATIENCE) | (progress.record < self.eps**2.5)
 
-    def _verdict(self, progress: Progress) -> Array:
+    def _outcome(self, progress: Progress) -> Array:
         """How the work in this mode ends, or `RUNNING`."""
         at, solving, broken = self.at, self.solving, self.broken
         stuck = (self._is_idle(progress) & ~self.arrived) | (progress.doubts >= _MOST_DOUBTS)
@@ -120,21 +120,21 @@ class Trip:
         return first_of(verdicts, RUNNING)
 
     def _in_next_mode(
-        self, state: LoopState, last: Point, verdict: Array, gives_up: Array
+        self, state: LoopState, last: Point, outcome: Array, gives_up: Array
     ) -> LoopState:
         """The state, begun anew if the mode changes. `last` is the point to report."""
-        old, solving, over = self.old, self.solving, verdict != RUNNING
-        empty, unbounded = verdict == Status.INVALID.value, verdict == Status.UNBOUNDED.value
-        nonfinite = verdict == Status.NONFINITE.value
-        feasible = (verdict == Status.CONVERGED.value) | (
-            (verdict == Status.STALLED.value) & self.testing
+        old, solving, over = self.old, self.solving, outcome != RUNNING
+        empty, unbounded = outcome == Status.INVALID.value, outcome == Status.UNBOUNDED.value
+        nonfinite = outcome == Status.NONFINITE.value
+        feasible = (outcome == Status.CONVERGED.value) | (
+            (outcome == Status.STALLED.value) & self.testing
         )
         projects = over & solving & ~(feasible | nonfinite | empty) & (self.task.barrier is None)
         # If f was not finite where the steps began, they begin nearer to the start.
         retries = nonfinite & (old.margin > _LEAST_MARGIN) & self.curved
         seeks = retries | (gives_up & ~over & solving & old.inside.fresh & self.curved)
         if old.search is not None:
-            again, gives_out, search, jolted = self._sought_again(verdict, retries)
+            again, gives_out, search, jolted = self._sought_again(outcome, retries)
             seeks, empty, projects = seeks | again, empty & ~again, (projects | gives_out) & ~again
             state = state._replace(search=search)
         mode = jnp.where(over, DONE, jnp.where(self.arrived, SOLVING, old.mode))
@@ -145,7 +145,7 @@ class Trip:
         lost = over & ~(solving | feasible | seeks | projects)
         lost &= self.seeking | (not self.sides.rows.is_sparse)
         status = jnp.where(lost, Status.NONFINITE.value, old.status)
-        status = jnp.where(empty | projects | (solving & ~seeks), verdict, status)
+        status = jnp.where(empty | projects | (solving & ~seeks), outcome, status)
 
         # A polish that is cut short may be anywhere, so the last point inside is projected.
         from_inside = self.on_face & ~old.inside.fresh
@@ -157,35 +157,35 @@ class Trip:
         if self.curved:
             inner = self.sides.within(self._short_of_a_bound())
             x = jnp.where(self.arrived, jnp.clip(self.at.point.x, *inner), x)
-        count, zeros = self.sides.count, jnp.zeros_like(last.prices)
-        anew = {"prices": zeros, "damping": 0 * old.margin, "fresh": jnp.array(True)}
+        count, zeros = self.sides.count, jnp.zeros_like(last.multipliers)
+        anew = {"multipliers": zeros, "damping": 0 * old.margin, "fresh": jnp.array(True)}
         kept = jnp.where(self.sides.either(True, last.tight)[:count] | ~feasible, old.y, 0)
         return state._replace(
             point=select(restarts, state.point._replace(x=x, **anew), state.point),
             anchor=anchor,
-            y=jnp.where(solving, last.prices[:count], kept),
+            y=jnp.where(solving, last.multipliers[:count], kept),
             mode=mode,
             status=status,
             margin=jnp.where(retries, old.margin * 0.01, old.margin),
             progress=select(restarts, Progress.blank(old.margin), state.progress),
         )
 
-    def _sought_again(self, verdict: Array, retries: Array) -> tuple[Array, Array, Search, Array]:
+    def _sought_again(self, outcome: Array, retries: Array) -> tuple[Array, Array, Search, Array]:
         """Whether curved rows are to be restored, or that has failed; the search, and its start.
 
         That they are out of reach is a local finding, which other starts put to the test.
         """
         old, search, size = self.old, self.old.search, self.old.reference.size
         assert search is not None
-        restoring, nonfinite = self.seeking & (search.rounds > 0), verdict == Status.NONFINITE.value
-        stalled = verdict == Status.STALLED.value
-        lost = (verdict == Status.INVALID.value) | (stalled & ~self.holds & ~self.on_face)
+        restoring, nonfinite = self.seeking & (search.rounds > 0), outcome == Status.NONFINITE.value
+        stalled = outcome == Status.STALLED.value
+        lost = (outcome == Status.INVALID.value) | (stalled & ~self.holds & ~self.on_face)
         again = (lost & (self.solving | restoring)) | (nonfinite & ~retries & (search.rounds == 0))
         again &= search.rounds < self.searches
         jolt = jnp.where((search.rounds > 0) | nonfinite, _JOLT * size, 0)
         start = search.start + jolt * probe_row(search.rounds, len(old.anchor), size.dtype)
         search = search._replace(
-            sizes=jnp.where(again | (verdict == Status.UNBOUNDED.value), 0, search.sizes),
+            sizes=jnp.where(again | (outcome == Status.UNBOUNDED.value), 0, search.sizes),
             rounds=search.rounds + again,
             found=search.found | (restoring & self.arrived),
         )

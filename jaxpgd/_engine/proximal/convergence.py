@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxpgd._contracts.method import Iterate, Nature
 from jaxpgd._engine.proximal.model import Model
-from jaxpgd._engine.proximal.residual import Reference, Stationarity
+from jaxpgd._engine.proximal.residual import StartSizes, Stationarity
 from jaxpgd._engine.proximal.search import Trial
 from jaxpgd._engine.settings import (
     AT_REST,
@@ -40,7 +40,7 @@ RUNNING = -1
 class Record(NamedTuple):
     """What the tests so far have found."""
 
-    start: Reference
+    start: StartSizes
     first: Array  # objective
     last: Array  # objective
     lowest: Array  # objective
@@ -57,10 +57,10 @@ class Record(NamedTuple):
         """The record before the first test, from a start of this size."""
         zero, none = jnp.zeros_like(size), jnp.int32(0)
         unknown, no = (zero + jnp.inf,) * 5, none > 0
-        return cls(Reference(size, zero), zero, *unknown, no, no, none, none - 1)
+        return cls(StartSizes(size, zero), zero, *unknown, no, no, none, none - 1)
 
 
-class Evidence(NamedTuple):
+class NewtonEstimate(NamedTuple):
     """What the Newton step and the search along it found. Lengths are relative to x."""
 
     trial: Trial
@@ -108,15 +108,20 @@ class ConvergenceTest:
             self.stationary &= self._method_is_through()
 
     def status(
-        self, evidence: Evidence | None, valid: Array, retreats: Array, noisy: Array, idle: Array
+        self,
+        newton: NewtonEstimate | None,
+        valid: Array,
+        retreats: Array,
+        noisy: Array,
+        idle: Array,
     ) -> Array:
         """The status, or `RUNNING`. The solve `retreats` if it has a way back to a finite f."""
         found, is_empty = self.found, self.problem._operator._empty
         converged, unbounded = self.stationary, self._ran_to_infinity()
-        if evidence is not None and self.verifies:
-            converged &= self._step_is_short(evidence) & ~self._found_a_lower_point(evidence)
-            converged &= ~self._may_hide_a_fall(evidence) & ~self._outgrew_its_precision(evidence)
-            unbounded |= self._fell_along_a_ray(evidence)
+        if newton is not None and self.verifies:
+            converged &= self._step_is_short(newton) & ~self._found_a_lower_point(newton)
+            converged &= ~self._may_hide_a_fall(newton) & ~self._outgrew_its_precision(newton)
+            unbounded |= self._fell_along_a_ray(newton)
         statuses: dict[int, Array] = {
             Status.INVALID: ~valid | is_empty(self.iterate.warm) | is_empty(found.warm),
             Status.CONVERGED: converged,
@@ -127,20 +132,20 @@ class ConvergenceTest:
         }
         return first_of(statuses, RUNNING)
 
-    def record(self, evidence: Evidence | None) -> Record:
+    def record(self, newton: NewtonEstimate | None) -> Record:
         """The record after this test."""
         old, found, progressed = self.old, self.found, self.progressed
         error, flat, sliding = old.error, old.flat, old.sliding
-        if evidence is not None:
-            error = jnp.where(self.stationary, evidence.error, jnp.inf)
-            flat = self.stationary & self._is_flat(evidence)
+        if newton is not None:
+            error = jnp.where(self.stationary, newton.error, jnp.inf)
+            flat = self.stationary & self._is_flat(newton)
             if not self.problem._quadratic:
-                gains = (evidence.error > SLIDE) & (evidence.trial.gain > 0)
+                gains = (newton.error > SLIDE) & (newton.trial.gain > 0)
                 sliding = self.stationary & (sliding | gains)
             progressed |= (error < old.error / 4) & (old.error < jnp.inf)
-            progressed |= ~self.stationary & (evidence.trial.length > FAR)
+            progressed |= ~self.stationary & (newton.trial.length > FAR)
         return Record(
-            Reference(old.start.size, jnp.where(self.is_first, found.slope, old.start.slope)),
+            StartSizes(old.start.size, jnp.where(self.is_first, found.slope, old.start.slope)),
             self.first,
             self.objective,
             jnp.minimum(self.objective, old.lowest),
@@ -160,34 +165,34 @@ class ConvergenceTest:
         tighter = estimate * jnp.clip(divide(self.tol, 2 * self.residual, 1.0), 1e-4, 0.5)
         return jnp.where(misled, jnp.where(tighter > 0, tighter, -1), target)
 
-    def _step_is_short(self, evidence: Evidence) -> Array:
+    def _step_is_short(self, newton: NewtonEstimate) -> Array:
         """A residual leaves an error as large as the condition number makes it. This is that error.
 
         It must be small, or else tolerable and as small as it will get. One sample of rounding can
         be lucky, so then the last one has to agree.
         """
         limits, last = self.limits, self.old.error
-        levelled = (evidence.error > last / 2) & (last < jnp.inf) & ~self.fell
-        agrees = last - (evidence.error - evidence.lenient) <= limits.tolerable
-        at_the_floor = levelled & (evidence.lenient <= limits.tolerable)
-        at_the_floor &= agrees | (evidence.lenient == 0)
+        levelled = (newton.error > last / 2) & (last < jnp.inf) & ~self.fell
+        agrees = last - (newton.error - newton.lenient) <= limits.tolerable
+        at_the_floor = levelled & (newton.lenient <= limits.tolerable)
+        at_the_floor &= agrees | (newton.lenient == 0)
         final = self.is_first | self.is_last | (not self.movable)
         # Newton steps double the digits, so for them the last ones are cheap.
         small = jnp.minimum(limits.small, self.tol) if self.refines else limits.small
         limit = jnp.where(final, limits.tolerable, small)
-        conclusive = evidence.conclusive
+        conclusive = newton.conclusive
         if self.nature.estimates_error:  # It vouches for entries whose curvature is out of range.
-            conclusive |= evidence.damping == 0
-        return conclusive & ((evidence.error <= limit) | at_the_floor)
+            conclusive |= newton.damping == 0
+        return conclusive & ((newton.error <= limit) | at_the_floor)
 
-    def _found_a_lower_point(self, evidence: Evidence) -> Array:
+    def _found_a_lower_point(self, newton: NewtonEstimate) -> Array:
         """The search lowered the objective by more than `tol` and rounding explain."""
-        trial = evidence.trial
+        trial = newton.trial
         rounding = ROUNDING * self.eps * self.found.value_rounding + 2 * trial.noise
-        far = trial.length * evidence.error > self.limits.negligible
+        far = trial.length * newton.error > self.limits.negligible
         return far & (trial.gain > self.tol * jnp.abs(self.objective) + rounding) & self.movable
 
-    def _may_hide_a_fall(self, evidence: Evidence) -> Array:
+    def _may_hide_a_fall(self, newton: NewtonEstimate) -> Array:
         """Along a flat direction, a slope that is lost in rounding could gain as much as f is.
 
         Nothing is left to gain if f is itself rounding error. A quadratic's direction stays flat,
@@ -196,38 +201,38 @@ class ConvergenceTest:
         without having a minimum where x has slid towards an asymptote.
         """
         size, rounding = jnp.abs(self.objective), self.found.value_rounding
-        flat, noise = self._is_flat(evidence), self._objective_noise(evidence)
+        flat, noise = self._is_flat(newton), self._objective_noise(newton)
         if self.problem._quadratic:
             stake = HIDDEN_SHARE * jnp.maximum(size, self.first - self.objective)
             noise = jnp.where(self.old.error <= self.limits.small, noise, 0)
         else:
             stake, size = (
                 jnp.where(flat, HIDDEN_SHARE, 1) * size,
-                size - evidence.trial.gain.clip(0),
+                size - newton.trial.gain.clip(0),
             )
-            flat = evidence.softest < FAINT * self.eps
+            flat = newton.softest < FAINT * self.eps
         return (
             flat
             & ((rounding > stake) | self.old.sliding)
             & (size > SAFETY * noise + self.eps * rounding)
         )
 
-    def _outgrew_its_precision(self, evidence: Evidence) -> Array:
+    def _outgrew_its_precision(self, newton: NewtonEstimate) -> Array:
         """x has grown until the rounding of f rivals all that was gained, so any slope is lost."""
         rounding, first = self.found.value_rounding, self.first
-        measured = jnp.minimum(rounding, SAFETY * self._objective_noise(evidence))
-        rounding = jnp.where(self._is_flat(evidence) & (self.old.lowest < 0), rounding, measured)
+        measured = jnp.minimum(rounding, SAFETY * self._objective_noise(newton))
+        rounding = jnp.where(self._is_flat(newton) & (self.old.lowest < 0), rounding, measured)
         gain = jnp.abs(first - self.objective) + 4 * ROUNDING * self.eps * jnp.abs(first)
         grown = self.found.size > GROWN * self.old.start.size
         return grown & (self.tol > 0) & (SAFETY * rounding > gain)
 
-    def _fell_along_a_ray(self, evidence: Evidence) -> Array:
-        """It did so along a flat direction, and f fell further below zero than noise would."""
+    def _fell_along_a_ray(self, newton: NewtonEstimate) -> Array:
+        """x outgrew its precision along a flat direction, and f fell below zero beyond noise."""
         rounding, lowest = self.found.value_rounding, self.old.lowest
         below = (lowest < -rounding / GROWN) | (lowest < -SAFETY * jnp.abs(self.first))
         # Only a flat direction gets a quadratic's steps damped.
-        flat = self._is_flat(evidence) | ((evidence.damping > 0) & self.problem._quadratic)
-        return self._outgrew_its_precision(evidence) & flat & below
+        flat = self._is_flat(newton) | ((newton.damping > 0) & self.problem._quadratic)
+        return self._outgrew_its_precision(newton) & flat & below
 
     def _ran_to_infinity(self) -> Array:
         """The objective fell until it was out of range, or until x was.
@@ -240,15 +245,15 @@ class ConvergenceTest:
         escaped |= (self.found.size > self.iterate._limit) & (objective < -jnp.abs(first))
         return escaped | (-objective > infinity_from(jnp.abs(first)))
 
-    def _is_flat(self, evidence: Evidence) -> Array:
+    def _is_flat(self, newton: NewtonEstimate) -> Array:
         """A quadratic's direction stays flat, though a step that is all noise may not show it."""
-        return (evidence.softest == 0) | (self.old.flat & self.problem._quadratic)
+        return (newton.softest == 0) | (self.old.flat & self.problem._quadratic)
 
-    def _objective_noise(self, evidence: Evidence) -> Array:
+    def _objective_noise(self, newton: NewtonEstimate) -> Array:
         """A sample of it. A quadratic has no search, so its change since the last test serves."""
         if self.problem._quadratic:
             return jnp.abs(self.objective - self.old.last)
-        return evidence.trial.noise
+        return newton.trial.noise
 
     def _method_is_through(self) -> Array:
         """A method that knows the distance left is heard out, as long as that distance halves.

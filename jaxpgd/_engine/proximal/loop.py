@@ -17,11 +17,11 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.curvature import is_dense
 from jaxpgd._engine.edges import MOST_RETREATS, Refuge
 from jaxpgd._engine.history import blank_history, with_entry, with_row
-from jaxpgd._engine.proximal.convergence import RUNNING, ConvergenceTest, Evidence, Record
-from jaxpgd._engine.proximal.model import Hessian, Model
+from jaxpgd._engine.proximal.convergence import RUNNING, ConvergenceTest, NewtonEstimate, Record
+from jaxpgd._engine.proximal.model import KnownHessian, Model
 from jaxpgd._engine.proximal.noise import noise_floor
-from jaxpgd._engine.proximal.residual import Reference, Stationarity, measure
-from jaxpgd._engine.proximal.step import damping_after, no_evidence, try_newton
+from jaxpgd._engine.proximal.residual import StartSizes, Stationarity, measure
+from jaxpgd._engine.proximal.step import damping_after, no_estimate, try_newton
 from jaxpgd._engine.settings import (
     ESTIMATE_MARGIN,
     JITTER,
@@ -49,7 +49,7 @@ class Turn(NamedTuple):
     wasted: Array  # the products of a Newton step before it that fell short, or 0
 
 
-class LoopState(NamedTuple):
+class ProximalState(NamedTuple):
     """Where the loop stands."""
 
     turn: Turn
@@ -70,7 +70,7 @@ class LoopState(NamedTuple):
         return end._replace(history=self.turn.history, metric=self.metric)
 
 
-class Loop:
+class ProximalLoop:
     """One solve of a prepared problem, for an x `like` this. Nothing here has a derivative."""
 
     def __init__(self, problem: Problem, method: Method, settings: Settings, like: Array) -> None:
@@ -80,13 +80,13 @@ class Loop:
         self.uses_newton = (settings.verifies or nature.newton) and like.size > 0
         self.hessian = None
         if problem._quadratic:
-            self.hessian = Hessian.of_a_quadratic(problem, like, nature.dense)
+            self.hessian = KnownHessian.of_a_quadratic(problem, like, nature.dense)
 
-    def __call__(self, x0: Array) -> LoopState:
+    def __call__(self, x0: Array) -> ProximalState:
         """Solve from x0."""
         return self.finish(*self.begin(x0))
 
-    def begin(self, x0: Array) -> tuple[LoopState, Array]:
+    def begin(self, x0: Array) -> tuple[ProximalState, Array]:
         """Where the loop stands before the first test, and whether the parameters are possible."""
         problem, settings = self.problem, self.settings
         x, warm, possible = self.method._begin(problem, x0)
@@ -102,14 +102,16 @@ class Loop:
         )
         metric = jnp.zeros_like(x) if problem._scaled else zero
         numbers = zero, zero, metric, zero
-        return LoopState(turn, jnp.int32(RUNNING), *numbers, x, Record.blank(size), refuge), valid
+        return ProximalState(
+            turn, jnp.int32(RUNNING), *numbers, x, Record.blank(size), refuge
+        ), valid
 
-    def finish(self, at: LoopState, valid: Array) -> LoopState:
+    def finish(self, at: ProximalState, valid: Array) -> ProximalState:
         """Rounds, until the solve is over."""
         round_ = lambda at: self.take_turn(self.test(at, valid), self.settings.max_steps)
         return while_loop(lambda at: at.status == RUNNING, round_, at)
 
-    def test(self, at: LoopState, valid: Array) -> LoopState:
+    def test(self, at: ProximalState, valid: Array) -> ProximalState:
         """Test x, and take the Newton step if it is called for."""
         problem, settings, nature = self.problem, self.settings, self.nature
         iterate, old, refuge = at.turn.iterate, at.record, at.refuge
@@ -117,13 +119,13 @@ class Loop:
         model = Model(problem, iterate._replace(x=centre), nature.dense, self.hessian)
         found = measure(model, old.start, settings.tol, refuge and refuge.scattered())
         test = ConvergenceTest(model, found, iterate, old, nature, settings)
-        tried, evidence = self._newton(at, model, test, valid)
+        tried, newton = self._newton(at, model, test, valid)
 
         noise, retreats = jnp.zeros_like(at.noise), self._retreats(at, found)
         if settings.verifies and nature.smooth and not nature.newton:
             noise = noise_floor(model, found, old, settings.tol)
-        record = test.record(evidence)
-        status = test.status(evidence, valid, retreats, noise > 0, record.idle)
+        record = test.record(newton)
+        status = test.status(newton, valid, retreats, noise > 0, record.idle)
         if nature.newton:  # Where its steps stall near a solution, it is at the noise.
             at_noise = (status == Status.STALLED) & ~test.stationary & (test.residual < NOISIEST)
             noise = jnp.where(at_noise, test.residual, 0)
@@ -134,18 +136,18 @@ class Loop:
             turn = turn._replace(history=turn.history._replace(residual=residuals))
         results = status, test.residual, noise, model.step, at.damping, iterate.x
         at, running, fresh = (
-            LoopState(turn, *results, record, refuge),
+            ProximalState(turn, *results, record, refuge),
             status == RUNNING,
             test.is_first,
         )
-        if evidence is not None and test.movable:
-            at = self._after_newton(at, evidence, tried & running & ~test.is_last)
+        if newton is not None and test.movable:
+            at = self._after_newton(at, newton, tried & running & ~test.is_last)
             fresh |= at.turn.iterate.steps > iterate.steps
         if refuge is not None:
             at, fresh = _after_retreat(at, old, found, retreats), fresh | retreats
         return self._opened(at, fresh, running & ~retreats) if nature.has_steps else at
 
-    def take_turn(self, at: LoopState, goal: Array) -> LoopState:
+    def take_turn(self, at: ProximalState, goal: Array) -> ProximalState:
         """The method's steps, until a test is due or there have been `goal` of them."""
         if not self.nature.has_steps:
             return at
@@ -161,8 +163,8 @@ class Loop:
         return iterate._replace(step_size=step, _target=test.target(), _rejections=jnp.int32(0))
 
     def _newton(
-        self, at: LoopState, model: Model, test: ConvergenceTest, valid: Array
-    ) -> tuple[Array, Evidence | None]:
+        self, at: ProximalState, model: Model, test: ConvergenceTest, valid: Array
+    ) -> tuple[Array, NewtonEstimate | None]:
         """Whether the Newton step is tried, and what it finds."""
         nature, found, iterate = self.nature, test.found, test.iterate
         wanted = testing = test.stationary & self.settings.verifies
@@ -174,10 +176,10 @@ class Loop:
         attempt = lambda _: try_newton(
             model, found, iterate, test.limits, at.damping, wanted, testing
         )
-        none = no_evidence(iterate)
+        none = no_estimate(iterate)
         return wanted, run_if(wanted, attempt, none) if nature.has_steps else attempt(none)
 
-    def _retreats(self, at: LoopState, found: Stationarity) -> Array:
+    def _retreats(self, at: ProximalState, found: Stationarity) -> Array:
         """Whether f is not finite at x, and there is a way back."""
         if (refuge := at.refuge) is None:
             return jnp.array(False)
@@ -185,28 +187,30 @@ class Loop:
         may = (refuge.retreats < MOST_RETREATS) & ~(refuge.known & self.nature.fixed_step)
         return may & ~found.finite & all_finite(at.turn.iterate.x)
 
-    def _after_newton(self, at: LoopState, evidence: Evidence, tried: Array) -> LoopState:
-        iterate, trial = at.turn.iterate, evidence.trial
+    def _after_newton(
+        self, at: ProximalState, newton: NewtonEstimate, tried: Array
+    ) -> ProximalState:
+        iterate, trial = at.turn.iterate, newton.trial
         # With tol=0 the steps are counted out, so one that finds nothing stays where it is.
         counts = tried & (trial.accepted | (self.settings.tol == 0))
-        work = jnp.where(tried, evidence.evaluations, 0)
+        work = jnp.where(tried, newton.evaluations, 0)
         x, warm = select(tried & trial.accepted, (trial.x, trial.warm), (iterate.x, iterate.warm))
         tally = {"steps": iterate.steps + counts, "evaluations": iterate.evaluations + work}
         turn = at.turn._replace(iterate=iterate._replace(x=x, warm=warm, **tally))
         if self.nature.has_steps:
             enough = trial.accepted if is_dense(x, self.nature.dense) else trial.exact
-            turn = turn._replace(wasted=jnp.where(evidence.solved & enough, 0, work))
-        damping = jnp.where(tried, damping_after(evidence, self.problem), at.damping)
+            turn = turn._replace(wasted=jnp.where(newton.solved & enough, 0, work))
+        damping = jnp.where(tried, damping_after(newton, self.problem), at.damping)
         return at._replace(turn=self._reported(turn, counts, at.record.start), damping=damping)
 
-    def _opened(self, at: LoopState, fresh: Array, going: Array) -> LoopState:
+    def _opened(self, at: ProximalState, fresh: Array, going: Array) -> ProximalState:
         """With a turn before its first trial. The method starts afresh if the loop has moved x."""
         turn, iterate = at.turn, at.turn.iterate
         state = select(fresh, self.method.init(self.problem, iterate), turn.state)
         going &= self.method._lasts(iterate, iterate.steps, turn.wasted)
         return at._replace(turn=turn._replace(state=state, going=going, begun=iterate.steps))
 
-    def _trial(self, start: Reference, old: Turn) -> Turn:
+    def _trial(self, start: StartSizes, old: Turn) -> Turn:
         iterate, state = self.method.update(self.problem, old.iterate, old.state)
         accepted = iterate.steps > old.iterate.steps
         going = self.method._lasts(iterate, old.begun, old.wasted)
@@ -215,7 +219,7 @@ class Loop:
         turn = old._replace(iterate=iterate, state=state, going=going)
         return self._reported(turn, old.going & accepted, start)
 
-    def _reported(self, turn: Turn, taken: Array, start: Reference) -> Turn:
+    def _reported(self, turn: Turn, taken: Array, start: StartSizes) -> Turn:
         """The turn once the history and the observer know of its last step, if that was `taken`."""
         problem, settings, iterate = self.problem, self.settings, turn.iterate
         if settings.observer is not None:
@@ -228,7 +232,9 @@ class Loop:
         return turn._replace(history=with_row(turn.history, iterate.steps * taken, *row))
 
 
-def _after_retreat(at: LoopState, old: Record, found: Stationarity, retreats: Array) -> LoopState:
+def _after_retreat(
+    at: ProximalState, old: Record, found: Stationarity, retreats: Array
+) -> ProximalState:
     """The loop with its refuge brought up to date, and if it `retreats`, with x nearer to that."""
     refuge, iterate = at.refuge, at.turn.iterate
     assert refuge is not None
@@ -243,7 +249,7 @@ def _after_retreat(at: LoopState, old: Record, found: Stationarity, retreats: Ar
 
 
 def _step_size(iterate: Iterate, metric: Array) -> Array:
-    """That of the method's own steps, or if it has taken none, the shortest of the metric."""
+    """The size of the method's own steps, or if it has taken none, the metric's shortest."""
     shortest = jnp.min(metric, initial=jnp.inf)
     return jnp.where(iterate.step_size == jnp.inf, shortest, iterate.step_size)
 

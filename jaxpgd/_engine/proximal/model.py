@@ -24,7 +24,7 @@ from jaxpgd._tracing.control_flow import run_if
 _PROBES = 2  # Hessian products that estimate |H| |x|
 
 
-class Hessian(NamedTuple):
+class KnownHessian(NamedTuple):
     """What is known of the Hessian besides its products. That of a quadratic is found once."""
 
     matrix: Array | None
@@ -32,15 +32,15 @@ class Hessian(NamedTuple):
     bound: Array  # a diagonal, or a number, that dominates it
 
     @classmethod
-    def of(cls, problem: Problem, product: Product, x: Array, dense: bool | None) -> "Hessian":
-        """That of the problem's f at x."""
+    def of(cls, problem: Problem, product: Product, x: Array, dense: bool | None) -> "KnownHessian":
+        """What is known of the Hessian of the problem's f at x."""
         if not is_dense(x, dense):
             return cls(None, None, curvature_bound(problem, product, None, x))
         matrix = hessian_matrix(problem, product, x)
         return cls(matrix, jnp.abs(matrix), curvature_bound(problem, product, matrix, x))
 
     @classmethod
-    def of_a_quadratic(cls, problem: Problem, like: Array, dense: bool | None) -> "Hessian":
+    def of_a_quadratic(cls, problem: Problem, like: Array, dense: bool | None) -> "KnownHessian":
         """At the origin, so that a batch shares it if it can."""
         origin = problem._varying(jnp.zeros(like.shape, like.dtype))
         return cls.of(problem, problem._second_order(origin)[2], origin, dense)
@@ -53,7 +53,7 @@ class Model:
     """
 
     def __init__(
-        self, problem: Problem, iterate: Iterate, dense: bool | None, known: Hessian | None
+        self, problem: Problem, iterate: Iterate, dense: bool | None, known: KnownHessian | None
     ) -> None:
         self.problem, self.x, self.warm, self.dense = problem, iterate.x, iterate.warm, dense
         x = self.x
@@ -62,7 +62,7 @@ class Model:
         if problem._block and not is_dense(x, dense):
             self.working_set = WorkingSet.choose(problem, iterate, self.gradient, self.hessian)
         if known is None:
-            known = Hessian.of(
+            known = KnownHessian.of(
                 problem, self.product if self.working_set else self.hessian, x, dense
             )
         self.matrix, self.magnitudes = known.matrix, known.magnitudes

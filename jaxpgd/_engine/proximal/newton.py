@@ -128,7 +128,7 @@ class _Point:
         return rises & (self.line.slope < 0) & (self.size > self.own_noise)
 
     def shortened(self, length: Array) -> Array:
-        """That slope is piecewise linear, so Newton's method finds where it vanishes."""
+        """The envelope's slope is piecewise linear, so Newton's method finds its zero."""
         shorter = length - self.slope / self.curvature
         return jnp.where((shorter > 0) & (shorter < length), shorter, length / 4)
 

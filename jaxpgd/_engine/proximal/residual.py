@@ -19,7 +19,7 @@ from jaxpgd._linalg.reductions import peaks, totals
 from jaxpgd._linalg.vectors import divide
 
 
-class Reference(NamedTuple):
+class StartSizes(NamedTuple):
     """The sizes of x and of the gradient at the start, beside which either can be called zero."""
 
     size: Array
@@ -63,7 +63,9 @@ def proximal_move(
     return jnp.where(agrees, fine, plain), agrees
 
 
-def measure(model: Model, start: Reference, tol: Array, spare: Array | None = None) -> Stationarity:
+def measure(
+    model: Model, start: StartSizes, tol: Array, spare: Array | None = None
+) -> Stationarity:
     """The residual at the model's centre. If f is not finite there, the prox projects `spare`."""
     problem, x, gradient, step, root = (
         model.problem,

@@ -6,7 +6,7 @@ from jax import Array
 from jaxpgd._contracts.everywhere import Everywhere
 from jaxpgd._contracts.method import Iterate
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._engine.proximal.convergence import Evidence
+from jaxpgd._engine.proximal.convergence import NewtonEstimate
 from jaxpgd._engine.proximal.model import Model
 from jaxpgd._engine.proximal.momentum import by_momentum
 from jaxpgd._engine.proximal.newton import Guess, Request, newton_step
@@ -36,7 +36,7 @@ def try_newton(
     damping: Array,
     wanted: Array,
     testing: Array,
-) -> Evidence:
+) -> NewtonEstimate:
     """The Newton step, if it is `wanted`. One that is `testing` x starts with no damping."""
     request = _request(model, iterate.evaluations, limits, damping, wanted, testing)
     if model.matrix is None and model.problem._quadratic:
@@ -57,20 +57,20 @@ def try_newton(
     spent = (model.matrix is None) & (step.products >= request.goal.max_steps)
     conclusive = (step.solved | spent) & (step.damping == 0)
     work = _in_full_products(model, step.products) + trial.evaluations
-    return Evidence(trial, *errors, conclusive, step.softest, step.solved, step.damping, work)
+    return NewtonEstimate(trial, *errors, conclusive, step.softest, step.solved, step.damping, work)
 
 
-def no_evidence(iterate: Iterate) -> Evidence:
+def no_estimate(iterate: Iterate) -> NewtonEstimate:
     """In place of a step that was not tried."""
     zero, no = jnp.zeros((), iterate.x.dtype), jnp.array(False)
-    return Evidence(
+    return NewtonEstimate(
         Trial.none(iterate.x, iterate.warm), zero, zero, no, zero + 1, no, zero, jnp.int32(0)
     )
 
 
-def damping_after(evidence: Evidence, problem: Problem) -> Array:
+def damping_after(newton: NewtonEstimate, problem: Problem) -> Array:
     """Less after a step that did as it promised, and more after one that had to be shortened."""
-    trial, damping = evidence.trial, evidence.damping
+    trial, damping = newton.trial, newton.damping
     more = jnp.maximum(4 * damping, jnp.where(trial.accepted, 0, problem._eps**0.5))
     less = damping * (0.01 if problem._quadratic else 0.1)
     whole = trial.accepted & (trial.length >= 1)

@@ -25,7 +25,7 @@ from jaxpgd._contracts.operator import Penalty
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.factors import is_definite
 from jaxpgd._linalg.reductions import total
-from jaxpgd._linalg.semidefinite import Krylov, solve_semidefinite
+from jaxpgd._linalg.semidefinite import KrylovResult, solve_semidefinite
 from jaxpgd._linalg.small import cholesky, cholesky_solve
 from jaxpgd._linalg.vectors import matmul
 from jaxpgd._tracing.compaction import run_alone
@@ -84,7 +84,7 @@ class NewtonSystem:
         return w._replace(x=b + self.root * w.x)
 
     def solve_transposed(self, v: Array, rounding: Array, goal: Goal) -> Answer:
-        """The same for the transposed system."""
+        """The solution of the transposed system."""
         w = self._solve(self.root * v, self.root * rounding, goal)
         return w._replace(x=v + self.weights * w.x - self._hessian(self.root * w.x))
 
@@ -114,7 +114,7 @@ class NewtonSystem:
         ending = found.met, found.flat, consistent, definite
         return Answer(self.jacobian(found.x), found.products + 1, found.softest, *ending)
 
-    def _factored(self, hessian: Array, rhs: Array, goal: Goal) -> tuple[Krylov, Array]:
+    def _factored(self, hessian: Array, rhs: Array, goal: Goal) -> tuple[KrylovResult, Array]:
         factor = cholesky(self._matrix(hessian))
         definite = is_definite(factor)
         precondition = lambda r: jnp.where(definite, cholesky_solve(factor, r), r)
@@ -122,12 +122,12 @@ class NewtonSystem:
         found = solve_semidefinite(self._product, rhs, precondition, goal.reduction, most)
         return found, definite
 
-    def _iterated_or_factored(self, rhs: Array, goal: Goal) -> Krylov:
+    def _iterated_or_factored(self, rhs: Array, goal: Goal) -> KrylovResult:
         """The Hessian is formed once iterating has cost as much as that, to no avail."""
         form, cost = self.curvature.form, self.curvature.form_cost
         assert form is not None
 
-        def factored(given: tuple[Krylov, Array]) -> tuple[Krylov, Array]:
+        def factored(given: tuple[KrylovResult, Array]) -> tuple[KrylovResult, Array]:
             found = self._factored(form(), given[1], Goal(self.eps**0.75, cost))[0]
             return found._replace(products=2 * cost + found.products), given[1]
 

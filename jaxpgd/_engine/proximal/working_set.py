@@ -91,7 +91,7 @@ def _by_slopes(problem: Problem, at: Iterate, gradient: Array) -> tuple[Array, A
 
 
 def _by_trades(problem: Problem, at: Iterate, gradient: Array) -> tuple[Array, Array]:
-    """The same on one row, to which an entry can add only if another takes from it.
+    """The entries' scores under one row, to which one can add only if another takes from it.
 
     So each kind gets half the places. Those that add score within [-1, 1]. Above them come the
     entries that are not in the row, and then the best of those that take.

@@ -14,7 +14,7 @@ from jaxpgd._tracing.tracers import is_concrete
 
 
 def diagonal_of(hessian: Chain, like: Array) -> Array:
-    """That of the matrix which `solve_saddle` factorises."""
+    """The diagonal of the Hessian that `solve_saddle` factorises."""
     from jaxpgd._linalg.sparse import host  # SciPy's sparse matrices are slow to import.
 
     sizes = host.Sizes(len(hessian), 0, len(hessian.links))

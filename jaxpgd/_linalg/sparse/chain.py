@@ -24,7 +24,7 @@ class Chain(Module):
 
     @classmethod
     def of(cls, product: Callable[[Array], Array], like: Array, *, varies: bool = False) -> "Chain":
-        """That of a linear function. A weight that is not finite counts as zero.
+        """The chain of a linear function. A weight that is not finite counts as zero.
 
         If the function `varies` from step to step, a weight that is zero just now becomes tiny. It
         so stays in the pattern, which the host then orders once.
@@ -36,7 +36,7 @@ class Chain(Module):
 
     @classmethod
     def zero(cls, like: Array) -> "Chain":
-        """That of a matrix of zeros."""
+        """The chain of a matrix of zeros."""
         first = jnp.zeros(1, jnp.int32)
         links = SparseMatrix(jnp.zeros(1, like.dtype), first, first, (2 * len(like),) * 2)
         return cls(links, (len(like),) * 2, 1)
@@ -58,7 +58,7 @@ class Chain(Module):
 
     @property
     def dtype(self) -> np.dtype:
-        """That of the weights."""
+        """The dtype of the weights."""
         return self.links.dtype
 
     @property
@@ -67,18 +67,18 @@ class Chain(Module):
         return Chain(self.links.T, self.shape[::-1], self.depth, not self.backwards)
 
     def holding(self, weights: Array) -> "Chain":
-        """The same links with other weights."""
+        """This chain's links, with other weights."""
         return self._replace(links=self.links.holding(weights))
 
     def scaled(self, columns: Array, rows: Array) -> "Chain":
-        """That of the matrix with each column and each row multiplied by its unit."""
+        """The matrix with each column and each row multiplied by its unit."""
         links, ones = self.links, lambda units: jnp.ones(len(self.links) - len(units), units.dtype)
         of_inputs = links.of_columns(jnp.concatenate([columns, ones(columns)]))
         of_outputs = links.T.of_columns(jnp.concatenate([ones(rows), rows]))
         return self.holding(links.data * of_inputs * of_outputs)
 
     def beside(self, other: SparseMatrix) -> "Chain":
-        """That of the matrix with these further columns."""
+        """The matrix with these further columns."""
         a, (outputs, inputs), more = self.links, self.shape, other.shape[1]
         moved, numbers = lambda at: jnp.where(at < inputs, at, at + more), len(a) + more
         rows = jnp.concatenate([moved(a.rows), other.rows + (numbers - outputs)])
@@ -87,7 +87,7 @@ class Chain(Module):
         return Chain(links, (outputs, inputs + more), self.depth)
 
     def then(self, other: "Chain") -> "Chain":
-        """That of other @ self."""
+        """The chain of other @ self."""
         a, b, shift = self.links, other.links, len(self.links) - len(self)
         pairs = (a.data, b.data), (a.rows, b.rows + shift), (a.columns, b.columns + shift)
         data, rows, columns = map(jnp.concatenate, pairs)
@@ -96,5 +96,5 @@ class Chain(Module):
 
 
 def least_weight(dtype: np.dtype) -> float:
-    """That which stands for zero in a chain that varies."""
+    """The weight that stands for zero in a chain that varies."""
     return max(float(jnp.finfo(dtype).tiny) * 1e8, 1e-60)

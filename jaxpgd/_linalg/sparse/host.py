@@ -29,7 +29,7 @@ TOO_FULL = (
 
 
 class Sizes(NamedTuple):
-    """Those of one problem."""
+    """The sizes of one problem of a batch."""
 
     variables: int
     rows: int
@@ -38,7 +38,7 @@ class Sizes(NamedTuple):
 
 
 def hessian_diagonal(sizes: Sizes, *links: np.ndarray) -> np.ndarray:
-    """That of each problem."""
+    """The diagonal of each problem's Hessian."""
     batch = _batch_of(links)
     return (
         matrix_of(links, batch, (sizes.variables,) * 2, sizes.numbers)

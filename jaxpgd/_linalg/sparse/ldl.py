@@ -11,7 +11,7 @@ _DOUBT = 1000  # times a pivot's rounding, below which its sign means nothing
 
 
 class Factor:
-    """That of matrices with one pattern: an upper triangle that stores all of its diagonal."""
+    """LDL' for matrices of one pattern: an upper triangle that stores all of its diagonal."""
 
     def __init__(self, pattern: scipy.sparse.csc_matrix) -> None:
         identity = pattern.copy()  # so that the first factorisation cannot fail
@@ -41,7 +41,7 @@ class Factor:
         return self._rows[at], _rounding(lower[:, :at], pivots[:at])[at]
 
     def signs(self, expected: np.ndarray) -> np.ndarray:
-        """That of each row's pivot, or the `expected` one where rounding hides it."""
+        """The sign of each row's pivot, or the `expected` one where rounding hides it."""
         lower, pivots, _ = self._solver.factors()
         found, signs = np.sign(pivots), np.empty(len(pivots))
         if np.any(found != expected[self._rows]):

@@ -53,7 +53,7 @@ class SparseMatrix(Module):
 
     @property
     def dtype(self) -> np.dtype:
-        """That of the entries."""
+        """The dtype of the entries."""
         return self.data.dtype
 
     @property
@@ -62,7 +62,7 @@ class SparseMatrix(Module):
         return SparseMatrix(self.data, self.columns, self.rows, self.shape[::-1])
 
     def sum(self, axis: int) -> Array:
-        """That of each column, or with `axis=1` of each row."""
+        """The sum of each column, or with `axis=1` of each row."""
         return add_at(self.shape[1 - axis], self.rows if axis else self.columns, self.data)
 
     def holding(self, data: Array) -> "SparseMatrix":

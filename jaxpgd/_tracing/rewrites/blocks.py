@@ -72,7 +72,7 @@ class _Evaluation:
         return jnp.where(own, self._within(node, offset, places), 0)
 
     def _within(self, node: Node, offset: int, places: Array) -> Any:
-        """The same, with any value outside the node."""
+        """The node's values at these places, with any value for a place outside it."""
         if node is self.graph.x and not offset:
             return self.part
         if node.variable and len(node.shape) == 1:

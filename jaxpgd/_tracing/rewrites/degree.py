@@ -38,7 +38,7 @@ def is_quadratic(function: Closure) -> bool:
 
 
 def degree(function: Closure) -> float:
-    """That of the first output as a polynomial, or infinite if it is not recognised as one."""
+    """The first output's degree as a polynomial, or infinity if it is not recognised as one."""
     graph = Graph(function)
     degrees: dict[Node, float] = {graph.x: 1}
     for node in graph.nodes:

@@ -35,7 +35,7 @@ class MatrixProduct(NamedTuple):
         return jnp.moveaxis(graph.evaluate(self.matrix), self.axis, 0)
 
     def times(self, matrix: Array, vector: Array) -> Array:
-        """The same product of other operands, at the precision that the user asked for."""
+        """This product for other operands, at the precision that the user asked for."""
         first = self.result.inputs[0] is self.matrix
         return self.result.apply(*((matrix, vector) if first else (vector, matrix)))
 

@@ -29,7 +29,7 @@ class _Form(NamedTuple):
 
 
 def with_symmetric_forms(objective: Closure) -> Closure:
-    """The same `x -> (value, None)`, cheaper to differentiate. Its data have no derivatives."""
+    """An equal `x -> (value, None)`, cheaper to differentiate. Its data have no derivatives."""
     if not is_plain(objective):
         return objective
     graph = Graph(objective)
@@ -43,7 +43,7 @@ def with_symmetric_forms(objective: Closure) -> Closure:
 
 
 def with_plain_squares(objective: Closure) -> Closure:
-    """The same, with a Hessian that a batch shares if it can."""
+    """An equal objective, with a Hessian that a batch shares if it can."""
     if not is_plain(objective):
         return objective
     graph = Graph(objective)

@@ -57,7 +57,7 @@ class _Value(NamedTuple):
 
 
 def links_of(function: Callable[[Array], Array], like: Array, least: float = 0) -> Links:
-    """Those of a linear function of one vector. A weight of zero becomes `least`."""
+    """The links of a linear function of one vector. A weight of zero becomes `least`."""
     return _Reader(hoist(function, like), like).links(least)
 
 

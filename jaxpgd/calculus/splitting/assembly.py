@@ -173,7 +173,7 @@ def _tilt(a: _Piece, b: _Piece) -> Penalty | None:
 
 def _chain(a: _Piece, b: _Piece) -> Penalty | None:
     fits = any(first in a.traits and second in b.traits for first, second in _CHAINS)
-    return forms.Chain(a.op, b.op) if fits else None
+    return forms.Succession(a.op, b.op) if fits else None
 
 
 def _box(a: _Piece, b: _Piece) -> Penalty | None:

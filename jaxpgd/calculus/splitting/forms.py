@@ -10,7 +10,7 @@ from jaxpgd._contracts.terms import Parts
 from jaxpgd.penalties.norms import L1, soft_threshold
 
 
-class Chain(Parts):
+class Succession(Parts):
     """Two terms for which the prox of the sum is that of `first`, and then that of `second`."""
 
     first: Penalty
@@ -32,7 +32,7 @@ class Chain(Parts):
         return self.first._empty(warm[0]) | self.second._empty(warm[1])
 
 
-class Clipped(Chain):
+class Clipped(Succession):
     """A convex separable term and a box. In one dimension, clipping the prox is exact."""
 
     overlap: Array | None = None  # whether the box meets the term's domain

@@ -198,7 +198,7 @@ def _scaled(op: Polyhedron, x: Array) -> tuple[Prepared, Array]:
 def tangent_multipliers(
     bound: PyTree, layout: Layout, x: PyTree, gradient: PyTree, tol: ArrayLike | None, inside: Array
 ) -> Multipliers:
-    """They are the multipliers of the projection of -gradient onto the tangent cone at x."""
+    """The multipliers at x: those of the projection of -gradient onto the tangent cone."""
     x, gradient = lax.stop_gradient(layout.pack(x)), layout.pack(gradient).ravel()
     prepared, factors = _scaled(bound, x)
     rows, x = prepared.rows, x.ravel()

@@ -12,7 +12,7 @@ _NEWTON_STEPS = 5
 
 
 class Exponential(Nonsymmetric):
-    """Its dual holds the (u, v, w) with u < 0 < w and 1 - v / u + log(-w / u) >= 0."""
+    """The exponential cone. Its dual: u < 0 < w and 1 - v / u + log(-w / u) >= 0."""
 
     def unit(self) -> ArrayLike:
         return np.array([-0.8278383990656786, 0.8051020015847954, 1.290927709856958])

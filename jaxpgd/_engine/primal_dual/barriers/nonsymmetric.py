@@ -56,7 +56,7 @@ class _Frame(Frame):
         face = jnp.where(
             sizes < slight, 0, jnp.where(sizes > 1 - slight, jnp.inf, sizes / (1 - sizes))
         )
-        self.give = jnp.where(on_face, face, sizes**-2)
+        self.dual_diagonal = jnp.where(on_face, face, sizes**-2)
 
     def _factor(self, root: Array) -> Array:
         s, y = self.s, self.y
@@ -85,7 +85,7 @@ class _Frame(Frame):
         """The scaling times -F'''[ds, inverse(F'') dy] / 2."""
         solved = _times(self.inverse_root.mT, _times(self.inverse_root, self.back(dy)))
         bent = lambda s: _times(root := self.cone.root(s), _times(root.mT, solved))
-        return -self.give * self.into(jax.jvp(bent, (self.s,), (self.back(ds),))[1]) / 2
+        return -self.dual_diagonal * self.into(jax.jvp(bent, (self.s,), (self.back(ds),))[1]) / 2
 
     def reaches(self, ds: Array, dy: Array) -> Array:
         """By bisection on reach / (1 + reach)."""

@@ -11,7 +11,7 @@ _NEWTON_STEPS = 4
 
 
 class Power(Nonsymmetric):
-    """Its dual holds the (u, v, w) with |w| <= (u / p)^p (v / q)^q."""
+    """The power cone. Its dual holds the (u, v, w) with |w| <= (u / p)^p (v / q)^q."""
 
     @property
     def _exponents(self) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpgd._contracts.cones import Cone, Frame, spectral_give
+from jaxpgd._contracts.cones import Cone, Frame, spectral_diagonal
 from jaxpgd._linalg.reductions import jointly
 from jaxpgd._linalg.vectors import signs, stack
 
@@ -15,7 +15,7 @@ _HALF = 0.5**0.5
 
 
 class SecondOrder(Cone):
-    """Its size is at least 2."""
+    """The second-order cone, of at least 2 entries."""
 
     degree = 2
 
@@ -49,15 +49,18 @@ class _Frame(Frame):
 
         upper, lower = w[..., :1] + width, w[..., :1] - width
         by_place = functools.partial(_by_place, len(place))
-        face = spectral_give(by_place(upper, lower, upper), by_place(upper, lower, lower))
+        face = spectral_diagonal(by_place(upper, lower, upper), by_place(upper, lower, lower))
         square = 2 + 2 * jnp.abs(_inner(s, y)) * per_root[0] * per_root[1]  # upper * lower
         above = per_root[1] * by_place(upper**2, square, 1)
         below = per_root[0] * by_place(square, upper**2, 1)
-        self.give = jnp.where(on_face, face, above / below)
+        self.dual_diagonal = jnp.where(on_face, face, above / below)
 
-        # Scaled by the root of `give`, s and y are one point, which is far from the boundary.
-        self.per_root, self.per_determinant = lax.rsqrt(self.give), per_root[0] * per_root[1]
-        self.root = self.give * self.per_root
+        # Scaled by the root of `dual_diagonal`, s and y are one point, far from the boundary.
+        self.per_root, self.per_determinant = (
+            lax.rsqrt(self.dual_diagonal),
+            per_root[0] * per_root[1],
+        )
+        self.root = self.dual_diagonal * self.per_root
         self.point = _mixed(self.into(s) * self.per_root)
 
     def into(self, v: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpgd._contracts.cones import Cone, Frame, spectral_give
+from jaxpgd._contracts.cones import Cone, Frame, spectral_diagonal
 from jaxpgd._linalg.factors import cholesky, eigenpairs, eigenvalues, solve_definite
 from jaxpgd._linalg.vectors import matmul, stack
 from jaxpgd._tracing.control_flow import repeat
@@ -22,7 +22,7 @@ _SWEEPS = 4  # to balance a matrix
 
 
 class Semidefinite(Cone):
-    """Its size is the square of the order."""
+    """The semidefinite cone, whose size is the square of the matrix's order."""
 
     @property
     def degree(self) -> int:
@@ -81,11 +81,11 @@ class _Frame(Frame):
         half = matmul(lower, vectors) / jnp.sqrt(self.values)[..., None, :]
         w, self.vectors = jax.vmap(eigenpairs)(jnp.where(on_face, V, matmul(half, half.mT)))
 
-        face = spectral_give(w[..., None, :], w[..., None])
+        face = spectral_diagonal(w[..., None, :], w[..., None])
         w = jnp.maximum(w, eps * w[..., -1:])
         self.upper = np.triu(np.ones(identity.shape, bool))
         inside = w[..., None] * w[..., None, :]
-        self.give = _flat(jnp.where(self.upper, jnp.where(on_face, face, inside), 0))
+        self.dual_diagonal = _flat(jnp.where(self.upper, jnp.where(on_face, face, inside), 0))
         self.root = jnp.sqrt(inside)
         self.turn = matmul(self.vectors.mT, half) / jnp.sqrt(w)[..., None]  # It is orthogonal.
 

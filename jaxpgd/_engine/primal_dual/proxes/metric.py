@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._engine.primal_dual.proxes.model import Expansion, Model
+from jaxpgd._engine.primal_dual.proxes.model import Expansion, TermProblem
 from jaxpgd._linalg.equilibration import levelled
 from jaxpgd._linalg.linear_maps import LinearMap
 from jaxpgd._linalg.reductions import peak
@@ -20,12 +20,12 @@ class Metric(NamedTuple):
     sizes: Array
     energy: Array
     stiffness: Array  # of f, for each entry
-    firmness: Array  # for each row, the weight of a penalty that is as stiff as f
+    penalty_parameter: Array  # for each row, the weight of a penalty that is as stiff as f
     coupling: Array  # for each entry, the stiffness that these penalties add
     of_penalties: Array  # their part in `energy`
 
     @classmethod
-    def of(cls, model: Model, local: Expansion, sizes: Array) -> "Metric":
+    def of(cls, model: TermProblem, local: Expansion, sizes: Array) -> "Metric":
         """The metric near a point."""
         terms, estimated = model.terms, not model.dense
         bends = diagonal(local.bend, sizes)
@@ -48,14 +48,16 @@ class Metric(NamedTuple):
             stiffness = jnp.clip(curved, stiffness, stiffness * model.eps**-0.5)
 
         # A row whose gradient vanishes here has a scale all the same: that of its value.
-        give = local.push.squares(stiffness**-0.5) + local.image * (local.image / energy)
+        dual_diagonal = local.push.squares(stiffness**-0.5) + local.image * (local.image / energy)
         if estimated:
-            give = jnp.concatenate([levelled(block.ravel(), 2) for block in terms.split(give)])
-        give = terms.evened_rows(give, jnp.mean)
-        firmness = divide(1.0, give, divide(1.0, peak(give), energy))
-        coupling = local.pull.squares(jnp.sqrt(firmness))
+            dual_diagonal = jnp.concatenate(
+                [levelled(block.ravel(), 2) for block in terms.split(dual_diagonal)]
+            )
+        dual_diagonal = terms.evened_rows(dual_diagonal, jnp.mean)
+        penalty_parameter = divide(1.0, dual_diagonal, divide(1.0, peak(dual_diagonal), energy))
+        coupling = local.pull.squares(jnp.sqrt(penalty_parameter))
         coupling = levelled(coupling, 2) if estimated else coupling
-        return cls(sizes, energy, stiffness, firmness, coupling, charged)
+        return cls(sizes, energy, stiffness, penalty_parameter, coupling, charged)
 
 
 def diagonal(hessian: LinearMap, sizes: Array) -> Array:

@@ -65,7 +65,7 @@ def pairing(problem: Problem) -> Problem:
     return problem._replace(_objective=hoist(paired, like))
 
 
-class Model(Module):
+class TermProblem(Module):
     """A prepared problem, which can be switched to that of finding a feasible point."""
 
     problem: Problem
@@ -77,7 +77,7 @@ class Model(Module):
     dense: bool = static()
 
     @classmethod
-    def of(cls, problem: Problem, dense: bool) -> "Model":
+    def of(cls, problem: Problem, dense: bool) -> "TermProblem":
         """The model of a prepared problem."""
         model = cls(problem, pairing(problem), None, None, jnp.array(True), jnp.array(False), dense)
         if not dense:
@@ -91,7 +91,7 @@ class Model(Module):
 
     @property
     def terms(self) -> Terms:
-        """Those of the problem at hand."""
+        """The terms of the problem at hand."""
         terms = terms_of(self.problem)
         return terms._replace(weight=self._own(jnp.asarray(terms.weight, terms.layout.dtype)))
 
@@ -101,15 +101,15 @@ class Model(Module):
         return self.problem._eps
 
     def image_prox(self, u: Array, steps: Array) -> Array:
-        """That of the terms at hand."""
+        """The prox of each of the terms at hand, on its own rows."""
         dropped = self.lax & self.terms.marked(lambda term: term.elastic)
         return jnp.where(dropped, u, self.terms.image_prox(u, steps))
 
-    def subgradient(self, near: Array, y: Array, firmness: Array) -> tuple[Array, Array]:
+    def subgradient(self, near: Array, y: Array, penalty_parameter: Array) -> tuple[Array, Array]:
         """A point p, and a subgradient of h at p. They are `near` and y if y is one there."""
-        u = near + y / firmness
-        p = self.image_prox(u, 1 / firmness)
-        return p, firmness * (u - p)
+        u = near + y / penalty_parameter
+        p = self.image_prox(u, 1 / penalty_parameter)
+        return p, penalty_parameter * (u - p)
 
     def penalties(self, x: Array, rows: Array) -> Array:
         """g(x) and each h, at rows in its domain."""

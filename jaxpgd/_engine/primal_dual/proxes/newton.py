@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxpgd._engine.primal_dual.proxes.rule import Merit, Move, Standing
 from jaxpgd._engine.primal_dual.proxes.search import SWAMPED, Arc
-from jaxpgd._engine.primal_dual.proxes.system import System, has_kinks
+from jaxpgd._engine.primal_dual.proxes.system import ReducedSystem, has_kinks
 from jaxpgd._engine.settings import ROUNDING
 from jaxpgd._linalg.vectors import divide, dot
 
@@ -38,7 +38,7 @@ def newton_step(at: Standing, merit: Merit) -> tuple[Move, Outcome]:
     rows = local.image, merit.anchor, (at.found.point, at.found.y)
     sharpness = jnp.minimum(divide(SWAMPED * eps, at.found.error, 1), 1)
     sharpness *= not has_kinks(model.terms.first)
-    system = System(model, local, metric, *rows, merit.weights, merit.damping, sharpness)
+    system = ReducedSystem(model, local, metric, *rows, merit.weights, merit.damping, sharpness)
     slope = system.slope
 
     # Products can tell a curvature far below the damping that the factor needs.
@@ -60,7 +60,9 @@ def newton_step(at: Standing, merit: Merit) -> tuple[Move, Outcome]:
     share, rise, last_slope = end.sample
     # The linearised estimate is free of the second-order error, which large weights magnify.
     predicted = system.estimate + system.penalised(local.push(d))
-    y = model.subgradient(end.point, local.y + share * (predicted - local.y), metric.firmness)[1]
+    y = model.subgradient(
+        end.point, local.y + share * (predicted - local.y), metric.penalty_parameter
+    )[1]
     # Noise would seldom bear out a forecast, of the merit or of its slope.
     forecast = decrement * share * (2 - share)
     agrees = jnp.abs(rise + forecast) < _AGREEMENT * forecast

@@ -14,7 +14,7 @@ from jaxpgd._engine.primal_dual.hessian import Hessian
 from jaxpgd._engine.primal_dual.lifting import Lifting
 from jaxpgd._engine.primal_dual.program import Local, Program, Tangency, read_nearby
 from jaxpgd._engine.primal_dual.proxes.metric import Metric, diagonal
-from jaxpgd._engine.primal_dual.proxes.model import Expansion, Model
+from jaxpgd._engine.primal_dual.proxes.model import Expansion, TermProblem
 from jaxpgd._engine.primal_dual.sides import Sides
 from jaxpgd._linalg.equilibration import Units, by_influence, equilibrate, levelled, rounded_lengths
 from jaxpgd._linalg.linear_maps import LinearMap, scaled_map
@@ -27,7 +27,7 @@ class OfProxes(Program):
 
     shares: Array  # the units of x, beside those of the start
 
-    def __init__(self, model: Model, x: Array, units: Units, at: Tangency) -> None:
+    def __init__(self, model: TermProblem, x: Array, units: Units, at: Tangency) -> None:
         problem, (columns, rows) = model.problem, units
         self.model, self.problem, self.at = model, problem, at
         self.eps, self.default_tol = problem._eps, problem._default_tol
@@ -45,8 +45,8 @@ class OfProxes(Program):
         self.origin = self.near(x) if problem._quadratic else None
 
     @classmethod
-    def of(cls, model: Model, x0: Array, units: Units | None) -> "OfProxes":
-        """That for a solve from x0."""
+    def of(cls, model: TermProblem, x0: Array, units: Units | None) -> "OfProxes":
+        """The scaled program for a solve from x0."""
         x, zero = _within(model, x0), jnp.zeros(model.terms.count, x0.dtype)
         return cls(model, x, units or _first_units(model, x), Tangency(zero))
 
@@ -76,7 +76,7 @@ class OfProxes(Program):
         return known * jnp.abs(image), known * jnp.abs(violations)
 
 
-def _within(model: Model, x: Array) -> Array:
+def _within(model: TermProblem, x: Array) -> Array:
     return model.terms.first_prox(x, jnp.zeros_like(x))
 
 
@@ -84,13 +84,13 @@ def _equations(matrix: object, right: Array) -> Rows:
     return Rows(matrix, right, None, None, None, None, len(right))
 
 
-def _row_units(model: Model, lengths: Array) -> Array:
+def _row_units(model: TermProblem, lengths: Array) -> Array:
     if not model.dense:
         lengths = join([levelled(block.ravel()) for block in model.terms.split(lengths)])
     return 1 / rounded_lengths(model.terms.evened_rows(lengths, jnp.max))
 
 
-def _first_units(model: Model, x: Array) -> Units:
+def _first_units(model: TermProblem, x: Array) -> Units:
     terms, ones, zero = model.terms, jnp.ones_like(x), jnp.zeros(model.terms.count, x.dtype)
     here: Expansion = model.near(x, zero)
 

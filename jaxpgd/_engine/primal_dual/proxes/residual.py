@@ -3,7 +3,7 @@
     x = prox_{s g}(x - s (grad f(x) + C' y)),      c(x) = prox_{h / r}(c(x) + y / r).
 
 The first gives the force that g takes, as a tight bound does. The second pairs a point of h with a
-subgradient there, and so makes each row an equation with a price.
+subgradient there, and so makes each row an equation with a multiplier.
 """
 
 import jax.numpy as jnp
@@ -50,7 +50,7 @@ class AtProxes(Residuals):
     def _place(self, point: Point) -> None:
         program, (columns, rows) = self.program, self.program.units
         model, near, metric = program.model, program.expansion, program.metric
-        p, y = model.subgradient(near.image, near.y, metric.firmness)
+        p, y = model.subgradient(near.image, near.y, metric.penalty_parameter)
         y = jnp.where(model.solving, y, near.y)  # A search keeps its own weights on the violation.
         stiffness = model.terms.fitted(metric.stiffness + metric.coupling, jnp.mean)
         gradient = near.gradient + near.pull(y)
@@ -59,14 +59,14 @@ class AtProxes(Residuals):
         self.pair, self.stiffness = (p, y), columns * stiffness * columns
         self.slope = self.unbalanced = (gradient + normal) * columns
         self.gaps = self.unmet = (p - near.image) * rows
-        self.point = point._replace(prices=y / rows, fresh=jnp.array(False))
+        self.point = point._replace(multipliers=y / rows, fresh=jnp.array(False))
         self.tight, self.inside = jnp.ones_like(y, bool), jnp.zeros_like(y, bool)
-        terms = self.terms + times(jnp.abs(self.point.prices), self.sides.magnitudes)
+        terms = self.terms + times(jnp.abs(self.point.multipliers), self.sides.magnitudes)
         self.terms = model.terms.evened(terms / columns) * columns
         self.charges = model.penalties(near.x, p)
         self.local = self.local._replace(value=near.value + jnp.sum(self.charges))
 
-    def _find_rounding(self, sizes: Array, prices: Array) -> None:
+    def _find_rounding(self, sizes: Array, multipliers: Array) -> None:
         """A prox mixes its entries. And without a factor, the rows hold to `tol` and no better."""
         program, eps, tol, lenient = self.program, self.eps, self.aim.tol, self.aim.lenient
         model, terms, rows = program.model, program.model.terms, program.units.rows
@@ -90,7 +90,9 @@ class AtProxes(Residuals):
         self.spread = terms.evened_rows(applied(self.sides.magnitudes, sizes), jnp.max)
         # A multiplier that has outgrown its weight excuses no violation that matters.
         p, y = self.pair
-        shift = jnp.minimum(jnp.abs(y) / program.metric.firmness * rows, eps**-0.5 * self.extent)
+        shift = jnp.minimum(
+            jnp.abs(y) / program.metric.penalty_parameter * rows, eps**-0.5 * self.extent
+        )
         lent = jnp.where(self.size < _SHRUNK * self.extent, rounding / 4, eps / 2) * length
         self.grain = eps * (self.spread + jnp.abs(p) * rows + shift) + lent
         self.allowed = share * self.spread + 4 * self.grain
@@ -108,13 +110,15 @@ class AtProxes(Residuals):
 
         Those that rounding left would differ in sign, and so largely cancel in their sum with y.
         """
-        program, prices = self.program, self.point.prices
+        program, multipliers = self.program, self.point.multipliers
 
         def penalised(gaps: Array) -> Array:
             rows = self.pair[0] - gaps / program.units.rows
             changes = program.model.penalties(program.expansion.x, rows) - self.charges
             return jnp.sum(jnp.where(jnp.isfinite(changes), jnp.abs(changes), 0))
 
-        worths = stack([penalised(self.gaps), jnp.abs(dot(prices, self.gaps))])
-        rounded = stack([penalised(4 * signs(self.gaps) * self.grain), norm(prices * self.grain)])
+        worths = stack([penalised(self.gaps), jnp.abs(dot(multipliers, self.gaps))])
+        rounded = stack(
+            [penalised(4 * signs(self.gaps) * self.grain), norm(multipliers * self.grain)]
+        )
         return jnp.any(worths > self.aim.tol * jnp.abs(self.local.value) + rounded)

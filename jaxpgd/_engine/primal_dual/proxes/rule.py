@@ -9,7 +9,7 @@ from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.method import Method, Nature
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.primal_dual.proxes.metric import Metric
-from jaxpgd._engine.primal_dual.proxes.model import Expansion, Model
+from jaxpgd._engine.primal_dual.proxes.model import Expansion, TermProblem
 from jaxpgd._engine.primal_dual.proxes.system import least_damping
 
 
@@ -26,7 +26,7 @@ class Found(NamedTuple):
 class Standing(NamedTuple):
     """A point that has been tested."""
 
-    model: Model
+    model: TermProblem
     local: Expansion
     metric: Metric
     found: Found
@@ -50,7 +50,7 @@ class Merit(NamedTuple):
         eps = at.model.eps
         boost = eps ** (-1 / 3) if at.model.dense else 1
         least = jnp.full_like(at.metric.energy, least_damping(eps))
-        return cls(at.found.y, boost * at.metric.firmness, least)
+        return cls(at.found.y, boost * at.metric.penalty_parameter, least)
 
 
 class Move(NamedTuple):

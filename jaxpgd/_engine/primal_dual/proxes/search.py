@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._engine.primal_dual.proxes.rule import Merit, Standing
-from jaxpgd._engine.primal_dual.proxes.system import System
+from jaxpgd._engine.primal_dual.proxes.system import ReducedSystem
 from jaxpgd._engine.settings import ROUNDING
 from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.vectors import all_finite, divide, dot, select
@@ -23,7 +23,7 @@ _TO_THE_EDGE, _NEAR = 0.9, 1e-3  # the share of the way after a setback, above t
 _MOST_TRIALS, _ENOUGH_TRIALS = 30, 10  # until one is good, and in any case
 
 
-class Sample(NamedTuple):
+class MeritSample(NamedTuple):
     """The merit at a share of the step."""
 
     share: Array
@@ -31,20 +31,20 @@ class Sample(NamedTuple):
     slope: Array
 
 
-class Trial(NamedTuple):
+class ArcPoint(NamedTuple):
     """A point of the arc."""
 
     x: Array
     point: Array  # in the image
     estimate: Array  # of the multipliers
-    sample: Sample
+    sample: MeritSample
     good: Array
 
 
 class _Search(NamedTuple):
-    best: Trial
-    low: Sample  # the minimum is beyond this one
-    high: Sample  # and before this
+    best: ArcPoint
+    low: MeritSample  # the minimum is beyond this one
+    high: MeritSample  # and before this
     share: Array  # to try next
     turn: Array  # a term in the square of the share, which follows the curvature of c
     trials: Array
@@ -54,7 +54,9 @@ class _Search(NamedTuple):
 class Arc:
     """The points prox(x + t (w - s gradient) + t^2 turn, t s), for the solution w of a system."""
 
-    def __init__(self, at: Standing, merit: Merit, system: System, w: Array, d: Array) -> None:
+    def __init__(
+        self, at: Standing, merit: Merit, system: ReducedSystem, w: Array, d: Array
+    ) -> None:
         self.at, self.merit, self.system, self.w = at, merit, system, w
         local, self.length = at.local, peak(d / at.metric.sizes)
         self.first = self._parts(local.value, local.x, system.point, system.estimate)
@@ -64,11 +66,11 @@ class Arc:
         terms = dot(jnp.abs(local.gradient), jnp.abs(local.x)) + dot(jnp.abs(system.estimate), rows)
         self.noise = ROUNDING * at.model.eps * (jnp.sum(jnp.abs(self.first)) + terms)
 
-    def search(self) -> tuple[Trial, Array]:
+    def search(self) -> tuple[ArcPoint, Array]:
         """The best point that was found, or else x, and the number of trials."""
         system, zero = self.system, jnp.zeros_like(self.noise)
-        origin, share = Sample(zero, zero, zero), _LONGEST / jnp.maximum(self.length, _LONGEST)
-        here = Trial(self.at.local.x, system.point, system.estimate, origin, jnp.array(False))
+        origin, share = MeritSample(zero, zero, zero), _LONGEST / jnp.maximum(self.length, _LONGEST)
+        here = ArcPoint(self.at.local.x, system.point, system.estimate, origin, jnp.array(False))
         start = _Search(here, origin, origin, share, 0 * self.w, jnp.int32(0), self.at.wanted)
         end = while_loop(lambda search: search.going, self._narrowed, start)
         return end.best, end.trials
@@ -93,7 +95,7 @@ class Arc:
         share = jnp.where(turns, old.share, _between(low, high, short, self.noise))
         return _Search(best, low, high, share, jnp.where(turns, turn, old.turn), trials, going)
 
-    def _tried(self, t: Array, turn: Array) -> tuple[Trial, Array, Array]:
+    def _tried(self, t: Array, turn: Array) -> tuple[ArcPoint, Array, Array]:
         """The trial, the merit's slope towards it at x, and a better `turn` or else NaN."""
         model, local, system, x = self.at.model, self.at.local, self.system, self.at.local.x
         new = system.along(t * (self.w - system.steps * system.slope + t * turn), t)
@@ -119,14 +121,18 @@ class Arc:
         if model.dense and not model.terms.affine:
             unforeseen = system.penalised(image - local.image - local.push(move))
             turn = system.approximate(system.Jt(-local.pull(unforeseen))) / (t * t)
-        return Trial(new, point, estimate, Sample(t, rise, after / t), good), before / t, turn
+        return (
+            ArcPoint(new, point, estimate, MeritSample(t, rise, after / t), good),
+            before / t,
+            turn,
+        )
 
     def _parts(self, value: Array, x: Array, point: Array, estimate: Array) -> Array:
         envelope = dot(estimate, estimate / self.merit.weights) / 2
         return jnp.concatenate([value[None], envelope[None], self.at.model.penalties(x, point)])
 
 
-def _between(low: Sample, high: Sample, fell_short: Array, noise: Array) -> Array:
+def _between(low: MeritSample, high: MeritSample, fell_short: Array, noise: Array) -> Array:
     """A guess at the minimum. The merit is taken to be linear up to a kink and quadratic beyond.
 
     If the values rule that out, or the last guess fell short, it is taken to be a V.

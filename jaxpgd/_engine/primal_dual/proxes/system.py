@@ -17,7 +17,7 @@ from jaxpgd._contracts.operator import Penalty, Set
 from jaxpgd._contracts.traits import Trait
 from jaxpgd._engine.curvature import row_bounds
 from jaxpgd._engine.primal_dual.proxes.metric import Metric
-from jaxpgd._engine.primal_dual.proxes.model import Expansion, Model
+from jaxpgd._engine.primal_dual.proxes.model import Expansion, TermProblem
 from jaxpgd._engine.settings import ROUNDING
 from jaxpgd._linalg.conjugate_gradients import Krylov, Product, conjugate_gradient
 from jaxpgd._linalg.factors import is_definite
@@ -30,7 +30,7 @@ _MOST_SHIFTS, _SHIFT = 40, 8  # each this many times the last
 
 
 def least_damping(eps: float) -> float:
-    """That which keeps a direction without curvature from magnifying rounding errors."""
+    """The damping that keeps a direction without curvature from magnifying rounding errors."""
     return eps**0.75
 
 
@@ -39,7 +39,7 @@ def has_kinks(op: Penalty) -> bool:
     return op._separable and op._convex and not isinstance(op, Set)
 
 
-class System:
+class ReducedSystem:
     """The system at a point, for the rows u = `image` + `anchor` / r.
 
     `soft` is a pair (p, y) nearby in which y is a subgradient at p, found with soft weights.
@@ -48,7 +48,7 @@ class System:
 
     def __init__(
         self,
-        model: Model,
+        model: TermProblem,
         local: Expansion,
         metric: Metric,
         image: Array,
@@ -73,7 +73,9 @@ class System:
         self.stiffness = terms.fitted(metric.stiffness, jnp.mean)
         matrix = None
         if local.push.matrix is None or local.hessian.matrix is None:
-            self.diagonal = metric.stiffness + jnp.max(weights / metric.firmness) * metric.coupling
+            self.diagonal = (
+                metric.stiffness + jnp.max(weights / metric.penalty_parameter) * metric.coupling
+            )
             bounds = 2 * self.diagonal
         else:
             columns = local.push.matrix.T

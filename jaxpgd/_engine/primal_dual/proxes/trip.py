@@ -37,7 +37,7 @@ class _Memory(NamedTuple):
 
 
 class _Step(convergence.Measured):
-    """A method's move. Its prices are a certificate only once the error `rests`."""
+    """A method's move. Its multipliers are a certificate only once the error `rests`."""
 
     def __init__(self, at: AtProxes, move: Move, rests: Array) -> None:
         self.usable, self.primal = at.finite, move.share
@@ -45,14 +45,14 @@ class _Step(convergence.Measured):
         self.primal_reach = self.length / at.extent
         self.fall = self.bend = move.fall
         self.fall_blur, self.bend_blur = move.fall_blur, move.bend_blur
-        # While f is off, the prices are normals of the sets, and so bound how near those are.
-        prices = jnp.where(at.fenced & at.aim.distance & rests, at.point.prices, 0)
-        self.deficit = -dot(prices, at.gaps) - dot(jnp.abs(prices), at.allowed)
+        # While f is off, the multipliers are normals of the sets, and so bound how near those are.
+        multipliers = jnp.where(at.fenced & at.aim.distance & rests, at.point.multipliers, 0)
+        self.deficit = -dot(multipliers, at.gaps) - dot(jnp.abs(multipliers), at.allowed)
         self.imbalance = jnp.sum(jnp.abs(at.slope))
 
 
 class ProxTrip(Trip):
-    """It has no faces, since each step finds its own."""
+    """A trip for terms that are taken by their proxes. Each step finds its own face."""
 
     at: AtProxes
 
@@ -102,11 +102,11 @@ class ProxTrip(Trip):
         old, at, move, units = self.old, self.at, self.move, self.task.program.units
         assert old.search is not None
         progress, since = self._progress()
-        verdict = self._verdict(progress)
-        moves = self.wanted & (verdict == RUNNING) & ~self.doubted
+        outcome = self._outcome(progress)
+        moves = self.wanted & (outcome == RUNNING) & ~self.doubted
         here = at.point
-        new = here._replace(x=move.x / units.columns, prices=move.y / units.rows)
-        new = select(moves, new, here._replace(prices=old.point.prices))
+        new = here._replace(x=move.x / units.columns, multipliers=move.y / units.rows)
+        new = select(moves, new, here._replace(multipliers=old.point.multipliers))
         search = old.search._replace(units=units._replace(columns=units.columns * at.extent))
         if self.searches == 1:  # Any point will do as the start of a convex search.
             search = search._replace(start=jnp.where(at.finite, here.x, search.start))
@@ -119,9 +119,9 @@ class ProxTrip(Trip):
             progress=progress,
         )
         last = select(moves, new, here)
-        state = self._in_next_mode(state, last, verdict, jnp.array(False))
+        state = self._in_next_mode(state, last, outcome, jnp.array(False))
 
-        anew, retreats = state.point.fresh, ~at.finite & (verdict == RUNNING)
+        anew, retreats = state.point.fresh, ~at.finite & (outcome == RUNNING)
         memory = _Memory(self.of_method, since, self.doubted, old.memory.retreats + retreats)
         memory = select(anew, memory._replace(since=0 * since, retreats=0 * since), memory)
         leaves = (state.mode != DONE) & (retreats | (anew & (state.mode == SEEKING)))
@@ -131,7 +131,7 @@ class ProxTrip(Trip):
         return state, moves & self.solving & (move.share > 0)
 
     def _progress(self) -> tuple[Progress, Array]:
-        """That after this trip, and the trips since the error improved."""
+        """The progress after this trip, and the trips since the error improved."""
         old, at, value, since = (
             self.old.progress,
             self.at,

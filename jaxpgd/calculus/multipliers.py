@@ -11,7 +11,7 @@ from jaxpgd.sets.polyhedral.polyhedron import Polyhedron, tangent_multipliers
 
 
 class Normal(Module):
-    """Those of a lone set, which has to balance all of the gradient."""
+    """The multipliers of a lone set, which has to balance all of the gradient."""
 
     listed: bool = static()
     layout: Layout = static()
@@ -22,7 +22,7 @@ class Normal(Module):
 
 
 class OfRows(Module):
-    """Those of linear constraints: of bounds alone, or else with no l1 term."""
+    """The multipliers of linear constraints: of bounds alone, or else with no l1 term."""
 
     terms: LinearTerms
 

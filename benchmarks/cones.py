@@ -76,11 +76,9 @@ def cone_programs(count=128, size=20, cones=8, width=5, seed=0):
 RACES = {"R": nearest_correlation, "S": cone_programs}
 
 
-def main(names=tuple(RACES)):
-    with jax.enable_x64():
-        for name in names:
-            RACES[name]()
+def main(names=()):
+    timing.run(RACES, names)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or tuple(RACES))
+    main(sys.argv[1:])

@@ -176,11 +176,9 @@ def first_gradient():
 RACES = {"M": risk_cap, "N": deblurring, "trajectories": trajectories, "first": first_gradient}
 
 
-def main(names=tuple(RACES)):
-    with jax.enable_x64():
-        for name in names:
-            RACES[name]()
+def main(names=()):
+    timing.run(RACES, names)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or tuple(RACES))
+    main(sys.argv[1:])

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 TOLERANCES = [10.0 ** (-k / 2) for k in range(2, 29)]
+REPORTS = []  # the title and the timings of each race so far
 
 
 @dataclasses.dataclass
@@ -71,6 +72,7 @@ def worst_relative_error(x, exact):
 
 def report(title, timings):
     """Print each timing as a ratio to the first, which is jaxpgd's."""
+    REPORTS.append((title, timings))
     print(f"\n{title}")
     ours = next(iter(timings.values())).seconds
     for name, t in timings.items():
@@ -79,6 +81,13 @@ def report(title, timings):
         if t.tol is not None:
             line += f"   error {t.error:.0e} at tol {t.tol:.0e}"
         print(line + ("" if t.reached else "   ACCURACY NOT REACHED"), flush=True)
+
+
+def run(races, names):
+    """The named races in float64, or all of them."""
+    with jax.enable_x64():
+        for name in names or races:
+            races[name]()
 
 
 def own_time(solve, error, accuracy):

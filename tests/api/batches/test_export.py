@@ -16,7 +16,7 @@ from tests.operators.table import rows
 pytestmark = pytest.mark.usefixtures("strict")
 
 
-def assert_lowers(fun, *args):
+def assert_lowers(fun, *args, platforms=("cuda", "tpu")):
     """Lower the value and gradient of a scalar `fun` in 32-bit mode, which is what a TPU has.
 
     `export` raises on a host callback.
@@ -24,7 +24,7 @@ def assert_lowers(fun, *args):
     with jax.enable_x64(False):
         program = jax.jit(jax.value_and_grad(fun, tuple(range(len(args))), allow_int=True))
         floats = lambda *args: [a for a in jax.tree.leaves(program(*args)) if a.dtype.kind == "f"]
-        lowered = export.export(jax.jit(floats), platforms=["cuda", "tpu"])(*args).mlir_module()
+        lowered = export.export(jax.jit(floats), platforms=platforms)(*args).mlir_module()
     assert "f64" not in lowered
 
 
@@ -62,7 +62,8 @@ def test_every_method_and_derivative(options):
 def test_a_callback_would_be_noticed():
     calls_back = lambda c: jaxpgd.implicit_solution(distance(c), c, throw=True).x[0]
     with pytest.raises(NotImplementedError, match="callback"):
-        assert_lowers(calls_back, np.ones(3))
+        # For several platforms at once, JAX 0.12 fails sooner, with a TypeError of its own.
+        assert_lowers(calls_back, np.ones(3), platforms=["cuda"])
 
 
 def with_gradient(x_of):

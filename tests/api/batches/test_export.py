@@ -62,8 +62,8 @@ def test_every_method_and_derivative(options):
 def test_a_callback_would_be_noticed():
     calls_back = lambda c: jaxpgd.implicit_solution(distance(c), c, throw=True).x[0]
     with pytest.raises(NotImplementedError, match="callback"):
-        # For several platforms at once, JAX 0.12 fails sooner, with a TypeError of its own.
-        assert_lowers(calls_back, np.ones(3), platforms=["cuda"])
+        # For a platform that is not at hand, JAX fails sooner, with other errors.
+        assert_lowers(calls_back, np.ones(3), platforms=["cpu"])
 
 
 def with_gradient(x_of):

@@ -97,6 +97,7 @@ def test_bad_input_names_its_cause(options, message):
         nearest(method=methods.InteriorPoint(), **options)
 
 
+@pytest.mark.slow
 def test_the_control_example_recovers_the_experts_cost(tmp_path):
     with jax.enable_x64(False):
         learnt = control.main(tmp_path / "control.png")

@@ -78,6 +78,7 @@ def test_in_float32_every_layer_has_an_answer_and_a_gradient(spelling):
     assert success.all() and all(np.isfinite(gradient).all() for gradient in gradients)
 
 
+@pytest.mark.slow
 def test_a_network_that_starts_with_empty_sets_learns_feasible_ones():
     with jax.enable_x64(False):
         before, after = feasibility.main()

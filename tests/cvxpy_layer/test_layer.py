@@ -131,6 +131,7 @@ def test_a_large_problem_is_sparse_and_a_small_one_calls_no_host():
     assert_as_scs(program(signal), *model, [signal])
 
 
+@pytest.mark.slow
 def test_the_example_learns_a_better_rule():
     with jax.enable_x64(False):
         before, after = portfolio_rule.main(updates=8)

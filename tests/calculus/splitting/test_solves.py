@@ -4,6 +4,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxpgd
@@ -12,6 +13,7 @@ from jaxpgd import Status, calculus, methods, penalties, sets
 rng = np.random.default_rng(0)
 
 
+@pytest.mark.slow
 def test_a_constraint_and_a_list_of_penalties_beside_an_empty_problem():
     A, b, K, c = (rng.normal(size=shape) for shape in [(9, 6), 9, (3, 6), 6])
 

@@ -15,6 +15,7 @@ NO_MULTIPLIERS = "13"
 
 
 @pytest.mark.parametrize("size", [2, 3, 4, 5])
+@pytest.mark.slow
 def test_small_programs_reach_their_optima(size):
     for program, found in nonlinear.outcomes(size):
         if program.name == NO_MULTIPLIERS:
@@ -25,6 +26,7 @@ def test_small_programs_reach_their_optima(size):
         assert_allclose(found.value, expected, rtol=1e-7, atol=1e-7, err_msg=program.name)
 
 
+@pytest.mark.slow
 def test_the_cars_reach_their_goals_around_the_obstacle(tmp_path):
     with jax.enable_x64(False):
         plans = trajectory.main(tmp_path / "trajectory.png")

@@ -12,7 +12,7 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.proximal.working_set import working_set_size
 from jaxpgd._tracing.closures import Closure, varying_inputs
 from jaxpgd._tracing.objective import trace_objective
-from jaxpgd._tracing.rewrites.degree import is_quadratic
+from jaxpgd._tracing.rewrites.degree import degree
 from jaxpgd._tracing.rewrites.quadratic import with_symmetric_forms
 from jaxpgd._tracing.tracers import vary, varying_axes
 
@@ -42,8 +42,9 @@ def trace_problem(
 
 def analysed(problem: Problem) -> Problem:
     """The problem with the facts that a loop goes by."""
-    quadratic = is_quadratic(problem._objective)
-    return problem._replace(_quadratic=quadratic, _block=working_set_size(problem, quadratic))
+    order = degree(problem._objective)
+    block = working_set_size(problem, order <= 2)
+    return problem._replace(_quadratic=order <= 2, _affine=order <= 1, _block=block)
 
 
 def cheapened(problem: Problem) -> Problem:

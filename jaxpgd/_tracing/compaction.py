@@ -24,6 +24,7 @@ from jaxpgd._tracing.staging import call_staging_little, current_trace
 from jaxpgd._tracing.tracers import in_a_mesh, is_placed, is_split
 
 _SMALLEST_CHUNK = 16  # a batch that is no larger goes whole, unless its problems are large
+_CACHED = 2**16  # or its widest value has more entries than this
 # Problems whose widest value is no larger run in lanes, in a multiple of so many, up to a limit.
 _TINY, _LANES, _MOST_LANES = 2**10, 32, 256
 _LANE_ENTRIES = 12_000  # that the widest value of all lanes may hold
@@ -140,7 +141,8 @@ def _all_in_chunks(size: int, batched: Closure, work: Closure, chunking: Chunkin
     if not divisible or any(map(is_split, work.data)):
         return whole(work)
     large = functools.partial(_goes_alone, work, batched, chunking.alone)
-    if size <= _SMALLEST_CHUNK and not large(work.program.widest()):
+    widest = work.program.widest()
+    if size <= _SMALLEST_CHUNK and size * widest <= _CACHED and not large(widest):
         return whole(work)
     widest = widest_own(work, batched.data)
     on_host = any("callback" in equation.primitive.name for equation in work.program.equations())

@@ -26,7 +26,7 @@ class Hessian(NamedTuple):
 
     @classmethod
     def of_a_diagonal(cls, entries: Array) -> "Hessian":
-        """The diagonal Hessian with these positive entries."""
+        """The diagonal Hessian with these entries, of which none is negative."""
         return cls(None, None, entries, jnp.array(False))
 
     @property
@@ -36,6 +36,8 @@ class Hessian(NamedTuple):
 
     def scaled(self, units: Array) -> "Hessian":
         """The Hessian for the variable x / units."""
+        if self.is_diagonal:
+            return self._replace(entries=units * self.entries * units)
         if isinstance(self.matrix, Chain):
             matrix = self.matrix.scaled(units, units)
         else:

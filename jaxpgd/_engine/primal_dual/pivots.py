@@ -106,7 +106,7 @@ class Opening:
         program, sides = loop.program, loop.sides
         if program.quadratic is None or not program.lifting.is_plain or callable(sides.rows.matrix):
             return None
-        if sides.cones:
+        if sides.cones or program.is_linear:
             return None
         size, count = sides.size, sides.count - sides.rows.equations
         width = count + size * bool(sides.signs)

@@ -58,6 +58,7 @@ class Program:
     quadratic: Local | None = None  # f at the origin, so that a batch shares it if it can
     origin: Local | None = None  # the same, or at the start, if it tells the size of x
     is_quadratic = False  # f is, and the rows are affine
+    is_linear = False  # so is f, and nothing else gives it a curvature
     penalty_slope: Array | None = None  # a typical one, of the penalties that f does not hold
 
     def __init__(
@@ -65,6 +66,7 @@ class Program:
     ) -> None:
         self.problem, self.lifting, self.ridge, self.at = problem, Lifting(rows), rows.ridge, at
         self.eps, self.default_tol, self.sparse = problem._eps, problem._default_tol, rows.is_sparse
+        self.is_linear = problem._affine and self.ridge is None and not rows.curved
         rows = self.lifting.lifted()
         zero = jnp.zeros(rows.matrix.shape[1], rows.matrix.dtype)
         if problem._quadratic and not (rows.curved and at):
@@ -162,7 +164,10 @@ class Program:
         of_rows = self.at and described(problem)._curvature(x, self.at.y)
         counted = lambda bent: jnp.where(self.at is not None and self.at.restoring, 0, bent)
         product = (lambda u: counted(of_f(u)) + of_rows(u)) if of_rows else of_f
-        hessian = Hessian.of(self._matrix(problem, product, x, problem._varying(v)), v)
+        if self.is_linear and not self.sparse:
+            hessian = Hessian.of_a_diagonal(jnp.zeros_like(v))
+        else:
+            hessian = Hessian.of(self._matrix(problem, product, x, problem._varying(v)), v)
         return Local(*self._with_penalty(v, value, gradient), hessian)
 
     def _matrix(self, problem: Problem, product: Product, x: Array, v: Array) -> Array | Chain:

@@ -31,10 +31,13 @@ class Pair(Module):
 
 
 class Tangents:
-    """A system with its factor. `scales` are those that the loop ended with."""
+    """A system with its factor. `scales` are those that the loop ended with.
+
+    Without them it is a projection's, which has no flat direction.
+    """
 
     def __init__(self, system: KKTSystem, scales: Scales | None = None) -> None:
-        one = jnp.ones((), system.dual_diagonal.dtype)
+        one, self.may_be_flat = jnp.ones((), system.dual_diagonal.dtype), scales is not None
         self.curvature, _, damping = scales or Scales(one, one, 0 * one)
         self.system, self.factor = (
             system,
@@ -64,7 +67,7 @@ class Tangents:
         failed = unbalanced > 4 * goal + jnp.minimum(
             ROUNDING * eps * (terms + multipliers), eps**0.25
         )
-        flat = (jnp.abs(energy) <= eps**0.5 * curvature * square) & (not system.hessian.is_diagonal)
+        flat = (jnp.abs(energy) <= eps**0.5 * curvature * square) & self.may_be_flat
         failed = (failed & (flat | (max_steps is not None))) | (eps * terms > 0.03)
         at_odds = curvature * (unmet - eps**0.5 * length) > 4 * goal
         at_odds &= unmet * size < 10 * bottom

@@ -13,8 +13,9 @@ from benchmarks import timing
 from jaxpgd import calculus, sets
 
 
-def nearest_correlation(order=60, seed=0):
-    given = np.random.default_rng(seed).uniform(-1, 1, (order, order))
+def nearest_correlation(instance):
+    order = instance.near(60)
+    given = np.random.default_rng(instance.seed).uniform(-1, 1, (order, order))
     given, X = (given + given.T) / 2, cp.Variable((order, order), PSD=True)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X - given)), [cp.diag(X) == 1])
 
@@ -35,9 +36,9 @@ def nearest_correlation(order=60, seed=0):
     timing.report(f"R: the nearest correlation matrix of order {order}", timings)
 
 
-def cone_programs(count=128, size=20, cones=8, width=5, seed=0):
+def cone_programs(instance, count=128, width=5):
     """b - A x is inside the cones at some x, and the cost is such that the dual has an inside."""
-    rng = np.random.default_rng(seed)
+    rng, size, cones = np.random.default_rng(instance.seed), instance.near(20), instance.near(8)
     A = rng.normal(size=(count, cones, width, size))
 
     def inside():
@@ -73,7 +74,7 @@ def cone_programs(count=128, size=20, cones=8, width=5, seed=0):
     timing.report(f"S: {count} programs of {size} variables in {cones} cones", timings)
 
 
-RACES = {"R": nearest_correlation, "S": cone_programs}
+RACES = {"R": timing.at_its_worst(nearest_correlation), "S": timing.at_its_worst(cone_programs)}
 
 
 def main(names=()):

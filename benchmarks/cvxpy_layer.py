@@ -10,11 +10,12 @@ from benchmarks import timing
 from jaxpgd.cvxpy import CvxpyLayer
 
 
-def portfolios(count=64, size=20, seed=0):
+def portfolios(instance, count=64):
+    size = instance.near(20)
     w, mean, root, held = cp.Variable(size), *map(cp.Parameter, (size, (size, size), size))
     gain = mean @ w - cp.norm(root @ w) - 0.02 * cp.norm1(w - held)
     problem = cp.Problem(cp.Maximize(gain), [cp.sum(w) == 1, w >= 0])
-    model, rng = (problem, [mean, root, held], [w]), np.random.default_rng(seed)
+    model, rng = (problem, [mean, root, held], [w]), np.random.default_rng(instance.seed)
     roots = 0.2 * np.eye(size) + rng.normal(0, 0.2 / size**0.5, (count, size, size))
     values = rng.normal(0.05, 0.05, (count, size)), roots, rng.dirichlet(np.ones(size), count)
     weights = rng.normal(size=(count, size))
@@ -44,7 +45,7 @@ def portfolios(count=64, size=20, seed=0):
 
 def main():
     with jax.enable_x64():
-        portfolios()
+        timing.at_its_worst(portfolios)()
 
 
 if __name__ == "__main__":

@@ -8,10 +8,13 @@ from benchmarks import cones, layers, solvers, timing
 
 
 def main():
-    first = len(timing.REPORTS)
-    solvers.main(["B", "E"])
-    layers.main(["I", "J"])
-    cones.main(["S"])
+    first, instance = len(timing.REPORTS), timing.INSTANCES[0]
+    with jax.enable_x64():
+        for letter in "BE":
+            solvers.one(letter, instance)
+        for letter in "IJ":
+            layers.layer(letter, instance)
+        cones.cone_programs(instance)
     device, python = jax.devices()[0], platform.python_version()
     print(f"\n{device.device_kind} ({device.platform}), JAX {jax.__version__}, Python {python}\n")
     print("| Workload | Solver | Compilation, s | A call, ms | Over jaxpgd's | Error |")

@@ -95,8 +95,11 @@ def both_moreaus(problem, error):
     return {name: native(with_moreau(kind, *problem), error) for name, kind in kinds.items()}
 
 
-def layer(title, shape, chunk):
-    problem = workloads.layer_qps(*shape)
+def layer(letter, instance):
+    (count, *sizes), chunk = {"I": ((4096, 4, 12, 0), 4096), "J": ((128, 50, 50, 10), 8)}[letter]
+    size, *rows = map(instance.near, sizes)
+    title = f"{letter}: {count} QPs, {size} variables, {rows[0]} inequalities, {rows[1]} equations"
+    problem = workloads.layer_qps(count, size, *rows, instance.seed)
     exact = np.array([workloads.exact_qp(*one) for one in zip(*problem, strict=True)])
     error = functools.partial(timing.worst_relative_error, exact=exact)
     mine = jax.vmap(lambda tol, *one: ours(*one, tol), (None, *(0,) * 6))
@@ -130,8 +133,8 @@ def gradient_and_growth():
         )
 
 
-def control():
-    cost, A, b, bound = workloads.spring_chain()
+def control(instance):
+    cost, A, b, bound = workloads.spring_chain(stages=instance.near(25), seed=instance.seed)
     Q, q, n = np.diag(cost), 0 * cost, len(cost)
     G, h = np.r_[np.eye(n), -np.eye(n)], np.r_[bound, bound]
     exact = np.array([workloads.exact_qp(Q, q, A, row, G[:0], h[:0], -bound, bound) for row in b])
@@ -156,13 +159,13 @@ def control():
     }
     problem = each(Q), each(q).copy(), each(A), b, each(G), each(h)
     timings["Moreau, interior point"] = native(with_moreau("ipm", *problem), error)
-    timing.report("K: 32 control problems, 300 variables, 200 shared dense equations", timings)
+    timing.report(f"K: 32 control problems, {n} variables, shared dense equations", timings)
 
 
 RACES = {
-    "I": lambda: layer("I: 4096 QPs, 4 variables, 12 inequalities", (4096, 4, 12), 4096),
-    "J": lambda: layer("J: 128 QPs, 50 variables, 50 + 10 rows", (128, 50, 50, 10), 8),
-    "K": control,
+    "I": timing.at_its_worst(functools.partial(layer, "I")),
+    "J": timing.at_its_worst(functools.partial(layer, "J")),
+    "K": timing.at_its_worst(control),
     "growth": gradient_and_growth,
 }
 

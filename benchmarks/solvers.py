@@ -17,7 +17,7 @@ import sklearn.linear_model
 import sklearn.svm
 
 import jaxpgd
-from benchmarks import data, workloads
+from benchmarks import data, timing, workloads
 from benchmarks.timing import race, report, worst_relative_error
 from jaxpgd import methods, penalties, sets
 
@@ -81,18 +81,20 @@ def box_solutions(Q, q):
     return np.array([workloads.active_set(*qp, -1.0, 1.0) for qp in zip(Q, q, strict=True)])
 
 
-def box_race(ratio, names):
-    Q, q = workloads.box_qps(256, 64, ratio)
+def box_race(ratio, names, instance):
+    size = instance.near(64)
+    Q, q = workloads.box_qps(256, size, ratio, instance.seed)
     error = functools.partial(worst_relative_error, exact=box_solutions(Q, q))
     for name in names:
-        solve = jax.vmap(box_entries(64)[name], (None, 0, 0))
+        solve = jax.vmap(box_entries(size)[name], (None, 0, 0))
         yield name, functools.partial(race, solve, (Q, q), error, ACCURACY)
     daqp = lambda tol, Q, q: box_solutions(Q, q)
     yield "DAQP", functools.partial(race, daqp, (Q, q), error, ACCURACY, jit=False)
 
 
-def portfolios():
-    mean, cov = data.portfolio(5)
+def portfolios(instance):
+    (mean, cov), kept = data.portfolio(5), instance.some_of(225)
+    mean, cov = mean[kept], cov[np.ix_(kept, kept)]
     q, n = -np.geomspace(0.01, 1, 64)[:, None] * mean, len(mean)
     exact = np.array([workloads.active_set(cov, row, 0.0, 1.0, total=1.0) for row in q])
     error = functools.partial(worst_relative_error, exact=exact)
@@ -108,8 +110,8 @@ def portfolios():
         yield name, functools.partial(race, batch, (cov, q), error, ACCURACY)
 
 
-def lasso():
-    A, b, weight = workloads.lasso()
+def lasso(instance):
+    A, b, weight = workloads.lasso(*map(instance.near, (500, 2000, 50)), instance.seed)
     x0, fun = np.zeros(A.shape[1]), lambda x, A, b: jnp.sum((A @ x - b) ** 2) / 2
 
     def estimator(model, tol, A, b):
@@ -135,8 +137,8 @@ def lasso():
         yield name, entry(functools.partial(estimator, model), np.asfortranarray(A), jit=False)
 
 
-def unmixing():
-    A, b = workloads.mixtures()
+def unmixing(instance):
+    A, b = workloads.mixtures(5000, instance.near(200), instance.near(20), instance.seed)
     loop = lambda tol, A, b: np.array([scipy.optimize.nnls(A, row)[0] for row in b])
     exact = loop(0, A, b)
     rows = exact.any(axis=1)  # The others have no relative error.
@@ -150,8 +152,9 @@ def unmixing():
     yield "SciPy", lambda: race(loop, (A, b), error, ACCURACY, jit=False)
 
 
-def support_vectors():
-    K, y = workloads.digits_kernel()
+def support_vectors(instance):
+    (K, y), kept = workloads.digits_kernel(), instance.some_of(1797)
+    K, y = K[np.ix_(kept, kept)], y[kept]
 
     def libsvm(tol, K, y):
         model, weights = sklearn.svm.SVC(kernel="precomputed", tol=tol).fit(K, y), 0 * y
@@ -167,16 +170,17 @@ def support_vectors():
     yield "libsvm", lambda: race(libsvm, (K, y), error, 1e-3, jit=False)
 
 
-def valley():
+def valley(instance):
     fun = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
-    x0, error = np.tile([-1.2, 1], 100), functools.partial(worst_relative_error, exact=np.ones(200))
+    x0 = np.tile([-1.2, 1], instance.near(100))
+    error = functools.partial(worst_relative_error, exact=np.ones_like(x0))
     for name, method in {"jaxpgd": None, "FISTA": methods.FISTA()}.items():
         solve = lambda tol, x0, method=method: jaxpgd.minimize(fun, x0, method=method, tol=tol).x
         yield name, functools.partial(race, solve, (x0,), error, ACCURACY)
 
 
-def gradients():
-    Q, q = workloads.box_qps(256, 64, 1e3)
+def gradients(instance):
+    Q, q = workloads.box_qps(256, instance.near(64), 1e3, instance.seed)
     x, weights = box_solutions(Q, q), np.random.default_rng(1).normal(size=q.shape)
     exact = np.zeros_like(q)
     for i, free in enumerate(np.abs(x) < 1 - 1e-10):
@@ -200,27 +204,32 @@ def gradients():
     yield "jaxopt given L", entry(with_jaxopt(clip, 1.0, implicit_diff_solve=backward))
 
 
-RACES = {
-    "B": ("256 box QPs of size 64, condition 1e3", lambda: box_race(1e3, box_entries(1))),
-    "C": ("256 box QPs of size 64, condition 1e6", lambda: box_race(1e6, ["jaxpgd", "qpax"])),
-    "D": ("64 long-only portfolios of 225 assets", portfolios),
-    "E": ("One Lasso, 500 x 2000", lasso),
+ENTRIES = {
+    "B": ("256 box QPs, condition 1e3", functools.partial(box_race, 1e3, box_entries(1))),
+    "C": ("256 box QPs, condition 1e6", functools.partial(box_race, 1e6, ["jaxpgd", "qpax"])),
+    "D": ("64 long-only portfolios", portfolios),
+    "E": ("One Lasso", lasso),
     "F": ("B and the gradient of a linear loss", gradients),
-    "O": ("5000 non-negative least squares with one 200 x 20 matrix", unmixing),
-    "P": ("The dual SVM on 1,797 digits", support_vectors),
-    "valley": ("Rosenbrock's function in 200 variables", valley),
+    "O": ("5000 non-negative least squares with one matrix", unmixing),
+    "P": ("The dual SVM on digits", support_vectors),
+    "valley": ("Rosenbrock's function", valley),
 }
 
 
-def main(letters=tuple(RACES)):
-    with jax.enable_x64():
-        for letter in letters:
-            title, entries = RACES[letter]
-            if letter == "D" and not data.AVAILABLE:
-                print(f"\n{letter}: skipped. {data.WHY_MISSING}")
-            else:
-                report(f"{letter}: {title}", {name: run() for name, run in entries()})
+def one(letter, instance):
+    title, entries = ENTRIES[letter]
+    timings = {name: run() for name, run in entries(instance)}
+    report(f"{letter}: {title}, seed {instance.seed}", timings)
+
+
+RACES = {letter: timing.at_its_worst(functools.partial(one, letter)) for letter in ENTRIES}
+if not data.AVAILABLE:
+    RACES["D"] = lambda: print(f"\nD: skipped. {data.WHY_MISSING}")
+
+
+def main(names=()):
+    timing.run(RACES, names)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or tuple(RACES))
+    main(sys.argv[1:])

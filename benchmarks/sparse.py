@@ -20,13 +20,13 @@ from benchmarks.layers import ACCURACY, native, piqp_loop
 from jaxpgd import sets
 
 
-def control(stages=25):
-    cost, A, b, bound = workloads.spring_chain(stages=stages)
+def control(stages, seed=0):
+    cost, A, b, bound = workloads.spring_chain(stages=stages, seed=seed)
     return cost, scipy.sparse.csr_array(A), b, -bound, bound
 
 
-def flow(side=70):
-    cost, A, b = workloads.grid_flow(side)
+def flow(side, seed=0):
+    cost, A, b = workloads.grid_flow(side, seed)
     return cost, A, b[None], 0 * cost, 0 * cost + 1
 
 
@@ -43,8 +43,8 @@ def for_jax(cost, A, *rest):
     return cost, BCOO.from_scipy_sparse(A), *rest
 
 
-def race(title, problem):
-    cost, A, *rest = problem
+def race(title, make, size, instance):
+    cost, A, *rest = problem = make(instance.near(size), instance.seed)
     matrices = map(scipy.sparse.csc_matrix, (scipy.sparse.diags_array(cost), A))
     peer = piqp_loop(piqp.SparseSolver, *matrices, *rest)
     error = functools.partial(timing.worst_relative_error, exact=peer(1e-11))
@@ -52,7 +52,7 @@ def race(title, problem):
         "jaxpgd": timing.race(ours, for_jax(*problem), error, ACCURACY),
         "PIQP": native(peer, error),
     }
-    timing.report(title, timings)
+    timing.report(f"{title}, {len(cost)} variables", timings)
 
 
 def one_size(name, size):
@@ -80,8 +80,8 @@ def growth():
 
 
 RACES = {
-    "K": lambda: race("K (ii): 32 control problems, 200 shared sparse equations", control()),
-    "L": lambda: race("L: a flow on 9,660 arcs", flow()),
+    "K": timing.at_its_worst(functools.partial(race, "K (ii): 32 control problems", control, 25)),
+    "L": timing.at_its_worst(functools.partial(race, "L: a flow on a grid", flow, 70)),
     "growth": growth,
 }
 

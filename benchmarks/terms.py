@@ -1,6 +1,7 @@
 """Races M and N, a batch of trajectories, and the first gradient through a nonlinear constraint."""
 
 import functools
+import itertools
 import sys
 
 import cvxpy as cp
@@ -31,7 +32,7 @@ def portfolios(market=4):
     return mean, root, np.linspace(least, np.linalg.norm(root[:, mean.argmax()]), 18)[1:-1]
 
 
-def risk_cap(market=4):
+def risk_cap(market):
     mean, root, caps = portfolios(market)
     w, cap = cp.Variable(len(mean)), cp.Parameter()
     problem = cp.Problem(cp.Maximize(mean @ w), [w >= 0, cp.sum(w) == 1, cp.norm(root @ w) <= cap])
@@ -94,16 +95,27 @@ def condat_vu(iterations, seen, transfer, weight):
     return jax.lax.fori_loop(0, iterations, iterate, (seen, differences(0 * seen)))[0]
 
 
-def deblurring(width=1.5, weight=0.003):
-    problem = *photograph(width), weight
+def image_error(problem):
     exact = np.ravel(jax.jit(condat_vu)(60_000, *problem))
-    error = lambda image: timing.worst_relative_error(np.ravel(image), exact)
+    return lambda image: timing.worst_relative_error(np.ravel(image), exact)
+
+
+def deblurring(setting):
+    width, weight = setting
+    problem = *photograph(width), weight
+    error = image_error(problem)
     counts = [int(100 * 1.2**k) for k in range(32)]
     timings = {
         "jaxpgd": timing.race(lambda *given: deblurred(*given).x, problem, error, ACCURACY),
         "Condat-Vu": timing.race(condat_vu, problem, error, ACCURACY, tolerances=counts),
     }
-    timing.report("N: deblurring 128 x 128 pixels with total variation", timings)
+    timing.report(f"N: deblurring 128 x 128 pixels, width {width}, weight {weight}", timings)
+
+
+def deblurring_by_default():
+    problem = *photograph(), 0.003
+    error = image_error(problem)
+    print("\nN at a width of 1.5 and a weight of 0.003")
     for dtype in (np.float32, np.float64):
         run = timing.measure(functools.partial(deblurred, None), *map(dtype, problem))
         status, steps = jaxpgd.Status(run.result.status).name, run.result.steps
@@ -173,7 +185,13 @@ def first_gradient():
     timing.report("The first gradient through three variables", timings)
 
 
-RACES = {"M": risk_cap, "N": deblurring, "trajectories": trajectories, "first": first_gradient}
+RACES = {
+    "M": timing.at_its_worst(risk_cap, [4, 3, 2]),
+    "N": timing.at_its_worst(deblurring, list(itertools.product([1.5, 1.2], [0.003, 0.005]))),
+    "default": deblurring_by_default,
+    "trajectories": trajectories,
+    "first": first_gradient,
+}
 
 
 def main(names=()):

@@ -20,6 +20,26 @@ class Timing:
     reached: bool = True
 
 
+@dataclasses.dataclass(frozen=True)
+class Instance:
+    """One of the forms in which a race is run, since a gain on a single one may be luck."""
+
+    seed: int
+    scale: float
+
+    def near(self, size):
+        """A size close to this one."""
+        return round(self.scale * size)
+
+    def some_of(self, count):
+        """The places of all of `count` published items, or of most of them."""
+        kept = np.random.default_rng(self.seed).permutation(count)[self.seed * count // 10 :]
+        return np.sort(kept)
+
+
+INSTANCES = [Instance(0, 1.0), Instance(1, 0.9), Instance(2, 1.1)]
+
+
 def compiled(fun, *args):
     """`fun` compiled for `args`, and the seconds that tracing and compiling took."""
     start = time.perf_counter()
@@ -81,6 +101,22 @@ def report(title, timings):
         if t.tol is not None:
             line += f"   error {t.error:.0e} at tol {t.tol:.0e}"
         print(line + ("" if t.reached else "   ACCURACY NOT REACHED"), flush=True)
+
+
+def at_its_worst(race, instances=INSTANCES):
+    """A function that runs `race(instance)` for each, and prints the least ratio to each peer."""
+
+    def run_all():
+        first = len(REPORTS)
+        for instance in instances:
+            race(instance)
+            jax.clear_caches()
+        runs = [timings for _, timings in REPORTS[first:]]
+        ours, *peers = runs[0]
+        worst = lambda peer: min(run[peer].seconds / run[ours].seconds for run in runs)
+        print(f"  The worst of {len(runs)}: " + "; ".join(f"{p} {worst(p):.2f}x" for p in peers))
+
+    return run_all
 
 
 def run(races, names):

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpgd._linalg.vectors import stack
-from jaxpgd._tracing.tracers import in_a_mesh
+from jaxpgd._tracing.tracers import is_spread
 
 _LONGEST_WHOLE = 32  # that XLA does not split
 _LONGEST_JOINT = 2048
@@ -41,7 +41,7 @@ def gauged(
     """The largest entry, or else 0, of some vectors, and the sums of others. Lengths may differ."""
     maxima, sums = lax.stop_gradient((list(maxima), list(sums)))
     size = max(map(len, (*maxima, *sums)))
-    if not 0 < size <= _LONGEST_GAUGED or in_a_mesh():
+    if not 0 < size <= _LONGEST_GAUGED or is_spread():
         return [jnp.max(v, initial=0) for v in maxima], list(map(jnp.sum, sums))
     pad = lambda v: (
         v if len(v) == size else lax.pad(v, np.zeros((), v.dtype), [(0, size - len(v), 0)])
@@ -97,7 +97,7 @@ def _each(
     terms: tuple[Array, ...], alone: Callable[..., Array], joint: Callable[..., Sequence[Array]]
 ) -> tuple[Array, ...]:
     terms = lax.stop_gradient(terms)
-    if terms[0].size > _LONGEST_JOINT or in_a_mesh():
+    if terms[0].size > _LONGEST_JOINT or is_spread():
         return tuple(map(alone, terms))
     if len(terms) == 1 and terms[0].size <= _LONGEST_WHOLE:
         return tuple(joint(terms))
@@ -107,7 +107,7 @@ def _each(
 
 def all_of(conditions: Sequence[ArrayLike]) -> Array:
     """Whether every entry of each array is true."""
-    arrays = [jnp.ravel(c) for c in conditions if np.ndim(c) and not in_a_mesh()]
+    arrays = [jnp.ravel(c) for c in conditions if np.ndim(c) and not is_spread()]
     if len(arrays) < 3:
         return functools.reduce(jnp.logical_and, map(jnp.all, conditions))
     faults = gauged([(~holds).astype(np.float32) for holds in arrays])[0]

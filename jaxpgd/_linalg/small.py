@@ -12,7 +12,7 @@ from jaxpgd._linalg.sweeps import Elimination
 from jaxpgd._linalg.vectors import matmul
 from jaxpgd._tracing.control_flow import while_loop
 from jaxpgd._tracing.primitives import unless_vmapped
-from jaxpgd._tracing.tracers import in_a_mesh
+from jaxpgd._tracing.tracers import is_spread
 
 _LARGEST_ORDER = 24  # up to which a batch of calls to LAPACK costs more than their arithmetic
 
@@ -40,7 +40,7 @@ def diagonal(matrix: Array) -> Array:
     """The diagonal of a square matrix, as a strided slice. `jnp.diagonal` gathers it."""
     return (
         jnp.diagonal(matrix)
-        if in_a_mesh()
+        if is_spread()
         else lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
     )
 

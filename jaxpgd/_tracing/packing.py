@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxpgd._tracing import control_flow
 from jaxpgd._tracing.control_flow import Carry
-from jaxpgd._tracing.tracers import in_a_mesh
+from jaxpgd._tracing.tracers import is_spread
 
 _FUSED = 8  # operands
 
@@ -23,7 +23,7 @@ def while_loop(
     keep_going: Callable[[Carry], Array], body: Callable[[Carry], Carry], start: Carry
 ) -> Carry:
     """`control_flow.while_loop`, for work without derivatives whose scalars differ by problem."""
-    if in_a_mesh():
+    if is_spread():
         return control_flow.while_loop(keep_going, body, start)
     pack, unpack = _packing(start)
     going, trip = lambda c: keep_going(unpack(c)), lambda c: pack(body(unpack(c)))
@@ -32,7 +32,7 @@ def while_loop(
 
 def run_if(condition: Array, update: Callable[[Carry], Carry], value: Carry) -> Carry:
     """`control_flow.run_if`, likewise."""
-    if in_a_mesh():
+    if is_spread():
         return control_flow.run_if(condition, update, value)
     pack, unpack = _packing(value)
     return unpack(control_flow.run_if(condition, lambda c: pack(update(unpack(c))), pack(value)))

@@ -43,7 +43,7 @@ def deferred(function: Callable[..., PyTree], like: PyTree, *args: PyTree) -> Py
     It must close over no array and have no effects. Its result is shaped `like` this.
     """
     (leaves, treedef), (results, shape) = jax.tree.flatten(args), jax.tree.flatten(like)
-    if any(map(is_placed, leaves)):
+    if in_a_mesh() or any(map(is_placed, leaves)):
         return function(*args)
     flat = lambda *given: jax.tree.leaves(function(*jax.tree.unflatten(treedef, given)))
     program = _Sealed(flat, [jax.core.ShapedArray(a.shape, a.dtype) for a in results])

@@ -30,9 +30,22 @@ def in_a_mesh() -> bool:
     return not jax.sharding.get_abstract_mesh().empty
 
 
-def is_placed(leaf: Array) -> bool:
-    """Whether this array may be spread over them."""
-    return in_a_mesh() or not jax.typeof(leaf).sharding.mesh.empty
+def is_spread() -> bool:
+    """Whether values have places on a mesh, which every operation must then respect.
+
+    They have none in an unchecked `shard_map` over all axes, where each device is on its own.
+    """
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty or len(mesh.manual_axes) < len(mesh.axis_names):
+        return not mesh.empty
+    cast = jax.make_jaxpr(lambda: lax.pcast(jnp.zeros(()), mesh.manual_axes, to="varying"))
+    return bool(varying_axes(cast().out_avals))
+
+
+def is_placed(leaf: Any) -> bool:
+    """Whether an array, or a type of one, may be spread over several devices."""
+    aval = leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
+    return is_spread() if in_a_mesh() else not aval.sharding.mesh.empty
 
 
 def varying_axes(tree: PyTree) -> frozenset[str]:

@@ -125,6 +125,13 @@ def once(*conditions: Array) -> list[Array]:
     return [whole & bit != 0 for bit in bits]
 
 
+def stored(array: Array) -> Array:
+    """The array as it is, computed `once`. Nor does XLA repeat a division, here by ones."""
+    if array.dtype == np.bool_:
+        return stored(array.astype(np.float32)) > 0
+    return array / jnp.clip(array, 1, 1)
+
+
 def first_of(cases: Mapping[int, Array], otherwise: int) -> Array:
     """The first key whose condition holds, compiled `once`. The keys are from -1 to 14."""
     codes = np.array([16 * k + key + 1 for k, key in enumerate([*cases, otherwise])], np.int32)

@@ -21,7 +21,7 @@ from jaxpgd._tracing.lanes import in_lanes
 from jaxpgd._tracing.platforms import by_platform
 from jaxpgd._tracing.sealing import deferred
 from jaxpgd._tracing.staging import call_staging_little, current_trace
-from jaxpgd._tracing.tracers import is_spread, is_placed, is_split
+from jaxpgd._tracing.tracers import is_placed, is_split, is_spread
 
 _SMALLEST_CHUNK = 16  # a batch that is no larger goes whole, unless its problems are large
 _CACHED = 2**16  # or its widest value has more entries than this

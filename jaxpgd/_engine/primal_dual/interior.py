@@ -95,12 +95,13 @@ class InteriorTrip(Trip):
         steepens = on_face & solving & ~at.finite & ~old.steep & self.curved
         most = _CURVED_TRIES if self.curved else jnp.where(old.inside.fresh, _WARM_TRIES, _TRIES)
         gives_up = on_face & ((old.progress.tries >= most) | ~(at.finite | steepens) | self.saddle)
-        new, here = at.unturned(step.taken(), at.point)
+        new, here = at.unturned(self.sides.stored(step.taken()), at.point)
         new, steep = self._moved(new), old.steep | steepens
         progress, polishes = self._progress(gives_up, new.fresh)
         gives_up, polishes = once(gives_up, polishes)
         margin = jnp.where(steep, self._short_of_a_bound(), 0)
-        placed = self.sides.on_face(new, self._tight(new, margin), margin)
+        tight = self.sides.stored(self._tight(new, margin))
+        placed = self.sides.stored(self.sides.on_face(new, tight, margin))
         placed = placed._replace(damping=jnp.where(polishes & ~self.late, 0, new.damping))
         # The factor serves once more, if a whole step stays on a quadratic's face.
         (changed,), _ = gauged([(placed.tight != at.tight).astype(margin.dtype)])

@@ -20,7 +20,7 @@ from jaxpgd._engine.settings import (
     held_to,
     least_size,
 )
-from jaxpgd._linalg.reductions import gauged
+from jaxpgd._linalg.reductions import gauged, stored
 from jaxpgd._linalg.small import applied, times
 from jaxpgd._linalg.vectors import divide, select, stack
 
@@ -85,7 +85,7 @@ class Residuals:
     def _place(self, point: Point) -> None:
         """Find the slacks and multipliers to go on from, and what they leave of the conditions."""
         program, sides, local = self.program, self.sides, self.local
-        point = select(point.fresh, self._centred(point), point)
+        point = sides.stored(select(point.fresh, self._centred(point), point))
 
         if program.curved is not None:  # A slack may be from where its row was far steeper.
             most = jnp.where(
@@ -124,7 +124,7 @@ class Residuals:
         """Points that are in the frames, as the loop keeps them."""
         if self.frames is None:
             return list(points)
-        pairs = self.frames.back(stack([stack([p.slacks, p.multipliers]) for p in points]))
+        pairs = stored(self.frames.back(stack([stack([p.slacks, p.multipliers]) for p in points])))
         return [
             p._replace(slacks=s, multipliers=y) for p, (s, y) in zip(points, pairs, strict=True)
         ]
@@ -134,7 +134,7 @@ class Residuals:
         self.frames = frames = Frames(
             sides.cones, *given, self.extent / self.pressure, self.aim.on_face
         )
-        self.sides, (self.gaps, *pair) = sides.turned(frames), frames.into(stack(given))
+        self.sides, (self.gaps, *pair) = sides.turned(frames), stored(frames.into(stack(given)))
         self.tight = sides.either(frames.dual_diagonal == 0, self.tight)
         self.inside = sides.either(
             (frames.dual_diagonal > 0) & (frames.dual_diagonal < jnp.inf), self.inside

@@ -12,8 +12,9 @@ The rows of cones are sides too, once `cones.py` has turned them.
 """
 
 import copy
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,8 +22,13 @@ from jax.typing import ArrayLike
 
 from jaxpgd._contracts.rows import Rows
 from jaxpgd._engine.primal_dual.cones import Cones, Frames
+from jaxpgd._linalg.reductions import stored
 from jaxpgd._linalg.small import applied, times
 from jaxpgd._linalg.vectors import join
+
+_MANY = 256  # sides
+
+Tree = TypeVar("Tree")
 
 
 class Point(NamedTuple):
@@ -78,6 +84,11 @@ class Sides:
     def either(self, of_cones: ArrayLike, of_others: Array) -> Array:
         """For each side, one of two vectors."""
         return jnp.where(self.conic, of_cones, of_others) if self.cones else of_others
+
+    def stored(self, tree: Tree) -> Tree:
+        """With each vector computed once, if cones or many sides make that worth a kernel."""
+        dear = self.cones or len(self.limits) > _MANY
+        return jax.tree.map(lambda v: stored(v) if dear and v.ndim else v, tree)
 
     def violations(self, gaps: Array) -> Array:
         """How far each side is from holding. For cones it is rough."""

@@ -75,7 +75,7 @@ class Step(Measured):
         depth = jnp.where(testing, _DEPTH, jnp.inf)
         u, left = system.solve(self.factor, b, tolerances := self._tolerances(), depth, most)
         self.missed = system.halves(jnp.abs(left) / tolerances)
-        self._measure(self._direction(u, targets, self.share))
+        self._measure(sides.stored(self._direction(u, targets, self.share)))
         self.usable = wanted & jnp.isfinite(self.fall + self.imbalance)
         self.primal, self.dual = self._shares()
 

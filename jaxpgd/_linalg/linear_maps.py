@@ -1,6 +1,7 @@
 """A linear map as a product, with its matrix if that is known, and the sizes of its rows."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -38,17 +39,18 @@ class LinearMap(NamedTuple):
 
     def terms(self, v: Array) -> Array:
         """The size of the terms that make up each entry of the product with v."""
-        return jnp.sum(jnp.abs(self._samples(v, _PROBES)), axis=1)
+        return self._summed(jnp.abs, v, _PROBES)
 
     def squares(self, v: Array) -> Array:
         """The sum of their squares."""
-        return jnp.sum(jnp.square(self._samples(v, _PROBES**0.5)), axis=1)
+        return self._summed(jnp.square, v, _PROBES**0.5)
 
-    def _samples(self, v: Array, divisor: float) -> Array:
+    def _summed(self, size: Callable[[Array], Array], v: Array, divisor: float) -> Array:
         if self.matrix is not None:
-            return self.matrix * v[None]
-        found = jax.vmap(self.product, out_axes=1)(probes(_PROBES, len(v), v.dtype) * v[None])
-        return jnp.where(jnp.isfinite(found), found / divisor, 0)
+            return jnp.sum(size(self.matrix * v[None]), axis=1)
+        found = jax.vmap(self.product)(probes(_PROBES, len(v), v.dtype) * v[None])
+        # Written out, since XLA is slow at a sum along a short axis.
+        return functools.reduce(jnp.add, size(jnp.where(jnp.isfinite(found), found / divisor, 0)))
 
 
 class Products:

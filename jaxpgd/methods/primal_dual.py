@@ -132,12 +132,12 @@ def _iterated(at: Standing, state: _State, epoch: _Epoch) -> _Epoch:
     count = epoch.length + 1
     least = divide(_INERTIA * balance, units.curvature, 1)
     share = jnp.minimum(jnp.maximum(2 / (count + 1), least), 1)
-    steps = 1 / ((0.8 * share * units.curvature + balance) * units.stiffness)
+    steps = 1 / (0.8 * share * units.curvature + balance) * (1 / units.stiffness)
     gradient = model.first_order(epoch.lagging + share * (x - epoch.lagging))[1]
     x = model.terms.first_prox(x - steps * (gradient + at.local.pull(y)), steps)
     ahead = model.terms.image(2 * x - epoch.now.x)
     now = _Pair(x, model.subgradient(ahead, y, balance * units.penalty_parameter)[1])
-    mean = jax.tree.map(lambda mean, new: mean + (new - mean) / count, epoch.mean, now)
+    mean = jax.tree.map(lambda mean, new: mean + (new - mean) * (1 / count), epoch.mean, now)
     return _Epoch(now, epoch.lagging + share * (x - epoch.lagging), mean, count)
 
 

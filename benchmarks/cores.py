@@ -1,6 +1,7 @@
 """The QP layers on one CPU device, and on a mesh of one for each core, beside Moreau.
 
 JAX fixes the number of devices at its first computation, so this runs in a process of its own.
+Set OPENBLAS_NUM_THREADS=1 for it, or LAPACK's threads compete with the devices.
 """
 
 import functools
@@ -25,7 +26,7 @@ def race(mesh, shape, seed):
     one, axes = lambda tol, *data: layers.ours(*data, tol), (None, *(0,) * 6)
     ways = {
         "jaxpgd": jax.vmap(one, axes),
-        "jaxpgd, on a mesh": jaxpgd.batched(one, axes, mesh=mesh, chunk_size=shape[0]),
+        "jaxpgd, on a mesh": jaxpgd.batched(one, axes, mesh=mesh),
     }
     timings = {k: timing.race(way, problem, error, layers.ACCURACY) for k, way in ways.items()}
     return timings | {"Moreau": layers.native(layers.with_moreau("active_set", *problem), error)}

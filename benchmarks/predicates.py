@@ -46,6 +46,8 @@ class Counter:
             return self.run(jax.make_jaxpr(params["program"])(*args), *args)
         if primitive.name == "while":
             return self.loop(args, **params)
+        if primitive.name == "scan":
+            return self.scan(args, **params)
         if primitive.name == "cond":
             if params.get("branches_platforms"):
                 return self.run(params["branches"][-1], *args[1:])
@@ -53,6 +55,15 @@ class Counter:
             return self.run(params["branches"][int(args[0])], *args[1:])
         results = primitive.bind(*args, **params)
         return results if primitive.multiple_results else [results]
+
+    def scan(self, args, jaxpr, num_consts, num_carry, length, reverse, **_):
+        assert not reverse
+        fixed, rest, outputs = args[:num_consts], args[num_consts:], []
+        carry, inputs = rest[:num_carry], rest[num_carry:]
+        for k in range(length):
+            results = self.run(jaxpr, *fixed, *carry, *(rows[k] for rows in inputs))
+            carry, outputs = results[:num_carry], [*outputs, results[num_carry:]]
+        return [*carry, *map(jnp.stack, zip(*outputs, strict=True))]
 
     def loop(self, args, cond_jaxpr, body_jaxpr, cond_nconsts, body_nconsts):
         of_cond, args = args[:cond_nconsts], args[cond_nconsts:]

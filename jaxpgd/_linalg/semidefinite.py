@@ -23,6 +23,8 @@ _REPEATS = 3  # times, since two measurements can agree by luck
 _RESOLVED = 16  # the factor by which it must exceed their differences
 _OTHER_SCALE = 0.09  # by which the direction is shortened each time, to give those other errors
 _MET, _FLAT = -1, -2
+_BLOCK = 16  # products between two predicates, on an accelerator
+_SHORT = 128  # A system up to this size has a factor, and takes one or two.
 
 
 class KrylovResult(NamedTuple):
@@ -100,7 +102,8 @@ def solve_semidefinite(
     zero, none = jnp.zeros_like(b), jnp.zeros((), b.dtype)  # The counts share the others' vector.
     numbers = none + 1, none, none, none + 1, jnp.where(scale > 0, none, _MET), none
     start = _State(zero, zero, divide(b, scale), zero, *numbers)
-    end = while_loop(lambda s: (s.repeats >= 0) & (s.products < max_steps), step, start)
+    going = lambda s: (s.repeats >= 0) & (s.products < max_steps)
+    end = while_loop(going, step, start, _BLOCK if b.size > _SHORT else 1)
     met, flat = end.repeats == _MET, end.repeats == _FLAT
     x, products = scale * jnp.where(flat, end.smoothed, end.x), end.products.astype(jnp.int32)
     softest, slope = 1 / end.largest_radius, scale * end.alignment

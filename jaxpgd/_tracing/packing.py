@@ -4,6 +4,7 @@ XLA gives every value that a loop carries a kernel and a buffer of its own, and 
 compile time and the cost of a small call follow.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,20 +15,35 @@ from jax import Array, lax
 
 from jaxpgd._tracing import control_flow
 from jaxpgd._tracing.control_flow import Carry
+from jaxpgd._tracing.platforms import by_platform
 from jaxpgd._tracing.tracers import is_spread
 
 _FUSED = 8  # operands
 
 
 def while_loop(
-    keep_going: Callable[[Carry], Array], body: Callable[[Carry], Carry], start: Carry
+    keep_going: Callable[[Carry], Array],
+    body: Callable[[Carry], Carry],
+    start: Carry,
+    block: int = 1,
 ) -> Carry:
-    """`control_flow.while_loop`, for work without derivatives whose scalars differ by problem."""
+    """`control_flow.while_loop`, for work without derivatives whose scalars differ by problem.
+
+    An accelerator's host reads each predicate back, so it does that only after a `block` of trips.
+    """
     if is_spread():
         return control_flow.while_loop(keep_going, body, start)
     pack, unpack = _packing(start)
     going, trip = lambda c: keep_going(unpack(c)), lambda c: pack(body(unpack(c)))
-    return unpack(control_flow.while_loop(going, trip, pack(start)))
+    trips = trip if block == 1 else _in_blocks(going, jax.jit(trip), block)
+    return unpack(control_flow.while_loop(going, trips, pack(start)))
+
+
+def _in_blocks(going: Callable[[Any], Array], trip: Callable[[Any], Any], block: int) -> Any:
+    def if_due(old: Any, _: None) -> tuple[Any, None]:
+        return jax.tree.map(functools.partial(jnp.where, going(old)), trip(old), old), None
+
+    return lambda c: by_platform(lambda: trip(c), lambda: lax.scan(if_due, c, length=block)[0])
 
 
 def run_if(condition: Array, update: Callable[[Carry], Carry], value: Carry) -> Carry:

@@ -107,10 +107,22 @@ def project_simplex_by(step: Array, x: Array, radius: Array, peak: Array) -> tup
 
 
 def _lowest_ratio(ratios: Array, step: Array, radius: Array, peak: Array) -> Array:
-    """The least of the ratios x / step that is above the threshold. `_newton` has the method."""
+    """The least of the ratios x / step that is above the threshold."""
+    in_pairs = functools.partial(_in_pairs, ratios, step, radius)
+    in_passes = functools.partial(_in_passes, ratios, step, radius, peak)
     if ratios.size <= _PAIRWISE:
-        above = column_totals(step[:, None] * jnp.maximum(ratios[:, None] - ratios, 0))
-        return -highest(jnp.where((above < radius) | (above == 0), -ratios, -jnp.inf))
+        return in_pairs()
+    return by_platform(in_passes, in_pairs) if ratios.size <= _LONG else in_passes()
+
+
+def _in_pairs(ratios: Array, step: Array, radius: Array) -> Array:
+    """With quadratic work, but no loop, whose predicates would cost an accelerator more."""
+    above = column_totals(step[:, None] * jnp.maximum(ratios[:, None] - ratios, 0))
+    return -highest(jnp.where((above < radius) | (above == 0), -ratios, -jnp.inf))
+
+
+def _in_passes(ratios: Array, step: Array, radius: Array, peak: Array) -> Array:
+    """By the method of `_newton`."""
 
     def michelot(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         threshold, previous, trips, _ = carry

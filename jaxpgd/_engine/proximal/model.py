@@ -19,7 +19,6 @@ from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.probes import probes
 from jaxpgd._linalg.reductions import peak, peaks
 from jaxpgd._linalg.vectors import divide, matmul
-from jaxpgd._tracing.control_flow import run_if
 
 _PROBES = 2  # Hessian products that estimate |H| |x|
 
@@ -92,7 +91,7 @@ class Model:
         if (part := self.working_set) is None:
             return whole(v)
         image = part.placed(part.product(v[part.entries]), jnp.zeros_like(v))
-        return run_if(~part.has_room, lambda _: whole(v), image)
+        return part.unless_full(image, lambda: whole(v))
 
     def prox(self, z: Array, share: Array, warm: PyTree) -> tuple[Array, PyTree]:
         """The prox for a `share` of the step."""

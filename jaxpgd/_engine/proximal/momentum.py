@@ -18,6 +18,7 @@ from jaxpgd._tracing.control_flow import run_if
 
 _GROWTH, _FIRST_GROWTH = 1.2, 4  # of the step, which begins at that for the worst direction
 _FIRST_STEPS = 3
+_BLOCK = 16  # steps between two predicates, on an accelerator
 
 
 def by_momentum(model: Model, request: Request, wanted: Array, cold: Array) -> Guess:
@@ -104,5 +105,5 @@ def _fista(
 
     still, one = jnp.zeros((2, x.size), x.dtype), jnp.ones((), x.dtype)
     start = _Momentum(still, still, warm, one, one, one, one, jnp.int32(0), needed)
-    end = packing.while_loop(lambda s: s.going, trip, start)
+    end = packing.while_loop(lambda s: s.going, trip, start, _BLOCK)
     return Guess(end.pair, needed & (end.excess <= 0), end.steps)

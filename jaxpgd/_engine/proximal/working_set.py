@@ -1,7 +1,9 @@
 """The few entries that are free or about to be, where f's work is in large matrices times x."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,8 +16,8 @@ from jaxpgd._engine.curvature import DENSE_SIZE, held_still
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.reductions import peak, peaks, total
 from jaxpgd._linalg.vectors import divide, top_places
-from jaxpgd._tracing.control_flow import run_if
-from jaxpgd._tracing.platforms import on_a_cpu
+from jaxpgd._tracing.control_flow import Carry, run_if
+from jaxpgd._tracing.platforms import by_platform, on_a_cpu
 from jaxpgd._tracing.rewrites.blocks import LARGE, block_of, block_size
 
 _LARGE_ON_ONE_ROW = LARGE // 8  # Smaller matrices will do, as the projections shrink too.
@@ -73,7 +75,12 @@ class WorkingSet(NamedTuple):
             moves = self.placed(jnp.array(True), jnp.broadcast_to(~self.has_room, z.shape))
             return jnp.where(moves, whole, self.x), warm
         part = self.placed(self.prox(z[self.entries], step[self.entries], warm)[0], self.x)
-        return run_if(~self.has_room, lambda _: self.problem.prox_from(z, step, warm), (part, warm))
+        return self.unless_full((part, warm), lambda: self.problem.prox_from(z, step, warm))
+
+    def unless_full(self, result: Carry, on_all: Callable[[], Carry]) -> Carry:
+        """The set's `result` if it has room, and else that on all of x."""
+        on_all = jax.jit(on_all)  # to be traced once
+        return by_platform(lambda: run_if(~self.has_room, lambda _: on_all(), result), on_all)
 
 
 def _by_slopes(problem: Problem, at: Iterate, gradient: Array) -> tuple[Array, Array]:

@@ -51,6 +51,22 @@ def test_a_lasso_needs_no_working_set():
     assert np.abs(pull).max() < 1 + 1e-6
 
 
+def test_portfolios_in_raw_units_end_within_a_block_of_steps():
+    rng = np.random.default_rng(0)
+    factors, units = rng.normal(size=(200, 10)), 10 ** rng.uniform(-1, 1, 200)
+    Q = units[:, None] * (factors @ factors.T + np.eye(200)) * units
+    qs = rng.normal(size=(6, 200)) * np.geomspace(0.1, 100, 6)[:, None]
+
+    def solve(q):
+        fun = lambda x: x @ Q @ x / 2 + q @ x
+        return jaxpgd.minimize(fun, jnp.zeros(200), constraint=sets.Simplex())
+
+    found = jax.vmap(solve)(qs)
+    assert found.success.all()
+    exact = [workloads.active_set(Q, q, 0.0, 1.0, total=1.0) for q in qs]
+    np.testing.assert_allclose(found.x, exact, atol=1e-7)
+
+
 def test_the_platform_that_is_lowered_for_decides(monkeypatch):
     monkeypatch.setattr("jaxpgd._tracing.platforms.CPU", "cpu")
 

@@ -36,6 +36,7 @@ GROWN = 4  # the factor by which x outgrows its start on a run along a flat dire
 
 # Progress.
 PROGRESS = 0.9  # the factor by which a residual or an error must beat its record
+EDGE_GROWTH = 2  # of an entry in one Newton step, and of its metric, on the way from a steep edge
 FAR = 100  # Newton steps: a slope that lasts so long is no noise, even if no value shows it
 PATIENCE = 3  # tests in a row without progress, after steps that have come to rest
 NEWTON_PATIENCE = 6  # the same after Newton steps, which damping may still rescue

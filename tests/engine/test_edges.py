@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.special
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_wine
@@ -65,3 +66,31 @@ def test_a_precision_matrix_of_raw_features():
     solution = jaxpgd.minimize(fun, np.eye(13), constraint=sets.PSDCone())
     assert solution.success
     assert_allclose(solution.x, np.linalg.inv(S), rtol=1e-6)
+
+
+ONE_ROW = {
+    "simplex": sets.Simplex(),
+    "hyperplane": sets.Hyperplane(1.0, 1.0),
+    "rows": sets.Polyhedron(A=np.ones((1, 4)), b=1.0, G=[[1.0, 2.0, 0.0, 0.0]], h=5.0, lower=0.0),
+}
+
+
+@pytest.mark.parametrize(("dtype", "depth"), [(np.float32, 40), (np.float64, 200)])
+@pytest.mark.parametrize("name", ONE_ROW)
+def test_a_tiny_entry_of_a_warm_start_grows_again(name, dtype, depth):
+    """Its curvature is so large that the Newton step from it is short."""
+    scores = np.random.default_rng(0).normal(size=(100, 4)).astype(dtype)
+    earlier = scores - np.outer(np.linspace(5, depth, 100), [1, 0, 0, 0])
+
+    def solve(x, z):
+        run = lambda x0: jaxpgd.minimize(
+            lambda p: p @ jnp.log(p) - z @ p, x0, constraint=ONE_ROW[name]
+        )
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, x))
+        return run(blank._replace(x=x))
+
+    starts = scipy.special.softmax(earlier, axis=1).astype(dtype)
+    found = jax.jit(lambda *batch: jax.lax.map(lambda one: solve(*one), batch))(starts, scores)
+    right = np.abs(found.x - scipy.special.softmax(scores, axis=1)).max(axis=1) < 1e-4
+    assert right[found.success].all()
+    assert found.success.mean() >= 0.95

@@ -175,8 +175,9 @@ def test_an_objective_that_is_nan_outside_the_set(method, dtype):
 
     c = np.array([-4, 0.5, 3], dtype)
     expected = np.r_[np.exp(c - 1), (np.maximum(c, 0) / 1.5) ** 2]
-    # From 1e-30 the curvature is huge and every step is tiny, far from the solution.
-    for x0 in ([1] * 6, [1e-30, *expected[1:]]):
+    # From these the curvature is huge and every step is tiny, far from the solution.
+    tiny = [1e-15, 1e-18, 1e-30] if dtype == np.float32 else [1e-30, 1e-50, 1e-150]
+    for x0 in ([1] * 6, *([start, *expected[1:]] for start in tiny)):
         x0 = np.array(x0, dtype)
         solution = jaxpgd.minimize(fun, x0, c, constraint=sets.NonNegative(), method=method)
         assert solution.success

@@ -9,7 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._engine.primal_dual.residual import Residuals
-from jaxpgd._engine.settings import HIDDEN_SHARE, ROUNDING, consistent, far, infinity_from
+from jaxpgd._engine.settings import (
+    EDGE_GROWTH,
+    HIDDEN_SHARE,
+    ROUNDING,
+    consistent,
+    far,
+    infinity_from,
+)
+from jaxpgd._linalg.reductions import peak
 
 _LEAST_OBJECTIVE = 1e-3  # that a gap is relative to, beside the size that the data suggest
 
@@ -19,6 +27,7 @@ class Measured:
 
     usable: Array
     primal: Array  # the share of it to take
+    change: Array  # in x
     length: Array
     primal_reach: Array  # the inverse of the share at which a first side is in the way
     fall: Array  # of the Lagrangian's tangent along it
@@ -66,7 +75,15 @@ def is_settled(at: Residuals, step: Measured, before: Array) -> Array:
     linear = at.program.is_quadratic & (at.reference.bend == 0)
     futile &= at.aim.distance | linear | (before - at.local.value <= ROUNDING * blur)
     hidden = at.slope_blur + jnp.where(short, small / HIDDEN_SHARE, 1) * at.bend_blur
-    return (short | (flat & futile)) & (hidden <= small * stake)
+    settled = (short | (flat & futile)) & (hidden <= small * stake)
+    return settled if at.program.is_quadratic else settled & ~_outruns_the_model(at, step)
+
+
+def _outruns_the_model(at: Residuals, step: Measured) -> Array:
+    """A real force multiplies an entry, so the step is short only for an edge's curvature."""
+    x, forces = at.point.x, at.local.hessian.diagonal * jnp.abs(step.change)
+    grows = (x != 0) & (jnp.abs(x + step.change) > EDGE_GROWTH * jnp.abs(x))
+    return peak(jnp.where(grows, forces, 0)) > at.aim.limits.tolerable * at.force
 
 
 def has_no_gap(at: Residuals, rests: Array, best: Array) -> Array:

@@ -222,6 +222,7 @@ class Step(Measured):
         taken = sides.joined(dz[:count], left, -left) - multipliers
         dz = jnp.where(at.tight & ~sides.is_row, taken, dz)
         self.direction, ray = Direction(dx, ds, dz), sides.signed(multipliers + dz)
+        self.change = dx
 
         room = jnp.where(at.inside, slacks, slacks + at.allowed)
         falling = ~sides.equal & (dz < 0)

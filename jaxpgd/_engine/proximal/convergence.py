@@ -15,6 +15,7 @@ from jaxpgd._engine.proximal.residual import StartSizes, Stationarity
 from jaxpgd._engine.proximal.search import Trial
 from jaxpgd._engine.settings import (
     AT_REST,
+    EDGE_GROWTH,
     FAINT,
     FAR,
     GROWN,
@@ -49,6 +50,7 @@ class Record(NamedTuple):
     estimate: Array  # the method's own, at the last test
     flat: Array  # whether one of the tests since x became stationary met a flat direction
     sliding: Array  # or gained by a long step, as on the way to an asymptote
+    multiplied: Array  # the last Newton step more than doubled an entry
     idle: Array  # tests in a row without progress
     steps: Array  # at the last test, and -1 before the first
 
@@ -57,7 +59,7 @@ class Record(NamedTuple):
         """The record before the first test, from a start of this size."""
         zero, none = jnp.zeros_like(size), jnp.int32(0)
         unknown, no = (zero + jnp.inf,) * 5, none > 0
-        return cls(StartSizes(size, zero), zero, *unknown, no, no, none, none - 1)
+        return cls(StartSizes(size, zero), zero, *unknown, no, no, no, none, none - 1)
 
 
 class NewtonEstimate(NamedTuple):
@@ -84,18 +86,19 @@ class ConvergenceTest:
         old: Record,
         nature: Nature,
         settings: Settings,
+        leaves_an_edge: Array | bool,
     ) -> None:
         self.problem, self.found, self.iterate, self.old = model.problem, found, iterate, old
         self.nature, self.tol, self.eps = nature, settings.tol, model.problem._eps
         self.limits, self.objective = Thresholds.of(self.problem._eps, self.tol), model.objective
-        self.verifies = settings.verifies
+        self.verifies, self.leaves_an_edge = settings.verifies, leaves_an_edge
         self.refines = nature.newton and not self.problem._quadratic
         self.movable = settings.moves and nature.movable
         self.is_first, self.is_last = old.steps < 0, iterate.steps >= settings.max_steps
         self.first = jnp.where(self.is_first, self.objective, old.first)
 
         self.fell = self.objective < old.lowest - ROUNDING * self.eps * jnp.abs(self.objective)
-        self.progressed = self.fell | (found.residual < PROGRESS * old.residual)
+        self.progressed = self.fell | (found.residual < PROGRESS * old.residual) | leaves_an_edge
         self.refused = (iterate.steps == old.steps) | (iterate._rejections >= MAX_REJECTIONS)
         self.stuck = ~self.progressed | self.refused
         # Once progress has stopped, rounding is allowed for.
@@ -121,6 +124,8 @@ class ConvergenceTest:
         if newton is not None and self.verifies:
             converged &= self._step_is_short(newton) & ~self._found_a_lower_point(newton)
             converged &= ~self._may_hide_a_fall(newton) & ~self._outgrew_its_precision(newton)
+            if self.movable and not self.problem._quadratic:
+                converged &= ~self._outruns_the_model(newton)
             unbounded |= self._fell_along_a_ray(newton)
         statuses: dict[int, Array] = {
             Status.INVALID: ~valid | is_empty(self.iterate.warm) | is_empty(found.warm),
@@ -135,13 +140,14 @@ class ConvergenceTest:
     def record(self, newton: NewtonEstimate | None) -> Record:
         """The record after this test."""
         old, found, progressed = self.old, self.found, self.progressed
-        error, flat, sliding = old.error, old.flat, old.sliding
+        error, flat, sliding, multiplied = old.error, old.flat, old.sliding, old.multiplied
         if newton is not None:
             error = jnp.where(self.stationary, newton.error, jnp.inf)
             flat = self.stationary & self._is_flat(newton)
             if not self.problem._quadratic:
                 gains = (newton.error > SLIDE) & (newton.trial.gain > 0)
                 sliding = self.stationary & (sliding | gains)
+                multiplied = self._multiplies(newton) & newton.trial.accepted
             progressed |= (error < old.error / 4) & (old.error < jnp.inf)
             progressed |= ~self.stationary & (newton.trial.length > FAR)
         return Record(
@@ -154,6 +160,7 @@ class ConvergenceTest:
             self.iterate._estimate if self.nature.estimates_error else old.estimate,
             flat,
             sliding,
+            multiplied,
             jnp.where(progressed, 0, old.idle + 1),
             self.iterate.steps,
         )
@@ -191,6 +198,18 @@ class ConvergenceTest:
         rounding = ROUNDING * self.eps * self.found.value_rounding + 2 * trial.noise
         far = trial.length * newton.error > self.limits.negligible
         return far & (trial.gain > self.tol * jnp.abs(self.objective) + rounding) & self.movable
+
+    def _outruns_the_model(self, newton: NewtonEstimate) -> Array:
+        """The step multiplies an entry, so it may be short only for the curvature of an edge.
+
+        It is then taken, and the next test shows whether that curvature has stayed.
+        """
+        unproved = self.leaves_an_edge | ~self.old.multiplied
+        return self._multiplies(newton) & unproved & ~self.is_last
+
+    def _multiplies(self, newton: NewtonEstimate) -> Array:
+        size = jnp.abs(self.iterate.x)
+        return jnp.any((size > 0) & (jnp.abs(newton.trial.x) > EDGE_GROWTH * size))
 
     def _may_hide_a_fall(self, newton: NewtonEstimate) -> Array:
         """Along a flat direction, a slope that is lost in rounding could gain as much as f is.

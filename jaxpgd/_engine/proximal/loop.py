@@ -23,6 +23,7 @@ from jaxpgd._engine.proximal.noise import noise_floor
 from jaxpgd._engine.proximal.residual import StartSizes, Stationarity, measure
 from jaxpgd._engine.proximal.step import damping_after, no_estimate, try_newton
 from jaxpgd._engine.settings import (
+    EDGE_GROWTH,
     ESTIMATE_MARGIN,
     JITTER,
     MAX_REJECTIONS,
@@ -118,7 +119,9 @@ class ProximalLoop:
         centre = _jittered(iterate.x, at.tested, problem._eps) if self.uses_newton else iterate.x
         model = Model(problem, iterate._replace(x=centre), nature.dense, self.hessian)
         found = measure(model, old.start, settings.tol, refuge and refuge.scattered())
-        test = ConvergenceTest(model, found, iterate, old, nature, settings)
+        test = ConvergenceTest(
+            model, found, iterate, old, nature, settings, _leaves_an_edge(model, at)
+        )
         tried, newton = self._newton(at, model, test, valid)
 
         noise, retreats = jnp.zeros_like(at.noise), self._retreats(at, found)
@@ -246,6 +249,17 @@ def _after_retreat(
         record=select(retreats, old._replace(start=start), at.record),
         refuge=refuge.after(at.tested, found.finite),
     )
+
+
+def _leaves_an_edge(model: Model, last: ProximalState) -> Array | bool:
+    """Whether an entry has grown and lost curvature since the last test, as under x log x near 0.
+
+    That is progress, though f and the residual may show none until the entry is far larger.
+    """
+    if model.problem._quadratic:
+        return False
+    grown = jnp.abs(model.x) > EDGE_GROWTH * jnp.abs(last.tested)
+    return jnp.any(grown & (model.step > EDGE_GROWTH * last.metric))
 
 
 def _step_size(iterate: Iterate, metric: Array) -> Array:

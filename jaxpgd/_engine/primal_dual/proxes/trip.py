@@ -41,7 +41,8 @@ class _Step(convergence.Measured):
 
     def __init__(self, at: AtProxes, move: Move, rests: Array) -> None:
         self.usable, self.primal = at.finite, move.share
-        self.length = peak(move.x / at.program.units.columns - at.point.x)
+        self.change = move.x / at.program.units.columns - at.point.x
+        self.length = peak(self.change)
         self.primal_reach = self.length / at.extent
         self.fall = self.bend = move.fall
         self.fall_blur, self.bend_blur = move.fall_blur, move.bend_blur

@@ -65,13 +65,24 @@ class PowerCone(Set):
         return jnp.where(jnp.isnan(a + b + c), jnp.nan, result).reshape(x.shape)
 
 
-def _pair(odds: Array, v: Array, p: Array) -> Array:
-    """a and b on the boundary. Each solves t (t - start) = its exponent * |c| * the multiplier."""
+def _roots(odds: Array, v: Array, p: Array) -> tuple[Array, Array]:
+    """The sizes of the roots of t (t - start) = exponent * |c| * the multiplier, for a and b."""
     product = stack([p, 1 - p]) * (v[2] * jax.nn.sigmoid(odds)) * (v[2] * jax.nn.sigmoid(-odds))
-    half = (jnp.sqrt(v[:2] ** 2 + 4 * product) + signs(v[:2]) * v[:2]) / 2
-    return jnp.where(v[:2] < 0, product / half, half)
+    larger = (jnp.sqrt(v[:2] ** 2 + 4 * product) + signs(v[:2]) * v[:2]) / 2
+    return product / larger, larger
+
+
+def _pair(odds: Array, v: Array, p: Array) -> Array:
+    """a and b on the boundary, which are the positive roots."""
+    return jnp.where(v[:2] < 0, *_roots(odds, v, p))
 
 
 def _shortage(odds: Array, v: Array, p: Array) -> Array:
-    a, b = jnp.log(_pair(odds, v, p)) - jnp.log(v[2] * jax.nn.sigmoid(odds))
-    return -p * a - (1 - p) * b
+    """log |c| / (a^p b^(1 - p)) on the boundary.
+
+    The smaller root has |c| as a factor. It is cancelled by hand, or else the derivative would be
+    lost in rounding beside the polar cone.
+    """
+    exponents, larger = stack([p, 1 - p]), jnp.log(_roots(odds, v, p)[1] / v[2])
+    smaller = jnp.log(exponents) + jax.nn.log_sigmoid(-odds) - larger
+    return -jnp.sum(exponents * jnp.where(v[:2] < 0, smaller, larger - jax.nn.log_sigmoid(odds)))

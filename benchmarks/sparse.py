@@ -82,6 +82,7 @@ def growth():
 RACES = {
     "K": timing.at_its_worst(functools.partial(race, "K (ii): 32 control problems", control, 25)),
     "L": timing.at_its_worst(functools.partial(race, "L: a flow on a grid", flow, 70)),
+    "large L": lambda: race("L at ten times the arcs", flow, 220, timing.INSTANCES[0]),
     "growth": growth,
 }
 

@@ -1,4 +1,4 @@
-"""Races R and S: the nearest correlation matrix, and a batch of second-order cone programs."""
+"""The nearest correlation matrix, and a batch of second-order cone programs."""
 
 import functools
 import sys
@@ -33,7 +33,7 @@ def nearest_correlation(instance):
         "jaxpgd": timing.race(mine, (given,), error, 1e-4),
         "SCS": timing.own_time(scs, error, 1e-4),
     }
-    timing.report(f"R: the nearest correlation matrix of order {order}", timings)
+    timing.report(f"The nearest correlation matrix of order {order}", timings)
 
 
 def cone_programs(instance, count=128, width=5):
@@ -71,10 +71,13 @@ def cone_programs(instance, count=128, width=5):
         "jaxpgd": timing.race(jax.vmap(mine, (None, 0, 0, 0)), (costs, A, b), error, 1e-3),
         "Clarabel": timing.own_time(clarabel, error, 1e-3),
     }
-    timing.report(f"S: {count} programs of {size} variables in {cones} cones", timings)
+    timing.report(f"{count} programs of {size} variables in {cones} cones", timings)
 
 
-RACES = {"R": timing.at_its_worst(nearest_correlation), "S": timing.at_its_worst(cone_programs)}
+RACES = {
+    "correlation": timing.at_its_worst(nearest_correlation),
+    "second_order": timing.at_its_worst(cone_programs),
+}
 
 
 def main(names=()):

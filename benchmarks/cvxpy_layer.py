@@ -1,4 +1,4 @@
-"""Race T: robust portfolios that are written in CVXPY, with the gradient."""
+"""Robust portfolios that are written in CVXPY, with the gradient."""
 
 import cvxpy as cp
 import jax
@@ -40,7 +40,7 @@ def portfolios(instance, count=64):
         "jaxpgd": timing.race(mine, values, error, 1e-4),
         "cvxpylayers": timing.race(theirs, values, error, 1e-4, jit=False),
     }
-    timing.report(f"T: {count} robust portfolios of {size} assets, with the gradient", timings)
+    timing.report(f"{count} robust portfolios of {size} assets, with the gradient", timings)
 
 
 def main():

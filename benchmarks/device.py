@@ -10,10 +10,10 @@ from benchmarks import cones, layers, solvers, timing
 def main():
     first, instance = len(timing.REPORTS), timing.INSTANCES[0]
     with jax.enable_x64():
-        for letter in "BE":
-            solvers.one(letter, instance)
-        for letter in "IJ":
-            layers.layer(letter, instance)
+        for workload in "box", "lasso":
+            solvers.one(workload, instance)
+        for workload in "tiny", "medium":
+            layers.layer(workload, instance)
         cones.cone_programs(instance)
     device, python = jax.devices()[0], platform.python_version()
     print(f"\n{device.device_kind} ({device.platform}), JAX {jax.__version__}, Python {python}\n")

@@ -1,6 +1,6 @@
-"""The QP layer: workloads I, J and K, a gradient, and ten times the batch.
+"""The QP layer: tiny QPs, medium ones and control problems; a gradient, and ten times the batch.
 
-`python -m benchmarks.layers I K` runs some of them.
+`python -m benchmarks.layers tiny control` runs some of them.
 """
 
 import functools
@@ -95,10 +95,12 @@ def both_moreaus(problem, error):
     return {name: native(with_moreau(kind, *problem), error) for name, kind in kinds.items()}
 
 
-def layer(letter, instance):
-    (count, *sizes), chunk = {"I": ((4096, 4, 12, 0), 4096), "J": ((128, 50, 50, 10), 8)}[letter]
+def layer(workload, instance):
+    (count, *sizes), chunk = {"tiny": ((4096, 4, 12, 0), 4096), "medium": ((128, 50, 50, 10), 8)}[
+        workload
+    ]
     size, *rows = map(instance.near, sizes)
-    title = f"{letter}: {count} QPs, {size} variables, {rows[0]} inequalities, {rows[1]} equations"
+    title = f"{count} QPs, {size} variables, {rows[0]} inequalities, {rows[1]} equations"
     problem = workloads.layer_qps(count, size, *rows, instance.seed)
     exact = np.array([workloads.exact_qp(*one) for one in zip(*problem, strict=True)])
     error = functools.partial(timing.worst_relative_error, exact=exact)
@@ -117,7 +119,7 @@ def gradient_and_growth():
     problem = workloads.layer_qps(128, 50, 50, 10)
     larger = workloads.layer_qps(1280, 50, 50, 10)
     gradient = jax.grad(lambda *batch: jnp.sum(jax.vmap(ours)(*batch) ** 2), range(6))
-    print("\nJ at the default tolerance")
+    print("\nMedium QPs at the default tolerance")
     for name, fun, batch in [
         ("The solve", jax.vmap(ours), problem),
         ("With the gradient in all data", gradient, problem),
@@ -159,13 +161,13 @@ def control(instance):
     }
     problem = each(Q), each(q).copy(), each(A), b, each(G), each(h)
     timings["Moreau, interior point"] = native(with_moreau("ipm", *problem), error)
-    timing.report(f"K: 32 control problems, {n} variables, shared dense equations", timings)
+    timing.report(f"32 control problems, {n} variables, shared dense equations", timings)
 
 
 RACES = {
-    "I": timing.at_its_worst(functools.partial(layer, "I")),
-    "J": timing.at_its_worst(functools.partial(layer, "J")),
-    "K": timing.at_its_worst(control),
+    "tiny": timing.at_its_worst(functools.partial(layer, "tiny")),
+    "medium": timing.at_its_worst(functools.partial(layer, "medium")),
+    "control": timing.at_its_worst(control),
     "growth": gradient_and_growth,
 }
 

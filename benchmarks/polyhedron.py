@@ -1,4 +1,4 @@
-"""Workload G, projections onto one polyhedron, against qpax; and the same at ten times the size."""
+"""Projections onto one polyhedron, against qpax; and the same at ten times the size."""
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,7 @@ def compare(title, problem):
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    compare("G: 256 points, 50 variables, 100 inequalities, 10 equations", workload())
+    compare("256 points, 50 variables, 100 inequalities, 10 equations", workload())
     compare("Ten times the rows and columns, 8 points", workload(scale=10, batch=8))
 
 

@@ -101,12 +101,12 @@ def lasso(A, b, weight):
 
 
 def solves():
-    yield "B", jax.vmap(quadratic(sets.Box(-1.0, 1.0))), workloads.box_qps(256, 64, 1e3)
+    yield "Box QPs", jax.vmap(quadratic(sets.Box(-1.0, 1.0))), workloads.box_qps(256, 64, 1e3)
     if data.AVAILABLE:
         mean, cov = data.portfolio(5)
         q = -np.geomspace(0.01, 1, 64)[:, None] * mean
-        yield "D", jax.vmap(quadratic(sets.Simplex()), (None, 0)), (cov, q)
-    yield "E", lasso, workloads.lasso()
+        yield "Portfolios", jax.vmap(quadratic(sets.Simplex()), (None, 0)), (cov, q)
+    yield "Lasso", lasso, workloads.lasso()
 
 
 def main():

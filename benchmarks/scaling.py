@@ -46,7 +46,7 @@ def error_against_time(patience=4.0):
                 break
         ax.loglog(*zip(*points, strict=True), "o-", label=name, markersize=4)
     ax.axhline(solvers.ACCURACY, color="gray", linestyle=":")
-    ax.set(xlabel="seconds", ylabel="worst relative error", title="B: 256 box QPs")
+    ax.set(xlabel="seconds", ylabel="worst relative error", title="256 box QPs")
     ax.legend()
     figure.savefig(PICTURE, dpi=100)
     print(f"\nSaved {PICTURE}")

@@ -1,6 +1,6 @@
 """Solvers race to a relative error of 1e-4 on the worst problem of a batch.
 
-`python -m benchmarks.solvers B D` runs some of the races.
+`python -m benchmarks.solvers box portfolios` runs some of the races.
 """
 
 import functools
@@ -205,26 +205,29 @@ def gradients(instance):
 
 
 ENTRIES = {
-    "B": ("256 box QPs, condition 1e3", functools.partial(box_race, 1e3, box_entries(1))),
-    "C": ("256 box QPs, condition 1e6", functools.partial(box_race, 1e6, ["jaxpgd", "qpax"])),
-    "D": ("64 long-only portfolios", portfolios),
-    "E": ("One Lasso", lasso),
-    "F": ("B and the gradient of a linear loss", gradients),
-    "O": ("5000 non-negative least squares with one matrix", unmixing),
-    "P": ("The dual SVM on digits", support_vectors),
+    "box": ("256 box QPs, condition 1e3", functools.partial(box_race, 1e3, box_entries(1))),
+    "hard_box": (
+        "256 box QPs, condition 1e6",
+        functools.partial(box_race, 1e6, ["jaxpgd", "qpax"]),
+    ),
+    "portfolios": ("64 long-only portfolios", portfolios),
+    "lasso": ("One Lasso", lasso),
+    "gradient": ("256 box QPs and the gradient of a linear loss", gradients),
+    "unmixing": ("5000 non-negative least squares with one matrix", unmixing),
+    "svm": ("The dual SVM on digits", support_vectors),
     "valley": ("Rosenbrock's function", valley),
 }
 
 
-def one(letter, instance):
-    title, entries = ENTRIES[letter]
+def one(workload, instance):
+    title, entries = ENTRIES[workload]
     timings = {name: run() for name, run in entries(instance)}
-    report(f"{letter}: {title}, seed {instance.seed}", timings)
+    report(f"{title}, seed {instance.seed}", timings)
 
 
-RACES = {letter: timing.at_its_worst(functools.partial(one, letter)) for letter in ENTRIES}
+RACES = {workload: timing.at_its_worst(functools.partial(one, workload)) for workload in ENTRIES}
 if not data.AVAILABLE:
-    RACES["D"] = lambda: print(f"\nD: skipped. {data.WHY_MISSING}")
+    RACES["portfolios"] = lambda: print(f"\nPortfolios: skipped. {data.WHY_MISSING}")
 
 
 def main(names=()):

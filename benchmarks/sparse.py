@@ -1,6 +1,6 @@
-"""Sparse rows: workloads K (ii) and L against PIQP, and both at ten times the size.
+"""Sparse rows: control problems and a flow against PIQP, and both at ten times the size.
 
-`python -m benchmarks.sparse K L` runs some of them.
+`python -m benchmarks.sparse control flow` runs some of them.
 """
 
 import functools
@@ -57,7 +57,7 @@ def race(title, make, size, instance):
 
 def one_size(name, size):
     """The memory is how far the process's peak rises over what it held after compiling."""
-    problem = jax.device_put(for_jax(*{"K": control, "L": flow}[name](int(size))))
+    problem = jax.device_put(for_jax(*{"control": control, "flow": flow}[name](int(size))))
     program, _ = timing.compiled(functools.partial(ours, None), *problem)
     with open("/proc/self/clear_refs", "w") as file:
         file.write("5")  # which resets the peak
@@ -75,14 +75,16 @@ def _peak_megabytes():
 
 def growth():
     print("\nAt the default tolerance, each in a process of its own (Linux only)", flush=True)
-    for case in ("K 25", "K 250", "L 70", "L 220") if sys.platform == "linux" else ():
+    for case in (
+        ("control 25", "control 250", "flow 70", "flow 220") if sys.platform == "linux" else ()
+    ):
         subprocess.run([sys.executable, "-m", "benchmarks.sparse", case], check=True)
 
 
 RACES = {
-    "K": timing.at_its_worst(functools.partial(race, "K (ii): 32 control problems", control, 25)),
-    "L": timing.at_its_worst(functools.partial(race, "L: a flow on a grid", flow, 70)),
-    "large L": lambda: race("L at ten times the arcs", flow, 220, timing.INSTANCES[0]),
+    "control": timing.at_its_worst(functools.partial(race, "32 control problems", control, 25)),
+    "flow": timing.at_its_worst(functools.partial(race, "A flow on a grid", flow, 70)),
+    "large_flow": lambda: race("The flow at ten times the arcs", flow, 220, timing.INSTANCES[0]),
     "growth": growth,
 }
 

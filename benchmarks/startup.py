@@ -44,13 +44,13 @@ def gradients():
     jnp.linalg.cholesky(jnp.eye(2))  # loads LAPACK
     solvers = {"jaxpgd": nearest, "jaxopt": with_jaxopt}
     timings = {name: first_gradient(solve, TARGET) for name, solve in solvers.items()}
-    timing.report("Q (i): the gradient through three variables on a simplex", timings)
+    timing.report("The gradient through three variables on a simplex", timings)
     Q, *rest = workloads.layer_qps(8, 20, 20, 4)
     timings = {
         name: first_gradient(lambda *rest, solve=solve: jax.vmap(solve)(Q, *rest), *rest)
         for name, solve in {"jaxpgd": layers.ours, "qpax": qpax.solve_qp_primal}.items()
     }
-    timing.report("Q (ii): the gradient through 8 QPs of 20 variables", timings)
+    timing.report("The gradient through 8 QPs of 20 variables", timings)
 
 
 def first_call(call):
@@ -88,7 +88,7 @@ def eager():
 
 def cached():
     """Two fresh processes that share JAX's persistent cache."""
-    print("\nThe first gradient of Q (i), with jax_compilation_cache_dir set")
+    print("\nThe first gradient on the simplex, with jax_compilation_cache_dir set")
     with tempfile.TemporaryDirectory() as folder:
         for name in "first process", "second process":
             command = [sys.executable, "-m", "benchmarks.startup", "once"]

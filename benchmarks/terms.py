@@ -1,4 +1,4 @@
-"""Races M and N, a batch of trajectories, and the first gradient through a nonlinear constraint."""
+"""A cap on risk, deblurring, trajectories, and a first gradient with a nonlinear constraint."""
 
 import functools
 import itertools
@@ -50,7 +50,7 @@ def risk_cap(market):
         "jaxpgd": timing.race(mine, (mean, root, caps), error, ACCURACY),
         "Clarabel": timing.own_time(clarabel, error, ACCURACY),
     }
-    timing.report(f"M: 16 portfolios of {len(mean)} assets under a cap on risk", timings)
+    timing.report(f"16 portfolios of {len(mean)} assets under a cap on risk", timings)
 
 
 def photograph(width=1.5):
@@ -109,7 +109,7 @@ def deblurring(setting):
         "jaxpgd": timing.race(lambda *given: deblurred(*given).x, problem, error, ACCURACY),
         "Condat-Vu": timing.race(condat_vu, problem, error, ACCURACY, tolerances=counts),
     }
-    timing.report(f"N: deblurring 128 x 128 pixels, width {width}, weight {weight}", timings)
+    timing.report(f"Deblurring 128 x 128 pixels, width {width}, weight {weight}", timings)
 
 
 def deblurring_by_default():
@@ -186,8 +186,10 @@ def first_gradient():
 
 
 RACES = {
-    "M": timing.at_its_worst(risk_cap, [4, 3, 2]),
-    "N": timing.at_its_worst(deblurring, list(itertools.product([1.5, 1.2], [0.003, 0.005]))),
+    "risk_cap": timing.at_its_worst(risk_cap, [4, 3, 2]),
+    "deblurring": timing.at_its_worst(
+        deblurring, list(itertools.product([1.5, 1.2], [0.003, 0.005]))
+    ),
     "default": deblurring_by_default,
     "trajectories": trajectories,
     "first": first_gradient,

@@ -24,7 +24,7 @@ def with_a_factor(
 ) -> ConicTerms | None:
     """The terms for the factor that suits them. `may_call()` is whether the host is an option."""
     rows, convex = terms.outline(), problem._operator._convex
-    if rows.ceilings is not None and problem._layout.size > FORMED_SIZE and convex:
+    if rows.soft_weights is not None and problem._layout.size > FORMED_SIZE and convex:
         return None  # It is likely an image, for which first-order steps are quicker.
     size = problem._layout.size * (1 if rows.l1 is None else 2) + rows.soft.stop - rows.soft.start
     count, blocks = len(rows.right), [c.size for c in rows.cones if isinstance(c, Semidefinite)]

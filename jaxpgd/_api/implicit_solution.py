@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxpgd._api.arguments import differentiation, pose, settle
 from jaxpgd._api.report import complaint, report, thrower
-from jaxpgd._api.routes import GivenTerms, priced
+from jaxpgd._api.routes import GivenTerms, with_multipliers
 from jaxpgd._api.smoothing import smoothing
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.derivative import Derivative
@@ -54,7 +54,7 @@ def implicit_solution(
     """
     problem = pose(fun, x_star, args, constraint, penalty, has_aux, "x_star")
     given = GivenTerms(constraint, penalty)
-    problem = priced(problem, given, given.linear(problem))
+    problem = with_multipliers(problem, given, given.linear(problem))
     default = 1e-6 if problem._eps < 1e-10 else 1e-4
     if is_concrete(tol) and tol is not None and np.array_equal(tol, 0):
         raise ValueError("tol must be above 0, or no point could pass the stationarity test.")

@@ -7,13 +7,13 @@ import jax
 from jaxpgd._api.back_ends import with_a_factor
 from jaxpgd._api.sparse_route import obstacle
 from jaxpgd._contracts.derivative import Derivative
+from jaxpgd._contracts.method import TermMethod
 from jaxpgd._contracts.operator import Set
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Described
 from jaxpgd._contracts.terms import Composite
 from jaxpgd._contracts.traits import Trait
 from jaxpgd._engine.curvature import DENSE_SIZE, FORMED_SIZE
-from jaxpgd._engine.primal_dual.proxes.rule import TermMethod
 from jaxpgd._engine.settings import Settings
 from jaxpgd._tracing.closures import Closure, varying_inputs
 from jaxpgd._tracing.rewrites.degree import is_quadratic, may_be_steep
@@ -21,7 +21,7 @@ from jaxpgd._tracing.tracers import vary
 from jaxpgd.calculus.conic_terms import ConicTerms
 from jaxpgd.calculus.linear_terms import LinearTerms
 from jaxpgd.calculus.multipliers import Normal, OfRows
-from jaxpgd.calculus.priced_terms import PricedTerms
+from jaxpgd.calculus.owned_terms import OwnedTerms
 from jaxpgd.calculus.splitting.assembly import flattened, owned
 from jaxpgd.calculus.splitting.several import Several
 from jaxpgd.calculus.splitting.sparse_rows import sparse_parts
@@ -45,13 +45,13 @@ class GivenTerms(NamedTuple):
     penalty: Any
 
     def linear(self, problem: Problem) -> LinearTerms | None:
-        """Their linear form, if they have one."""
+        """The terms as linear rows, if they have that form."""
         given = constraints_of(self.constraint), penalties_of(self.penalty)
         terms = LinearTerms.of(*given, is_listed(self.constraint), problem._layout)
         return jax.tree.map(lambda leaf: vary(leaf, problem._objective.axes), terms)
 
     def conic(self, problem: Problem, host: bool) -> ConicTerms | None:
-        """Their form as rows and cones, if they have one whose system can be factorised."""
+        """The terms as rows and cones, if they have that form and a system with a factor."""
         given = constraints_of(self.constraint), penalties_of(self.penalty)
         with varying_inputs(problem._objective.axes):
             terms = ConicTerms.of(*given, is_listed(self.constraint), problem._layout)
@@ -62,7 +62,7 @@ class GivenTerms(NamedTuple):
         return terms and with_a_factor(terms, problem, lambda: host and not self.obstacle(problem))
 
     def obstacle(self, problem: Problem) -> str | None:
-        """Why their sparse rows can have no factor, if that is so."""
+        """Why the constraints' sparse rows can have no factor, or None if they can."""
         return obstacle(problem, list(flattened(constraints_of(self.constraint))))
 
 
@@ -103,7 +103,7 @@ def route(
     if isinstance(method, TermMethod) or splits:
         return _by_terms(problem, given, method, implicit)
     if not isinstance(method, InteriorPoint):
-        return priced(problem, given, terms), method
+        return with_multipliers(problem, given, terms), method
     name = type(method).__name__
     if terms is None:
         raise TypeError(
@@ -149,7 +149,7 @@ def _by_terms(
     if not isinstance(operator, Several):
         everything = tuple(range(len(owned(*arguments))))
         operator = Several(operator, (), (), problem._layout, (everything,))
-    terms = PricedTerms.of(operator, *arguments, is_listed(given.constraint))
+    terms = OwnedTerms.of(operator, *arguments, is_listed(given.constraint))
     problem = problem._replace(_operator=terms)
     return problem, for_terms(problem) if method is None else method
 
@@ -160,7 +160,7 @@ def _require_implicit(method: Any, implicit: bool) -> None:
         raise TypeError(f"{name} has derivatives.Implicit only. Leave out method or derivative.")
 
 
-def priced(problem: Problem, given: GivenTerms, terms: LinearTerms | None) -> Problem:
+def with_multipliers(problem: Problem, given: GivenTerms, terms: LinearTerms | None) -> Problem:
     """The problem with a way to its multipliers, if one is known."""
     constraints, penalties = constraints_of(given.constraint), penalties_of(given.penalty)
     if given.constraint is None or any(

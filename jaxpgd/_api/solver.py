@@ -156,7 +156,7 @@ def _loop(problem: Problem, method: Method, settings: Settings, x: PyTree) -> tu
 
 
 def _state(problem: Problem, loop: Stepper, carry: Any, marks: Array, inputs: Any) -> SolverState:
-    x, steps, done = loop.standing(carry)
+    x, steps, done = loop.position(carry)
     memory = tuple(jnp.asarray(leaf, leaf.dtype) for leaf in jax.tree.leaves((marks, carry)))
     x = problem._layout.unpack(without_a_derivative(x, inputs, _NO_DERIVATIVE))
     return SolverState(x, steps, done, memory, jnp.int32(_VERSION))

@@ -11,7 +11,7 @@ from jaxpgd._base.layout import real
 
 
 def is_sparse(value: Any) -> bool:
-    """Whether it is a sparse matrix of either library."""
+    """Whether `value` is a sparse matrix of SciPy or of JAX."""
     return hasattr(value, "todense")
 
 

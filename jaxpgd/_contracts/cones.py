@@ -95,7 +95,7 @@ class Soft(Module):
 
     @classmethod
     def gaps(cls, values: Array, weights: ArrayLike) -> "Gaps":
-        """For weights that broadcast."""
+        """Soft gaps with these values, and with weights that broadcast to them."""
         return Gaps(values, cls(jnp.broadcast_to(jnp.asarray(weights, values.dtype), values.shape)))
 
 

@@ -1,7 +1,7 @@
 """What the engine asks of a way to differentiate: to attach derivatives to where it ended."""
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
@@ -28,6 +28,16 @@ class Path(NamedTuple):
     first: Callable[[], Iterate] | None  # computes the iterate before the first step
 
 
+class Perturbation(NamedTuple):
+    """A change in a solved problem, from which optimality conditions give that in the solution."""
+
+    problem: Problem
+    solved: Solved
+    own: tuple[Problem, Solved]  # without derivatives, nor what a failed problem has borrowed
+    push: Callable[..., PyTree]  # (function, *pairs) -> the tangent of function(problem, ...)
+    options: Any  # those of `Implicit`
+
+
 class Derivative(Module):
     """A way to differentiate a solution."""
 
@@ -35,7 +45,7 @@ class Derivative(Module):
     """Whether it follows the method's steps, which must then have a reverse-mode derivative."""
 
     def _bind(self, max_steps: int) -> "Derivative":
-        """This way fitted to a solve, in Python."""
+        """This derivative fitted to a solve, in Python."""
         return self
 
     def _attach(

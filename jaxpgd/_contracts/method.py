@@ -157,3 +157,21 @@ class Method(Module):
     def _nature(self) -> Nature:
         """What the loop and the derivatives may assume of the steps."""
         return Nature()
+
+
+class TermMethod(Method):
+    """A method that steps on x and the multipliers y together, by the prox of each term alone."""
+
+    _nature = Nature(unrolls=False, takes="terms")
+
+    def _forms_matrices(self, problem: Problem) -> bool:
+        """Whether the steps want the Hessian and the Jacobian as matrices."""
+        raise NotImplementedError
+
+    def _blank(self, x: Array, y: Array) -> PyTree:
+        """A state of the right shape."""
+        raise NotImplementedError
+
+    def _step(self, at: Any, state: PyTree) -> tuple[Any, PyTree]:
+        """One trial from the loop's `TestedPoint`: a `Move`, and the next state."""
+        raise NotImplementedError

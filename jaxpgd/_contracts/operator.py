@@ -11,7 +11,7 @@ leaves of a pytree. Every hook has a default, and `Penalty` lists them in four g
 | Facts | `_convex`, `_separable` | Anyone; these are public |
 | | `_scalable`, `_iterative`, `_restricts`, `_geometry`, `_traits` | The library |
 | Stages | `_bind`, `_prepare`, `_start`, `_prox_from` | The library |
-| Verdicts | `_valid`, `_empty` | The library |
+| Checks | `_valid`, `_empty` | The library |
 
 Before a formula runs, an operator goes through the stages:
 
@@ -144,7 +144,7 @@ class Penalty(Module):
         raise NotImplementedError
 
     def _conic(self, x: Array) -> list[Gaps]:
-        """With the trait `CONIC`: affine functions of x, and where they must lie."""
+        """Affine functions of x and where they must lie, given the trait `CONIC`."""
         raise NotImplementedError
 
     def _shortcut(self, x: Array) -> Shortcut | None:
@@ -180,7 +180,7 @@ class Penalty(Module):
 
     @property
     def _geometry(self) -> str | None:
-        """If `_entropic` exists: "simplex" where the total mass is fixed, or else "orthant"."""
+        """The domain of `_entropic`: "simplex" if the mass is fixed, "orthant", or None."""
         return None
 
     @property
@@ -215,7 +215,7 @@ class Penalty(Module):
         """`_prox` and the next warm state. An inner solve that fails returns NaN."""
         return self._prox(x, step), warm
 
-    # The verdicts.
+    # The checks.
 
     def _empty(self, warm: PyTree) -> Array:
         """Whether the call that returned `warm` proved the domain empty."""

@@ -39,8 +39,8 @@ class Problem(Module):
     _layout: Layout = static()
     _has_fun: bool = static()  # false for f = 0
     _has_set: bool = static()  # whether a start has to be projected
-    _quadratic: bool = static(default=False, kw_only=True)  # whether f is known to be
-    _affine: bool = static(default=False, kw_only=True)  # likewise
+    _quadratic: bool = static(default=False, kw_only=True)  # whether f is known to be quadratic
+    _affine: bool = static(default=False, kw_only=True)  # whether f is known to be linear
     _block: int = static(default=0, kw_only=True)  # the size of the working set, if any
     # (x, gradient) -> the multipliers, where the loop does not carry them
     _multipliers: Callable[[Array, Array], PyTree] | None = dataclasses.field(

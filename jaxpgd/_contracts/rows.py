@@ -20,7 +20,7 @@ class Rows(Module):
     """C x = right in the first `equations` rows, C x <= right in the rest, and bounds on a flat x.
 
     If there are `cones`, the last rows have right - C x in them instead.
-    With `ceilings`, the last inequalities are soft: each costs its ceiling times its violation.
+    With `soft_weights`, the last inequalities are soft: each costs its weight times its violation.
     The objective gains sum(l1 |x| + ridge x^2 / 2). What is None costs nothing.
     """
 
@@ -32,28 +32,28 @@ class Rows(Module):
     ridge: Array | None
     equations: int = static()
     cones: tuple[Cone, ...] = ()
-    ceilings: Array | None = None
+    soft_weights: Array | None = None
     curved: tuple[tuple[int, int], ...] = static(default=())  # ranges of rows that are tangents
 
     @property
     def bounds(self) -> tuple[Array, Array]:
-        """Both, infinite where there are none."""
+        """The lower and the upper bounds, infinite where there are none."""
         far = jnp.full(self.matrix.shape[1], jnp.inf, self.matrix.dtype)
         return -far if self.lower is None else self.lower, far if self.upper is None else self.upper
 
     @property
     def is_sparse(self) -> bool:
-        """Whether the matrix is."""
+        """Whether the matrix is sparse."""
         return isinstance(self.matrix, SparseMatrix | Chain)
 
     @property
     def is_equation(self) -> Array:
-        """For each row."""
+        """For each row, whether it is an equation."""
         return jnp.arange(len(self.right)) < self.equations
 
     @property
     def is_curved(self) -> np.ndarray:
-        """For each row."""
+        """For each row, whether it is the tangent of a nonlinear function."""
         marks = np.zeros(len(self.right), bool)
         for start, stop in self.curved:
             marks[start:stop] = True
@@ -61,9 +61,9 @@ class Rows(Module):
 
     @property
     def soft(self) -> slice:
-        """The rows that have ceilings."""
+        """The soft rows, which have `soft_weights`."""
         stop = len(self.right) - sum(cone.count * cone.size for cone in self.cones)
-        return slice(stop - (0 if self.ceilings is None else len(self.ceilings)), stop)
+        return slice(stop - (0 if self.soft_weights is None else len(self.soft_weights)), stop)
 
     def apply(self, x: Array) -> Array:
         """C x."""
@@ -83,7 +83,7 @@ class Rows(Module):
         lower, upper = self.bounds
         return jnp.where(x <= lower, -1, x >= upper).astype(x.dtype)
 
-    def walls(self, side: Array) -> Array:
+    def active_bounds(self, side: Array) -> Array:
         """The bound that each entry has `touched`, and else 0."""
         lower, upper = self.bounds
         return jnp.where(side < 0, lower, jnp.where(side > 0, upper, 0))
@@ -98,7 +98,7 @@ class Rows(Module):
         slope = jnp.zeros_like(x) if self.ridge is None else self.ridge * x
         return slope if self.l1 is None else slope + self.l1 * jnp.sign(x)
 
-    def wall_forces(self, x: Array, slope: Array) -> Array:
+    def bound_multipliers(self, x: Array, slope: Array) -> Array:
         """The bounds' multipliers, which balance the `slope` of all else."""
         z, (lower, upper) = -slope, self.bounds
         if self.l1 is not None:  # At zero, the penalty takes what it can.
@@ -111,7 +111,7 @@ class Described(Penalty):
 
     @property
     def is_sparse(self) -> bool:
-        """Whether any of the rows are."""
+        """Whether any of the rows are sparse."""
         raise NotImplementedError
 
     def _prepare(self, x: Array) -> Penalty:
@@ -119,7 +119,7 @@ class Described(Penalty):
 
     @property
     def _is_polyhedron(self) -> bool:
-        """Whether it has no cone, function or penalty."""
+        """Whether the operator has no cone, function or penalty."""
         return False
 
     @property
@@ -148,15 +148,15 @@ class Described(Penalty):
         """The Hessian of y times the rows, as a product, unless they are plainly linear."""
         return None
 
-    def _shares(self, y: Array, z: Array, x: Array) -> PyTree:
+    def _user_multipliers(self, y: Array, z: Array, x: Array) -> PyTree:
         """The multipliers that the user sees, from those of the rows and of the bounds.
 
         z is negative at a lower bound and positive at an upper one.
         """
         raise NotImplementedError
 
-    def _gathered(self, multipliers: Any) -> tuple[Array, Array]:
-        """A guess at y and z from an earlier `_shares`. It is zero where they do not fit."""
+    def _row_multipliers(self, multipliers: Any) -> tuple[Array, Array]:
+        """A guess at y and z from earlier `_user_multipliers`, zero where they do not fit."""
         raise NotImplementedError
 
 

@@ -198,7 +198,7 @@ class Terms(Parts):
 
     @property
     def affine(self) -> bool:
-        """Whether c is."""
+        """Whether c is affine."""
         return all(term.affine for term in self.others)
 
     @property
@@ -237,11 +237,11 @@ class Terms(Parts):
         found += [term.op._value(block) for term, block in pairs]
         return stack([jnp.asarray(value, x.dtype) for value in found])
 
-    def fitted(self, stiffness: Array, by: Callable[[Array], Array]) -> Array:
+    def fitted(self, primal_weights: Array, by: Callable[[Array], Array]) -> Array:
         """A diagonal metric in which g has a prox. If only one number will do, it is `by` all."""
         if not self.is_scalable:
-            return _evened(self.first, stiffness, by)
-        return 1 / self.first._fit_steps(1 / stiffness.reshape(self.layout.shape)).ravel()
+            return _evened(self.first, primal_weights, by)
+        return 1 / self.first._fit_steps(1 / primal_weights.reshape(self.layout.shape)).ravel()
 
     def evened(self, entries: Array) -> Array:
         """A size for each entry of x. If the prox of g mixes them as they are, the largest."""
@@ -252,12 +252,12 @@ class Terms(Parts):
         pairs = zip(self.others, self.split(rows), strict=True)
         return joined([_evened(term.op, block, by) for term, block in pairs])
 
-    def _shares(self, x: Array, y: Array, gradient: Array) -> PyTree:
+    def _user_multipliers(self, x: Array, y: Array, gradient: Array) -> PyTree:
         """The multipliers that the user sees, from the rows' and the gradient of f + y'c."""
         return y
 
-    def _gathered(self, multipliers: Any) -> tuple[Array, None]:
-        """A guess at y from an earlier `_shares`, which is zero where they do not fit; and no z."""
+    def _row_multipliers(self, multipliers: Any) -> tuple[Array, None]:
+        """A guess at y from earlier `_user_multipliers`, zero where they do not fit; and no z."""
         return multipliers, None
 
     def _culprit(self, empty: Array, x: Array, y: Array) -> Array:

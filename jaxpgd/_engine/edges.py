@@ -16,7 +16,7 @@ MOST_RETREATS = 40
 _SPREADS = 8  # that the scattered points cycle through, each a quarter of the last
 
 
-class Refuge(NamedTuple):
+class Fallback(NamedTuple):
     """Where to retreat to."""
 
     x: Array  # the last iterate with a finite f, or else the start
@@ -38,7 +38,7 @@ class Refuge(NamedTuple):
         share = jnp.where(self.known, 0.5, 1 / (self.retreats + 2).astype(x.dtype))
         return x + share * (jnp.where(self.known, self.x, landing) - x)
 
-    def after(self, x: Array, finite: Array) -> "Refuge":
-        """The refuge after a test at x."""
+    def after(self, x: Array, finite: Array) -> "Fallback":
+        """The fallback after a test at x."""
         retreats = self.retreats + (~finite).astype(jnp.int32)
-        return Refuge(jnp.where(finite, x, self.x), self.known | finite, retreats)
+        return Fallback(jnp.where(finite, x, self.x), self.known | finite, retreats)

@@ -24,7 +24,7 @@ class Observer(Module):
     live: Any = True  # A batch goes on computing for the problems that have ended.
 
     def only_if(self, live: Array) -> "Observer":
-        """This observer, deaf unless the condition holds."""
+        """This observer, which reports only where `live` holds."""
         return self._replace(live=self.live & live)
 
     def note(self, problem: Problem, taken: Array, step: Array, x: Array) -> None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxpgd._base.module import Module, static
 from jaxpgd._contracts.problem import default_tol
@@ -57,8 +57,8 @@ class Settings(Module):
     moves: bool = static(default=True)  # whether the loop may move x by other than a method's steps
     observer: Observer | None = None
 
-    def heard_if(self, live: Array) -> "Settings":
-        """These settings, with an observer that is deaf unless the condition holds."""
+    def observed_if(self, live: Array) -> "Settings":
+        """These settings, with an observer that reports only where `live` holds."""
         return (
             self if self.observer is None else self._replace(observer=self.observer.only_if(live))
         )
@@ -77,6 +77,11 @@ class Thresholds(NamedTuple):
         negligible = jnp.maximum(tol ** (4 / 3), 2 * JITTER * eps)
         tol = jnp.maximum(tol, default_tol(eps))
         return cls(negligible, tol**0.75, tol**0.5)
+
+
+def tangent_tol(given: ArrayLike | None, eps: float) -> ArrayLike:
+    """The relative residual of a derivative's linear solve, unless one is `given`."""
+    return (1e-11 if eps < 1e-10 else 1e-6) if given is None else given
 
 
 def far(dtype: DTypeLike) -> float:

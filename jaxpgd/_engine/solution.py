@@ -97,7 +97,7 @@ class End(NamedTuple):
     metric: Array | None = None  # the step of the last test, if the loop has one
 
     def run_out(self, tol: Array, max_steps: Array) -> "End":
-        """With tol=0 the steps that are left would all stay where they are, and count as taken."""
+        """The end for tol=0, where the steps that are left would not move, and count as taken."""
         stays = (tol == 0) & (self.status <= Status.STALLED)
         status = jnp.where(stays, jnp.int32(Status.MAX_STEPS), self.status)
         return self._replace(status=status, steps=jnp.where(stays, max_steps, self.steps))

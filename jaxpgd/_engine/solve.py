@@ -16,7 +16,7 @@ from jaxpgd._contracts.rows import Described
 from jaxpgd._engine.posing import analysed, cheapened
 from jaxpgd._engine.primal_dual import loop as primal_dual
 from jaxpgd._engine.primal_dual.nearest import projected
-from jaxpgd._engine.primal_dual.pivots import Opening
+from jaxpgd._engine.primal_dual.pivots import DualActiveSet
 from jaxpgd._engine.proximal.loop import ProximalLoop, ProximalState
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import End, Solution
@@ -109,9 +109,9 @@ def _with_multipliers(
         loop = primal_dual.PrimalDualLoop.of(problem, method, x0, settings)
         state = loop.begin(x0)
         if multipliers is not None:
-            state = loop.warm(state, *operator._gathered(multipliers))
-        elif method._nature.pivots and (opening := Opening.of(loop)):
-            state = opening.run(state, opening.begin(state))[0]
+            state = loop.warm(state, *operator._row_multipliers(multipliers))
+        elif method._nature.pivots and (pivoting := DualActiveSet.of(loop)):
+            state = pivoting.run(state, pivoting.begin(state))[0]
         return loop.finish(state)
 
     end = run_in_chunks(run, (problem, method))

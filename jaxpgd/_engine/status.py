@@ -3,6 +3,8 @@
 import enum
 from typing import Any, NamedTuple
 
+RUNNING = -1  # in place of a status, while a loop goes on
+
 
 class Status(enum.IntEnum):
     """How a solve ended. After the first three, x is feasible; after the others it is NaN.

@@ -15,11 +15,12 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.posing import cheapened
 from jaxpgd._engine.primal_dual import loop as primal_dual
 from jaxpgd._engine.primal_dual import state as modes
-from jaxpgd._engine.primal_dual.pivots import GOING, LOST, Opening, Tableau
-from jaxpgd._engine.proximal.convergence import RUNNING, Record
+from jaxpgd._engine.primal_dual.pivots import GOING, LOST, DualActiveSet, Tableau
+from jaxpgd._engine.proximal.convergence import Record
 from jaxpgd._engine.proximal.loop import ProximalLoop, ProximalState
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import End
+from jaxpgd._engine.status import RUNNING
 from jaxpgd._linalg.equilibration import Units
 from jaxpgd._linalg.vectors import select
 from jaxpgd._tracing.control_flow import run_if, while_loop
@@ -36,7 +37,7 @@ class Stepper:
         """A carry that has just begun, as if it had taken so many steps."""
         raise NotImplementedError
 
-    def standing(self, carry: Any) -> tuple[Array, Array, Array]:
+    def position(self, carry: Any) -> tuple[Array, Array, Array]:
         """x, the steps so far, and whether the solve has ended."""
         raise NotImplementedError
 
@@ -54,10 +55,10 @@ class Stepper:
 
     def step(self, carry: Any) -> Any:
         """The carry after one more step, or at the end of the solve."""
-        goal = self.standing(carry)[1] + 1
+        goal = self.position(carry)[1] + 1
 
         def going(carry: Any) -> Array:
-            _, steps, done = self.standing(carry)
+            _, steps, done = self.position(carry)
             return (steps < goal) & ~done
 
         return while_loop(going, lambda carry: self.trip(carry, goal), carry)
@@ -87,7 +88,7 @@ class _ByProx(Stepper):
         turn = turn._replace(iterate=turn.iterate._replace(steps=steps))
         return paused._replace(at=paused.at._replace(turn=turn))
 
-    def standing(self, paused: _Paused) -> tuple[Array, Array, Array]:
+    def position(self, paused: _Paused) -> tuple[Array, Array, Array]:
         iterate = paused.at.turn.iterate
         return iterate.x, iterate.steps, paused.at.status != RUNNING
 
@@ -120,7 +121,7 @@ class _ByProx(Stepper):
         return self.loop.finish(*paused).end()
 
 
-class _OnRows(NamedTuple):
+class _PausedOnRows(NamedTuple):
     state: modes.LoopState
     units: Units  # which outlast a change of the data
     tableau: Tableau | None
@@ -134,43 +135,43 @@ class _ByRows(Stepper):
 
     def _loop(
         self, x0: Array, units: Units | None
-    ) -> tuple[primal_dual.PrimalDualLoop, Opening | None]:
+    ) -> tuple[primal_dual.PrimalDualLoop, DualActiveSet | None]:
         loop = primal_dual.PrimalDualLoop.of(self.problem, self.method, x0, self.settings, units)
-        return loop, Opening.of(loop) if self.pivots else None
+        return loop, DualActiveSet.of(loop) if self.pivots else None
 
-    def begin(self, x0: Array, multipliers: PyTree) -> _OnRows:
+    def begin(self, x0: Array, multipliers: PyTree) -> _PausedOnRows:
         return self._begun(
-            x0, None if multipliers is None else self.operator._gathered(multipliers)
+            x0, None if multipliers is None else self.operator._row_multipliers(multipliers)
         )
 
-    def _begun(self, x0: Array, guess: tuple[Array, Array] | None) -> _OnRows:
-        loop, opening = self._loop(x0, None)
+    def _begun(self, x0: Array, guess: tuple[Array, Array] | None) -> _PausedOnRows:
+        loop, pivoting = self._loop(x0, None)
         state = loop.begin(x0)
-        tableau = None if opening is None else opening.begin(state)
+        tableau = None if pivoting is None else pivoting.begin(state)
         if guess is not None:
             state = loop.warm(state, *guess)
             tableau = tableau and tableau._replace(status=jnp.int32(LOST))
-        return _OnRows(state, loop.program.units, tableau)
+        return _PausedOnRows(state, loop.program.units, tableau)
 
-    def counted(self, on: _OnRows, steps: Array) -> _OnRows:
+    def counted(self, on: _PausedOnRows, steps: Array) -> _PausedOnRows:
         return on._replace(state=on.state._replace(tally=on.state.tally._replace(steps=steps)))
 
-    def standing(self, on: _OnRows) -> tuple[Array, Array, Array]:
+    def position(self, on: _PausedOnRows) -> tuple[Array, Array, Array]:
         x = self._loop(self.like, on.units)[0].x(on.state.anchor)
         return x, on.state.tally.steps, on.state.mode == modes.DONE
 
-    def step(self, on: _OnRows) -> _OnRows:
-        (loop, opening), goal = self._loop(self.like, on.units), on.state.tally.steps + 1
+    def step(self, on: _PausedOnRows) -> _PausedOnRows:
+        (loop, pivoting), goal = self._loop(self.like, on.units), on.state.tally.steps + 1
         state, tableau = on.state, on.tableau
-        if opening and tableau:
-            pivoted = lambda both: opening.run(both[0], both[1], goal)
+        if pivoting and tableau:
+            pivoted = lambda both: pivoting.run(both[0], both[1], goal)
             state, tableau = run_if(tableau.status == GOING, pivoted, (state, tableau))
         going = lambda state: (state.tally.steps < goal) & (state.mode != modes.DONE)
-        return _OnRows(while_loop(going, loop.trip, state), on.units, tableau)
+        return _PausedOnRows(while_loop(going, loop.trip, state), on.units, tableau)
 
-    def adapt(self, on: _OnRows, other_operator: Array) -> _OnRows:
-        """A polish follows the data, as do steps that are well inside. Others make a warm start."""
-        state, x, progress = on.state, self.standing(on)[0], on.state.progress
+    def adapt(self, on: _PausedOnRows, other_operator: Array) -> _PausedOnRows:
+        """The carry for new data. A polish or steps well inside go on, and others start warm."""
+        state, x, progress = on.state, self.position(on)[0], on.state.progress
         y = state.y * on.units.rows
         warm = self._begun(x, (jnp.where(jnp.isfinite(y), y, 0), jnp.zeros_like(x)))
         warm = warm._replace(state=warm.state._replace(tally=state.tally))
@@ -179,7 +180,7 @@ class _ByRows(Stepper):
         state = state._replace(
             progress=progress._replace(tries=jnp.minimum(progress.tries, 1), stale=jnp.array(True))
         )
-        return select(follows, _OnRows(state, on.units, warm.tableau), warm)
+        return select(follows, _PausedOnRows(state, on.units, warm.tableau), warm)
 
-    def end(self, on: _OnRows) -> End:
+    def end(self, on: _PausedOnRows) -> End:
         return self._loop(self.like, on.units)[0].finish(on.state)

@@ -68,7 +68,7 @@ def eigenvalues(matrix: Array) -> Array:
 
 
 def singular_values(matrix: Array) -> Array:
-    """In decreasing order."""
+    """The singular values, in decreasing order."""
     routine = functools.partial(jnp.linalg.svd, compute_uv=False)
     return in_small_batches(routine, _SPECTRAL * _work(matrix))(matrix)
 

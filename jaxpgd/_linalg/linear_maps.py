@@ -17,7 +17,7 @@ _PROBES = 4
 
 
 class LinearMap(NamedTuple):
-    """Without a matrix, sizes are estimated from a few products."""
+    """A product and perhaps its matrix. Without one, sizes are estimated from products."""
 
     product: Product
     matrix: Array | None = None

@@ -18,7 +18,7 @@ _MEMORY = 12  # directions
 _LEAST_GAIN = 1e-6  # a step that removes less of the squared residual may be all rounding
 
 
-class _State(NamedTuple):
+class _GcrState(NamedTuple):
     solution: Array  # followed by minus its residual, in units of the tolerances
     pairs: Array  # each row is a direction, and then its image, which has length 1
     budget: Array  # of products
@@ -45,7 +45,7 @@ def minimise_residual(
     size, eps, weights = b.size, float(jnp.finfo(b.dtype).eps), 1 / tolerances
     memory = min(_MEMORY, max(size // 4, 4))
 
-    def step(s: _State) -> _State:
+    def step(s: _GcrState) -> _GcrState:
         residual, first, trips = -s.solution[size:], s.trips == 0, s.trips + 1
         direction = precondition(residual * tolerances)
         image = product(direction) * weights
@@ -67,7 +67,7 @@ def minimise_residual(
             np.arange(memory, dtype=b.dtype)
             == s.trips - memory * jnp.floor((s.trips + 0.5) * (1 / memory))
         )[:, None]
-        return _State(
+        return _GcrState(
             s.solution + jnp.where(useful, jnp.where(first, 1, share * inverse) * pair, 0),
             jnp.where(place & useful & ~first, (pair * inverse)[None], s.pairs),
             jnp.where(going, s.budget - 1, 0),
@@ -86,6 +86,6 @@ def minimise_residual(
         zero,
         zero,
     )
-    start = _State(solution, jnp.full((memory, 2 * size), zero), *numbers)
+    start = _GcrState(solution, jnp.full((memory, 2 * size), zero), *numbers)
     solution = while_loop(lambda s: anywhere(s.budget > 0), step, start).solution
     return solution[:size], -solution[size:] * tolerances

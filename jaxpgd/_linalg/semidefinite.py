@@ -39,7 +39,7 @@ class KrylovResult(NamedTuple):
     slope: Array  # b @ direction: the part of b that no w can balance
 
 
-class _State(NamedTuple):
+class _CgState(NamedTuple):
     x: Array
     smoothed: Array  # as of the trip before
     residual: Array
@@ -67,7 +67,7 @@ def solve_semidefinite(
     """
     scale, eps = total(jnp.abs(b)), float(jnp.finfo(b.dtype).eps)
 
-    def step(s: _State) -> _State:
+    def step(s: _CgState) -> _CgState:
         z, again, starts = precondition(s.residual), s.repeats > 0, s.products == 0
         alignment = total(s.residual * z)
         weight = jnp.where(starts, 1, ~again * s.least / (s.least + alignment))
@@ -86,7 +86,7 @@ def solve_semidefinite(
         excess = 1 if soft is None else jnp.maximum(soft * largest, 1)
         met = ~(total(jnp.abs(residual)) * excess > reduction)
         repeats = jnp.where(moves, jnp.where(met, _MET, 0), s.repeats + 1)
-        return _State(
+        return _CgState(
             s.x + share * multiple * direction,
             s.smoothed + weight * (s.x - s.smoothed),
             residual,
@@ -101,7 +101,7 @@ def solve_semidefinite(
 
     zero, none = jnp.zeros_like(b), jnp.zeros((), b.dtype)  # The counts share the others' vector.
     numbers = none + 1, none, none, none + 1, jnp.where(scale > 0, none, _MET), none
-    start = _State(zero, zero, divide(b, scale), zero, *numbers)
+    start = _CgState(zero, zero, divide(b, scale), zero, *numbers)
     going = lambda s: (s.repeats >= 0) & (s.products < max_steps)
     end = while_loop(going, step, start, _BLOCK if b.size > _SHORT else 1)
     met, flat = end.repeats == _MET, end.repeats == _FLAT

@@ -76,7 +76,7 @@ def other_half_solve(factor: Array, b: Array) -> Array:
 
 
 def _is_small(matrix: Array) -> bool:
-    """Whether its factor is kept as the inverse of the triangle."""
+    """Whether the matrix is so small that its factor is kept as the inverse of the triangle."""
     return 0 < len(matrix) <= _LARGEST_ORDER
 
 

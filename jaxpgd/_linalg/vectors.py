@@ -115,7 +115,7 @@ def join(arrays: Sequence[ArrayLike], axis: int = 0) -> Array:
 
 
 def stack(arrays: Sequence[ArrayLike]) -> Array:
-    """`jnp.stack`, likewise."""
+    """`jnp.stack`, whose batching rule fails on a mesh if only some arrays are batched."""
     return join([jnp.asarray(a)[None] for a in arrays])
 
 

@@ -60,13 +60,13 @@ class TracedFunction:
 
     @functools.cached_property
     def has_refs(self) -> bool:
-        """Whether it has values that can change in place."""
+        """Whether the program has values that can change in place."""
         values = (var.aval for equation in self.equations() for var in equation.invars)
         return any(isinstance(aval, jax.ref.AbstractRef) for aval in values)
 
     @property
     def is_pure(self) -> bool:
-        """Whether it has no effects and no refs, which a rule for `vmap` could not hold."""
+        """Whether the program has no effects and no refs, which a `vmap` rule cannot hold."""
         return not (self.jaxpr.effects or self.has_refs)
 
     def widest(self) -> int:

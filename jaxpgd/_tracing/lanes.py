@@ -43,15 +43,15 @@ _FOLDS = {
 _SMALL = 64  # entries of a shared matrix, beyond which a product goes to the library
 
 
-class _Value(NamedTuple):
+class _LaneValue(NamedTuple):
     array: Any
     own: bool  # whether it differs by problem, and so has the last axis
 
 
 def in_lanes(function: Closure, *args: Array) -> Any:
     """`vmap(function)(*args)`, without derivatives."""
-    values = [_Value(leaf, False) for leaf in function.data]
-    values += [_Value(jnp.moveaxis(arg, 0, -1), True) for arg in args]
+    values = [_LaneValue(leaf, False) for leaf in function.data]
+    values += [_LaneValue(jnp.moveaxis(arg, 0, -1), True) for arg in args]
     lanes = _Lanes(len(args[0]))
     results = lanes.evaluate(function.program.jaxpr, [], values)
     return function.program.treedef.unflatten([jnp.moveaxis(lanes.own(v), -1, 0) for v in results])
@@ -61,28 +61,32 @@ class _Lanes:
     def __init__(self, count: int) -> None:
         self.count = count
 
-    def own(self, value: _Value) -> Array:
-        """With the batch's axis."""
+    def own(self, value: _LaneValue) -> Array:
+        """The array with the batch's axis, even if the batch shares it."""
         shape = jnp.shape(value.array)
         spread = lambda: lax.broadcast_in_dim(value.array, (*shape, self.count), range(len(shape)))
         return value.array if value.own else spread()
 
-    def call(self, closed: Any, values: Sequence[_Value]) -> list[_Value]:
+    def call(self, closed: Any, values: Sequence[_LaneValue]) -> list[_LaneValue]:
         return self.evaluate(*opened(closed), values)
 
-    def evaluate(self, jaxpr: Any, constants: Any, values: Sequence[_Value]) -> list[_Value]:
-        inputs = [*(_Value(constant, False) for constant in constants), *values]
+    def evaluate(
+        self, jaxpr: Any, constants: Any, values: Sequence[_LaneValue]
+    ) -> list[_LaneValue]:
+        inputs = [*(_LaneValue(constant, False) for constant in constants), *values]
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-        read = lambda var: _Value(var.val, False) if isinstance(var, core.Literal) else known[var]
+        read = lambda var: (
+            _LaneValue(var.val, False) if isinstance(var, core.Literal) else known[var]
+        )
         for equation in jaxpr.eqns:
             results = self._apply(equation, list(map(read, equation.invars)))
             known.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
 
-    def _apply(self, equation: Any, values: list[_Value]) -> list[_Value]:
+    def _apply(self, equation: Any, values: list[_LaneValue]) -> list[_LaneValue]:
         name = equation.primitive.name
         if not any(value.own for value in values):
-            return [_Value(a, False) for a in binder(equation)(*(v.array for v in values))]
+            return [_LaneValue(a, False) for a in binder(equation)(*(v.array for v in values))]
         if is_one_call(equation):
             flags = [value.own for value in values]
             return _by_vmap(equation, values, depends(equation.params["jaxpr"], flags))
@@ -92,7 +96,7 @@ class _Lanes:
             body = jax.make_jaxpr(equation.params["function"])(equation.invars[0].aval)
             return self.call(body, values)
         if equation.primitive is ANYWHERE:
-            return [_Value(_any(values[0].array), False)]
+            return [_LaneValue(_any(values[0].array), False)]
         # A loop that an inner `vmap` has been through has a test for each of its rows.
         if name == "while" and not equation.params["cond_jaxpr"].out_avals[0].shape:
             return self._while(equation, values)
@@ -100,9 +104,9 @@ class _Lanes:
             results = self._by_rule(equation, values)
         if results is None:
             return _by_vmap(equation, values, [True] * len(equation.outvars))
-        return [_Value(result, True) for result in results]
+        return [_LaneValue(result, True) for result in results]
 
-    def _by_rule(self, equation: Any, values: list[_Value]) -> Sequence[Array] | None:
+    def _by_rule(self, equation: Any, values: list[_LaneValue]) -> Sequence[Array] | None:
         name, params = equation.primitive.name, equation.params
         shape = (*equation.outvars[0].aval.shape, self.count) if equation.outvars else ()
         first, rank = values[0].array, jnp.ndim(values[0].array)
@@ -138,12 +142,12 @@ class _Lanes:
             return self._cond(equation, values)
         return None
 
-    def _placed(self, value: _Value, shape: tuple[int, ...], axes: Any) -> Array:
+    def _placed(self, value: _LaneValue, shape: tuple[int, ...], axes: Any) -> Array:
         axes = (*axes, len(shape) - 1) if value.own else tuple(axes)
         return lax.broadcast_in_dim(value.array, shape, axes)
 
     def _at_a_shared_place(
-        self, reads: bool, values: list[_Value], shape: tuple[int, ...]
+        self, reads: bool, values: list[_LaneValue], shape: tuple[int, ...]
     ) -> list[Array] | None:
         arrays, places = values[: 2 - reads], values[2 - reads :]
         if not places or any(place.own for place in places):
@@ -154,8 +158,8 @@ class _Lanes:
         whole, part = map(self.own, arrays)
         return [lax.dynamic_update_slice(whole, part, at, allow_negative_indices=False)]
 
-    def _dot(self, equation: Any, values: list[_Value], shape: tuple[int, ...]) -> Any:
-        """As products and a sum, over axes that are put first."""
+    def _dot(self, equation: Any, values: list[_LaneValue], shape: tuple[int, ...]) -> Any:
+        """A `dot_general` as products and a sum, over axes that are put first."""
         dtype, dimensions = equation.outvars[0].aval.dtype, equation.params["dimension_numbers"]
         if not jnp.issubdtype(dtype, jnp.floating):
             return None
@@ -169,12 +173,12 @@ class _Lanes:
                 len(rest) - value.own,
             )
             axes = (*range(len(named)), *range(place, place + free))
-            factors.append(self._placed(_Value(array, value.own), (*summed, *shape), axes))
+            factors.append(self._placed(_LaneValue(array, value.own), (*summed, *shape), axes))
             place += free
         return [_folded("reduce_sum", lax.mul(*factors), range(len(summed)))]
 
-    def _shared_dot(self, equation: Any, values: list[_Value]) -> list[Array]:
-        """With the shared matrix first and in rows, the form for which XLA is quickest."""
+    def _shared_dot(self, equation: Any, values: list[_LaneValue]) -> list[Array]:
+        """A `dot_general` with the shared matrix first and in rows, for which XLA is quickest."""
         (side,) = (k for k, value in enumerate(values) if not value.own)
         shared, own = values[side].array, values[1 - side].array
         summed = equation.params["dimension_numbers"][0]
@@ -187,7 +191,7 @@ class _Lanes:
         last = range(result.ndim - 1 - len(free), result.ndim - 1)
         return [jnp.moveaxis(result, range(len(free)), last) if side else result]
 
-    def _cond(self, equation: Any, values: list[_Value]) -> list[Array]:
+    def _cond(self, equation: Any, values: list[_LaneValue]) -> list[Array]:
         """A branch runs only if some problem takes it."""
         (index, *operands), branches = values, equation.params["branches"]
         run = lambda branch: list(map(self.own, self.call(branch, operands)))
@@ -201,7 +205,7 @@ class _Lanes:
             results = merge(results) if idle else lax.cond(_any(takes), merge, list, results)
         return results
 
-    def _while(self, equation: Any, values: list[_Value]) -> list[_Value]:
+    def _while(self, equation: Any, values: list[_LaneValue]) -> list[_LaneValue]:
         params = equation.params
         first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
         test, body = params["cond_jaxpr"], params["body_jaxpr"]
@@ -216,7 +220,7 @@ class _Lanes:
         bare = lambda carry: [
             self.own(v) if o else v.array for v, o in zip(carry, owns, strict=True)
         ]
-        tagged = lambda carry: list(map(_Value, carry, owns))
+        tagged = lambda carry: list(map(_LaneValue, carry, owns))
         going = lambda carry: self.call(test, values[:first] + tagged(carry))[0]
 
         def trip(old: list[Array]) -> list[Array]:
@@ -227,12 +231,12 @@ class _Lanes:
         return tagged(lax.while_loop(keep_going, trip, bare(values[second:])))
 
 
-def _by_vmap(equation: Any, values: list[_Value], owns: list[bool]) -> list[_Value]:
-    """With the batch first, since some of JAX's rules take no other axis."""
+def _by_vmap(equation: Any, values: list[_LaneValue], owns: list[bool]) -> list[_LaneValue]:
+    """JAX's own batching, with the batch first, since some of its rules take no other axis."""
     at = lambda axis, flags: [axis if own else None for own in flags]
     arrays = [jnp.moveaxis(value.array, -1, 0) if value.own else value.array for value in values]
     mapped = jax.vmap(binder(equation), at(0, (value.own for value in values)), at(-1, owns))
-    return list(map(_Value, mapped(*arrays), owns))
+    return list(map(_LaneValue, mapped(*arrays), owns))
 
 
 def _folded(name: str, array: Array, axes: Sequence[int]) -> Array:

@@ -18,7 +18,7 @@ def full_precision() -> Iterator[None]:
 
 @contextlib.contextmanager
 def own_code() -> Iterator[None]:
-    """Without the checks that a user may have switched on for their own code.
+    """A context without the checks that a user may have switched on for their own code.
 
     The library broadcasts, multiplies by masks, and meets NaN in trials that it rejects. A user's
     function is traced before this, and so still gets the checks on promotion.

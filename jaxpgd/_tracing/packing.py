@@ -47,7 +47,7 @@ def _in_blocks(going: Callable[[Any], Array], trip: Callable[[Any], Any], block:
 
 
 def run_if(condition: Array, update: Callable[[Carry], Carry], value: Carry) -> Carry:
-    """`control_flow.run_if`, likewise."""
+    """`control_flow.run_if`, with the scalars of its value in one vector."""
     if is_spread():
         return control_flow.run_if(condition, update, value)
     pack, unpack = _packing(value)

@@ -25,7 +25,7 @@ class Alike(Bound):
 
     @classmethod
     def of(cls, members: Sequence[tuple[int | None, Term]], sides: str) -> "Alike":
-        """For terms of one structure but for their places, each with its owner."""
+        """The stack of terms that differ only in numbers and places, each given with its owner."""
         owners, terms = zip(*members, strict=True)
         columns = list(zip(*map(jax.tree.leaves, terms), strict=True))
         differs = tuple(any(leaf is not column[0] for leaf in column) for column in columns)

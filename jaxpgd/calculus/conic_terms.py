@@ -124,14 +124,16 @@ class ConicTerms(Parts, Described):
         ranges = zip(
             blocks, itertools.pairwise(itertools.accumulate(sizes, initial=0)), strict=True
         )
-        # A row of no weight is left out, and any ceiling will do.
-        ceilings = [jnp.where(k.weights > 0, k.weights, 1) for k in kinds if isinstance(k, Soft)]
+        # A row of no weight is left out, and any cost will do.
+        soft_weights = [
+            jnp.where(k.weights > 0, k.weights, 1) for k in kinds if isinstance(k, Soft)
+        ]
         return self.linear._rows()._replace(
             matrix=matrix,
             right=matrix(x) - excess,
             equations=sum(size for size, kind in zip(sizes, kinds, strict=True) if kind == "="),
             cones=_stacked([gaps for _, gaps in blocks if isinstance(gaps.kind, Cone)]),
-            ceilings=joined(ceilings) if ceilings else None,
+            soft_weights=joined(soft_weights) if soft_weights else None,
             curved=tuple(ends for (group, _), ends in ranges if group and not group.term.affine),
         )
 
@@ -146,14 +148,14 @@ class ConicTerms(Parts, Described):
         return jnp.max(jnp.where((blame > 0) & (blame == largest(blame)), places, -1), initial=-1)
 
     def _curvature(self, x: Array, y: Array) -> Callable[[Array], Array]:
-        force = lambda x: _Jacobian(self, x).T(y)
-        return lambda v: jax.jvp(force, (x,), (v,))[1]
+        row_gradient = lambda x: _Jacobian(self, x).T(y)
+        return lambda v: jax.jvp(row_gradient, (x,), (v,))[1]
 
-    def _shares(self, y: Array, z: Array, x: Array) -> PyTree:
+    def _user_multipliers(self, y: Array, z: Array, x: Array) -> PyTree:
         of_linear, of_images = jax.vjp(self._joined, self.linear._excess(x), self._images(x))[1](y)
         layout, shares = (
             self.linear.layout,
-            list(self.linear._replace(listed=True)._shares(of_linear, z, x)),
+            list(self.linear._replace(listed=True)._user_multipliers(of_linear, z, x)),
         )
         pulled = lambda term, y: jax.vjp(term.at, x.reshape(layout.shape))[1](y)[0]
         for group, multipliers in zip(self.groups, of_images, strict=True):
@@ -165,11 +167,11 @@ class ConicTerms(Parts, Described):
                     shares[owner] = jax.tree.map(jnp.add, shares[owner], layout.unpack(normals[k]))
         return tuple(shares) if self.linear.listed else next(iter(shares), None)
 
-    def _gathered(self, multipliers: Any) -> tuple[Array, Array]:
+    def _row_multipliers(self, multipliers: Any) -> tuple[Array, Array]:
         """y and z from the user's multipliers. A row that those omit, as a ball's first, gets 0."""
         entries = multipliers if self.linear.listed else (multipliers,)
         fits = type(entries) is tuple and len(entries) == len(self.images)
-        y, z = self.linear._gathered(multipliers)
+        y, z = self.linear._row_multipliers(multipliers)
 
         def given(term: Term, owner: int | None) -> Array:
             own = (
@@ -221,7 +223,7 @@ def _kind(gaps: Gaps) -> Any:
 
 
 def _stacked(given: list[Gaps]) -> tuple[Cone, ...]:
-    """Their cones, with like ones as one."""
+    """The cones of these gaps, with like ones as one."""
     cones = []
     for _, alike in itertools.groupby(given, _kind):
         values, cone = jax.tree.map(lambda *parts: joined(parts), *alike)
@@ -248,14 +250,14 @@ class _Jacobian(Module):
 
 
 def _has_sparse_products(term: Term) -> bool:
-    """A stack of those has no sparse form that can be read."""
+    """Whether the map has a sparse product, since a stack of those cannot be read as sparse."""
     parts = jax.tree.leaves(term.map, is_leaf=lambda node: isinstance(node, Closure))
     programs = (part.program for part in parts if isinstance(part, Closure))
     return any(e.primitive.name[:4] in ("bcoo", "bcsr") for p in programs for e in p.equations())
 
 
 def _has_two_derivatives(term: Term, layout: Layout) -> bool:
-    """In either mode."""
+    """Whether the term's map has second derivatives in both modes."""
     if holds_reverse_only(term):
         return False
     like = jax.ShapeDtypeStruct(layout.shape, layout.dtype)

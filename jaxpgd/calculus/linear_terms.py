@@ -72,7 +72,7 @@ class LinearTerms(Parts, Described):
 
     @property
     def is_sparse(self) -> bool:
-        """Whether any of the rows are."""
+        """Whether any of the rows are sparse."""
         return any(isinstance(op, BoundRows) for op in self.sets)
 
     @property
@@ -109,23 +109,23 @@ class LinearTerms(Parts, Described):
             sum(len(block.right) for block in blocks if block.equal),
         )
 
-    def _shares(self, y: Array, z: Array, x: Array) -> PyTree:
+    def _user_multipliers(self, y: Array, z: Array, x: Array) -> PyTree:
         forms, unpack = self._forms(), self.layout.unpack
         blocks: list[list[tuple[RowBlock, Array]]] = [[] for _ in forms]
         for k, block in _in_order(forms):
             own, y = jnp.split(y, [len(block.right)])
             blocks[k].append((block, own))
         # A bound that several sets have goes to the first of them.
-        wall, walls = jnp.where(z < 0, *lax.stop_gradient(self._rows().bounds)), []
+        bound, active_bounds = jnp.where(z < 0, *lax.stop_gradient(self._rows().bounds)), []
         for form in forms:
-            mine = wall == jnp.where(z < 0, self._flat(form.lower), self._flat(form.upper))
-            walls.append(jnp.where(mine, z, 0))
+            mine = bound == jnp.where(z < 0, self._flat(form.lower), self._flat(form.upper))
+            active_bounds.append(jnp.where(mine, z, 0))
             z = jnp.where(mine, 0, z)
 
         def share(entry: int) -> PyTree:
             mine = [k for k, owner in enumerate(self.owners) if owner == entry]
             pairs = [pair for k in mine for pair in blocks[k]]
-            z = sum((walls[k] for k in mine), jnp.zeros_like(wall))
+            z = sum((active_bounds[k] for k in mine), jnp.zeros_like(bound))
             if self.images[entry]:
                 return pairs[0][1] - sum(own for _, own in pairs[1:])
             if not self.named[entry]:
@@ -137,7 +137,7 @@ class LinearTerms(Parts, Described):
         shares = tuple(map(share, range(len(self.named))))
         return shares if self.listed else next(iter(shares), None)
 
-    def _gathered(self, multipliers: Any) -> tuple[Array, Array]:
+    def _row_multipliers(self, multipliers: Any) -> tuple[Array, Array]:
         forms, layout = self._forms(), self.layout
         entries = multipliers if self.listed else (multipliers,)
         fits = type(entries) is tuple and len(entries) == len(self.named)

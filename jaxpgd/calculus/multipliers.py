@@ -28,7 +28,7 @@ class OfRows(Module):
 
     @staticmethod
     def knows(terms: LinearTerms) -> bool:
-        """Whether it can find those of these terms."""
+        """Whether the multipliers of these terms can be found from a gradient."""
         if terms.is_sparse:
             return False
         rows = terms.outline()
@@ -38,8 +38,10 @@ class OfRows(Module):
         rows = self.terms._rows()
         slope, (lower, upper) = gradient + rows.penalty_slope(x), rows.bounds
         if not len(rows.right):
-            return self.terms._shares(rows.right, rows.wall_forces(x, slope), x)
+            return self.terms._user_multipliers(rows.right, rows.bound_multipliers(x, slope), x)
         (A, G), (b, h) = (jnp.split(a, [rows.equations]) for a in (rows.matrix, rows.right))
         whole = Polyhedron()._replace(A=A, b=b, G=G, h=h, lower=lower, upper=upper)
         found = tangent_multipliers(whole, Layout.of(x), x, slope, None, jnp.array(True))
-        return self.terms._shares(jnp.concatenate(found[:2]), found.upper - found.lower, x)
+        return self.terms._user_multipliers(
+            jnp.concatenate(found[:2]), found.upper - found.lower, x
+        )

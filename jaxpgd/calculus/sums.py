@@ -18,7 +18,7 @@ def combine(constraint: Any, penalty: Any, layout: Layout) -> Penalty:
 
 
 def is_listed(argument: Any) -> bool:
-    """Whether it gives several terms."""
+    """Whether an argument is a list or a tuple of terms."""
     return type(argument) in (list, tuple)
 
 

@@ -7,8 +7,6 @@ u = (x, y), followed by the exact solution, which is to move as x does.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +14,11 @@ from jax import Array, lax
 
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.barrier import Barrier
-from jaxpgd._contracts.derivative import Solved
+from jaxpgd._contracts.derivative import Perturbation
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Described, described
 from jaxpgd._engine.primal_dual.cones import Cones
-from jaxpgd._engine.primal_dual.tangent import Pair
+from jaxpgd._engine.primal_dual.tangent import ConePair
 from jaxpgd.derivatives.optimality import ConeRows, solved_at
 
 
@@ -29,14 +27,9 @@ def outputs(problem: Problem, u: Array) -> tuple[Array, Array, PyTree]:
     return u, jnp.zeros((), u.dtype), problem._objective(u[-problem._layout.size :])[1]
 
 
-def tangents(
-    problem: Problem,
-    solved: Solved,
-    own: tuple[Problem, Solved],
-    push: Callable[..., PyTree],
-    options: Any,
-) -> PyTree:
-    """The tangents of `outputs`. `push(function, *pairs)` gives that of a function."""
+def tangents(perturbation: Perturbation) -> PyTree:
+    """The tangents of `outputs`."""
+    problem, solved, _, push, options = perturbation
     (problem, weight), u, size = Barrier.of(problem), solved.x, problem._layout.size
     x, y, terms = u[:size], u[size:-size], described(problem)
     rows = terms._tangent_rows(x)
@@ -49,25 +42,25 @@ def tangents(
         cones = Cones(terms._tangent_rows(x).cones, len(y))
         return weight * cones.mapped(lambda cone, y: cone.shadow(y), jnp.where(conic, y, 0))
 
-    def walls(problem: Problem) -> Array:
-        return jnp.pad(of(problem)._tangent_rows(x).walls(side), (0, len(y)))
+    def active_bounds(problem: Problem) -> Array:
+        return jnp.pad(of(problem)._tangent_rows(x).active_bounds(side), (0, len(y)))
 
     def conditions(problem: Problem, u: Array) -> Array:
         x = u[:size]
         rows, excess = of(problem)._tangent_rows(x), jnp.where(active, of(problem)._excess(x), 0)
-        lower, upper = (weight * _inverse(x - wall, free) for wall in rows.bounds)
+        lower, upper = (weight * _inverse(x - bound, free) for bound in rows.bounds)
         slope = problem.grad(x) + rows.combine(u[size:]) - lower - upper
         return jnp.concatenate([slope, excess + slacks(of(problem), y)])
 
-    bends = weight * sum(_inverse(x - wall, free) ** 2 for wall in rows.bounds)
-    primal_diagonal = jnp.where(free, bends, jnp.inf)
+    curvatures = weight * sum(_inverse(x - bound, free) ** 2 for bound in rows.bounds)
+    primal_diagonal = jnp.where(free, curvatures, jnp.inf)
     dual_diagonal = jnp.where(active, weight * _inverse(y, soft) ** 2, jnp.inf)
     turn = None
     if rows.cones:
         central, change = jax.linearize(functools.partial(slacks, terms), y)
-        turn = ConeRows(lambda v: v, lambda w: w, lambda w: -change(w), Pair(central, y, False))
+        turn = ConeRows(lambda v: v, lambda w: w, lambda w: -change(w), ConePair(central, y, False))
     at = (problem, rows, x), (problem, terms._rows(x), x, y)
-    b = -push(conditions, (u[:-size], held := push(walls)))
+    b = -push(conditions, (u[:-size], held := push(active_bounds)))
     change = held + solved_at(
         *at, (primal_diagonal, dual_diagonal), solved, b, options, turn, terms._curvature(x, y)
     )

@@ -11,7 +11,6 @@ Redundant constraints need no care of their own.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,18 +18,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpgd._base.module import PyTree
-from jaxpgd._contracts.derivative import Solved
+from jaxpgd._contracts.derivative import Perturbation
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._engine.primal_dual.proxes.metric import Metric
 from jaxpgd._engine.primal_dual.proxes.model import TermProblem, affords_matrices, pairing, terms_of
+from jaxpgd._engine.primal_dual.proxes.scaling import Scaling
 from jaxpgd._engine.primal_dual.proxes.system import ReducedSystem, least_damping
+from jaxpgd._engine.settings import tangent_tol
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.minimal_residuals import minimise_residual
 from jaxpgd._linalg.vectors import divide, dot, norm
 from jaxpgd._tracing.control_flow import solve_unsymmetric
 from jaxpgd._tracing.hessians import holds_reverse_only
 
-_BOOST = 100  # of the weights without a factor, where stiffer ones would slow conjugate gradients
+_BOOST = 100  # of the weights without a factor, where larger ones would slow conjugate gradients
 _DEPTH = 1e-3  # to which these solve for the preconditioner
 
 
@@ -47,18 +47,13 @@ def _slope(problem: Problem, u: Array) -> Array:
 def outputs(problem: Problem, u: Array) -> tuple[Array, Array, PyTree]:
     """u, the objective, and aux with the multipliers."""
     x, y = _split(problem, u)
-    (value, aux), shares = problem._objective(x), terms_of(problem)._shares
+    (value, aux), shares = problem._objective(x), terms_of(problem)._user_multipliers
     return u, value + problem.penalty(x), (aux, shares(x, y, _slope(problem, u)))
 
 
-def tangents(
-    problem: Problem,
-    solved: Solved,
-    own: tuple[Problem, Solved],
-    push: Callable[..., PyTree],
-    options: Any,
-) -> PyTree:
-    """The tangents of `outputs`. `push(function, *pairs)` gives that of a function."""
+def tangents(perturbation: Perturbation) -> PyTree:
+    """The tangents of `outputs`."""
+    problem, solved, _, push, options = perturbation
     u, usable = solved.x, solved.usable
     problem, size = problem._prepared(u), problem._layout.size
     frozen = _Frozen(*lax.stop_gradient((problem, u, solved.warm[:size])), options)
@@ -103,21 +98,21 @@ def _products(
     # An entry that is held where the curvature is infinite gives 0 * inf.
     finite = jnp.isfinite(of_f(jnp.zeros_like(x)) + of_pair(jnp.zeros_like(u))[: len(x)])
 
-    def bent(dx: Array, dy: Array) -> tuple[Array, Array]:
-        force, change = _split(problem, of_pair(jnp.concatenate([dx, dy])))
-        return jnp.where(finite, force + of_f(dx) + frozen.added * dx, 0), change
+    def hvp(dx: Array, dy: Array) -> tuple[Array, Array]:
+        dgradient, change = _split(problem, of_pair(jnp.concatenate([dx, dy])))
+        return jnp.where(finite, dgradient + of_f(dx) + frozen.added * dx, 0), change
 
     def product(du: Array) -> Array:
         dx, dy = _split(problem, du)
-        force, change = bent(dx, dy)
+        dgradient, change = hvp(dx, dy)
         bottom = weights * (kept(change + dy / weights) - change)
-        return jnp.concatenate([(dx - J(dx - steps * force)) / steps, bottom])
+        return jnp.concatenate([(dx - J(dx - steps * dgradient)) / steps, bottom])
 
     def transposed(du: Array) -> Array:
         top, bottom = _split(problem, du)
         free, idle = J(top), kept(bottom)
-        force, change = bent(free, weights * (idle - bottom))
-        return jnp.concatenate([(top - free) / steps + force, change + idle])
+        dgradient, change = hvp(free, weights * (idle - bottom))
+        return jnp.concatenate([(top - free) / steps + dgradient, change + idle])
 
     return product, transposed
 
@@ -131,22 +126,22 @@ class _Frozen:
         local = model.near(x, y)
         self.added = added = lax.stop_gradient(jnp.asarray(options.damping, x.dtype))
         self.local = local = local._replace(hessian=local.hessian.shifted(added))
-        metric = Metric.of(model, local, sizes)
+        scaling = Scaling.of(model, local, sizes)
         self.eps, self.dense = model.eps, dense
-        self.weights = metric.penalty_parameter * (model.eps ** (-1 / 3) if dense else _BOOST)
+        self.weights = scaling.penalty_parameter * (model.eps ** (-1 / 3) if dense else _BOOST)
         # The rows hold only to `tol`, an error that large weights would magnify in Q.
-        point = model.subgradient(local.image, y, metric.penalty_parameter)[0]
+        point = model.subgradient(local.image, y, scaling.penalty_parameter)[0]
         self.offset, least = point - local.image, jnp.asarray(least_damping(model.eps), x.dtype)
         self.system = ReducedSystem(
-            model, local, metric, point, y, (point, y), self.weights, least, 1.0
+            model, local, scaling, point, y, (point, y), self.weights, least, 1.0
         )
         self.lengths = self.system.steps, self.weights
-        roots, firm = (
-            jnp.sqrt(metric.stiffness + metric.coupling),
-            jnp.sqrt(metric.penalty_parameter),
+        roots, row_roots = (
+            jnp.sqrt(scaling.primal_weights + scaling.coupling),
+            jnp.sqrt(scaling.penalty_parameter),
         )
-        self.of_equations = jnp.concatenate([1 / roots, firm / self.weights])
-        self.of_unknowns = jnp.concatenate([1 / roots, firm])
+        self.of_equations = jnp.concatenate([1 / roots, row_roots / self.weights])
+        self.of_unknowns = jnp.concatenate([1 / roots, row_roots])
 
     def solve(self, system: Product, usable: Array, transposed: bool, b: Array) -> Array:
         """The solution, with NaN in a part that cannot be trusted."""
@@ -157,7 +152,7 @@ class _Frozen:
         product = lambda u: before * system(after * u)
         precondition = lambda r: approximate(r / before) / after
         b = jnp.where(usable, before * b, 0)
-        tol = (1e-11 if eps < 1e-10 else 1e-6) if options.tol is None else options.tol
+        tol = tangent_tol(options.tol, eps)
         most = 2**30 if options.max_steps is None else options.max_steps
         goal = jnp.maximum(tol, eps) * eps**0.1 * jnp.ones_like(b)
         found = (

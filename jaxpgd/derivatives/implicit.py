@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxpgd._base.layout import real
 from jaxpgd._base.module import Module, PyTree, static
-from jaxpgd._contracts.derivative import Derivative, Path, Solved
+from jaxpgd._contracts.derivative import Derivative, Path, Perturbation, Solved
 from jaxpgd._contracts.fixed_point import FixedPoint
 from jaxpgd._contracts.method import Method
 from jaxpgd._contracts.problem import Problem
@@ -161,8 +161,8 @@ def _tangents(problem: Problem, solved: Solved, rule: _Rule, moving: dict[int, A
         return jax.jvp(of_moving, at, (moving, *(pair[1] for pair in pairs)))[1]
 
     if rule.takes in _CONDITIONS:
-        found = _CONDITIONS[rule.takes].tangents(problem, solved, own, push, rule.settings)
-        return masked(usable, found, 0)
+        perturbation = Perturbation(problem, solved, own, push, rule.settings)
+        return masked(usable, _CONDITIONS[rule.takes].tangents(perturbation), 0)
     system = TangentSystem(
         problem._prepared(solved.x),
         solved,
@@ -174,7 +174,7 @@ def _tangents(problem: Problem, solved: Solved, rule: _Rule, moving: dict[int, A
     )
     b = push(lambda problem: rule.fixed_point.apply(problem, solved.x, system.step, solved.warm))
     if not rule.smooth:
-        b = b + system.doubt(moving)
+        b = b + system.nan_on_a_kink(moving)
     dx = system.solve(b)
     # The objective is stationary along dx - b, so its derivative needs no linear solve.
     dvalue = push(lambda problem, x: problem.value(x) + problem.penalty(x), (solved.x, b))

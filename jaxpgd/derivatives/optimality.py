@@ -9,7 +9,6 @@ system symmetric.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,12 +17,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpgd._base.module import PyTree
-from jaxpgd._contracts.derivative import Solved
+from jaxpgd._contracts.derivative import Perturbation, Solved
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Rows, described
 from jaxpgd._engine.curvature import held_still
 from jaxpgd._engine.primal_dual.cones import Cones
-from jaxpgd._engine.primal_dual.tangent import Pair, bounds_held, row_scales, tangent
+from jaxpgd._engine.primal_dual.tangent import ConePair, bounds_held, row_scales, tangent
 from jaxpgd._engine.settings import held_to
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.small import applied
@@ -40,7 +39,7 @@ class ConeRows(NamedTuple):
     across: Product  # a, in the units of the rows
     multipliers: Product  # its transpose
     dual_diagonal: Product
-    pair: Pair
+    pair: ConePair
 
 
 def _split(problem: Problem, u: Array) -> tuple[Rows, Array, Array]:
@@ -51,8 +50,8 @@ def _split(problem: Problem, u: Array) -> tuple[Rows, Array, Array]:
 def outputs(problem: Problem, u: Array) -> tuple[Array, Array, PyTree]:
     """u, the objective, and aux with the multipliers."""
     rows, x, y = _split(problem, u)
-    (value, aux), z = problem._objective(x), rows.wall_forces(x, _slope(problem, u))
-    return u, value + problem.penalty(x), (aux, described(problem)._shares(y, z, x))
+    (value, aux), z = problem._objective(x), rows.bound_multipliers(x, _slope(problem, u))
+    return u, value + problem.penalty(x), (aux, described(problem)._user_multipliers(y, z, x))
 
 
 def _slope(problem: Problem, u: Array) -> Array:
@@ -61,14 +60,9 @@ def _slope(problem: Problem, u: Array) -> Array:
     return problem.grad(x) + rows.penalty_slope(x) + rows.combine(y)
 
 
-def tangents(
-    problem: Problem,
-    solved: Solved,
-    own: tuple[Problem, Solved],
-    push: Callable[..., PyTree],
-    options: Any,
-) -> PyTree:
-    """The tangents of `outputs`. `push(function, *pairs)` gives that of a function."""
+def tangents(perturbation: Perturbation) -> PyTree:
+    """The tangents of `outputs`."""
+    problem, solved, own, push, options = perturbation
     rows, x, y = _split(problem, u := solved.x)
     point, multipliers = jnp.split(own[1].x, [len(x)])
     fixed = described(own[0])._rows(point), point, multipliers
@@ -78,12 +72,12 @@ def tangents(
     cones = _OnCones(problem, fixed[0], x, y, own[1].warm) if rows.cones else None
     active = active if cones is None else active | cones.marks
 
-    def walls(problem: Problem) -> Array:
-        multipliers = ceilings(problem) + (0 if cones is None else cones.moved(problem))
-        return join([_split(problem, u)[0].walls(side), multipliers])
+    def active_bounds(problem: Problem) -> Array:
+        multipliers = soft_weights(problem) + (0 if cones is None else cones.moved(problem))
+        return join([_split(problem, u)[0].active_bounds(side), multipliers])
 
-    def ceilings(problem: Problem) -> Array:
-        if (own := _split(problem, u)[0].ceilings) is None:
+    def soft_weights(problem: Problem) -> Array:
+        if (own := _split(problem, u)[0].soft_weights) is None:
             return jnp.zeros_like(y)
         return jnp.where(violated, jnp.pad(own, (rows.soft.start, len(y) - rows.soft.stop)), 0)
 
@@ -94,19 +88,24 @@ def tangents(
     def lagrangian(problem: Problem, u: Array) -> Array:
         rows, x, y = _split(problem, u)
         value = problem.value(x) + rows.penalty(x) + dot(y, excess(problem, u))
-        if rows.ceilings is None:
+        if rows.soft_weights is None:
             return value
-        return value + dot(ceilings(problem), jnp.where(violated, described(problem)._excess(x), 0))
+        return value + dot(
+            soft_weights(problem), jnp.where(violated, described(problem)._excess(x), 0)
+        )
 
     def conditions(problem: Problem, u: Array) -> Array:
         return jnp.concatenate([_slope(problem, u), excess(problem, u)])
 
     added = jnp.asarray(options.damping, x.dtype) + (0 if rows.ridge is None else rows.ridge)
     diagonals = jnp.where(free, added, jnp.inf), jnp.where(active, jnp.zeros_like(y), jnp.inf)
-    b, turn = -push(conditions, (u, held := push(walls))), None if cones is None else cones.turn()
+    b, turn = (
+        -push(conditions, (u, held := push(active_bounds))),
+        None if cones is None else cones.turn(),
+    )
     at = (problem, rows, x), (own[0], *fixed)
-    bend = described(problem)._curvature(x, y)
-    du = held + solved_at(*at, diagonals, own[1], b, options, turn, bend)
+    row_hessian = described(problem)._curvature(x, y)
+    du = held + solved_at(*at, diagonals, own[1], b, options, turn, row_hessian)
     # The Lagrangian is stationary along du - held, so the value's derivative needs no solve.
     return du, push(lagrangian, (u, held)), push(lambda *at: outputs(*at)[2], (u, du))
 
@@ -118,11 +117,11 @@ class _OnCones:
         cones, (self.units, self.balance) = Cones(fixed.cones, len(y)), row_scales(warm, len(y))
         self.problem, self.x, self.marks = problem, x, cones.marks(len(y))
         self.per_unit = 1 / self.units
-        # A cone that holds without force counts, as a row does.
+        # A cone that holds with a zero multiplier counts, as a row does.
         terms = applied(abs(fixed.matrix), jnp.abs(lax.stop_gradient(x))) + jnp.abs(fixed.right)
         nudge = held_to(problem._eps) * cones.evened(terms * self.units) * cones.units(y)
         gaps = jnp.where(self.marks, -described(problem)._excess(x) * self.units - nudge, 0)
-        self.pair = Pair(gaps * self.per_unit, y, True)
+        self.pair = ConePair(gaps * self.per_unit, y, True)
         self.v = jnp.where(self.marks, gaps - self.balance * y * self.per_unit, 0)
 
     def slacks(self, problem: Problem) -> Array:
@@ -156,11 +155,11 @@ def solved_at(
     b: Array,
     options: Any,
     turn: ConeRows | None = None,
-    bend: Product | None = None,
+    row_hessian: Product | None = None,
 ) -> Array:
     """`on_a_face` for a problem, its rows and x. The solver reads the `fixed` ones.
 
-    `bend` is the curvature that the rows add.
+    `row_hessian` is the curvature that the rows add.
     """
     (problem, rows, x), usable = moving, solved.usable
     data = lax.stop_gradient((*fixed, *diagonals, solved.warm, turn and turn.pair))
@@ -170,7 +169,7 @@ def solved_at(
         return jnp.where(usable, found, 0)
 
     of_f = problem._second_order(x)[2]
-    hessian = held_still(of_f if bend is None else lambda v: of_f(v) + bend(v))
+    hessian = held_still(of_f if row_hessian is None else lambda v: of_f(v) + row_hessian(v))
     return on_a_face(hessian, rows, *diagonals, solve, b, turn)
 
 
@@ -213,7 +212,7 @@ def face_at(
 ) -> tuple[Array, Array, Array]:
     """The bound that each entry is at, the free entries and the active rows.
 
-    A row that holds without force counts, as one half of an equation may.
+    A row that holds with a zero multiplier counts, as one half of an equation may.
     """
     side, eps = rows.touched(x), jnp.finfo(x.dtype).eps
     side = side if held is None or rows.l1 is not None else jnp.where(side == 0, held, side)
@@ -223,9 +222,9 @@ def face_at(
 
 
 def _violated(rows: Rows, x: Array, y: Array) -> Array | np.ndarray:
-    """The soft rows that are beyond their kinks, and so are priced at their ceilings."""
-    if rows.ceilings is None:
+    """The soft rows that are beyond their kinks, whose multipliers are so their weights."""
+    if rows.soft_weights is None:
         return np.zeros(len(y), bool)
     eps, edges = float(jnp.finfo(x.dtype).eps), (rows.soft.start, len(y) - rows.soft.stop)
     beyond = rows.apply(x) - rows.right > held_to(eps) * applied(abs(rows.matrix), jnp.abs(x))
-    return beyond & jnp.pad(y[rows.soft] >= (1 - eps ** (1 / 3)) * rows.ceilings, edges)
+    return beyond & jnp.pad(y[rows.soft] >= (1 - eps ** (1 / 3)) * rows.soft_weights, edges)

@@ -38,7 +38,7 @@ def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Pair, Pai
 
     def conditions(values: dict[int, Array]) -> Pair:
         rows, x = jax.tree.unflatten(treedef, [values.get(i, a) for i, a in enumerate(leaves)])
-        held = jnp.where(free, z, rows.walls(side))
+        held = jnp.where(free, z, rows.active_bounds(side))
         excess = jnp.where(active, rows.apply(held) - rows.right, 0)
         return join([held - x + rows.combine(y), excess]), held
 

@@ -14,10 +14,10 @@ from jaxpgd._contracts.derivative import Solved
 from jaxpgd._contracts.fixed_point import FixedPoint
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.proximal.system import Answer, Goal, NewtonSystem
-from jaxpgd._engine.settings import CANCELLATION
+from jaxpgd._engine.settings import CANCELLATION, tangent_tol
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.reductions import peak
-from jaxpgd._tracing.control_flow import linear_solve
+from jaxpgd._tracing.control_flow import linear_solve, solve_unsymmetric
 from jaxpgd._tracing.hessians import is_reverse_only
 from jaxpgd.derivatives.kinks import on_kink
 
@@ -38,8 +38,8 @@ class TangentSystem:
         dense: bool | None,
     ) -> None:
         self.problem, self.solved, self.fixed_point = problem, solved, fixed_point
-        x, default = solved.x, 1e-11 if problem._eps < 1e-10 else 1e-6
-        self.tol = jnp.asarray(default if tol is None else tol, x.dtype)
+        x = solved.x
+        self.tol = jnp.asarray(tangent_tol(tol, problem._eps), x.dtype)
         most = min(_STEPS_PER_VARIABLE * (x.size + 10), 2**30)
         self.max_steps = jnp.int32(most if max_steps is None else jnp.minimum(max_steps, 2**30))
         assert solved.metric is not None
@@ -52,27 +52,13 @@ class TangentSystem:
 
     def solve(self, b: Array) -> Array:
         """dx, as a linear function of b that has derivatives in the problem too."""
-        b = self.linear.inverse * b
-        forward = functools.partial(self._checked, self.system.solve)
-        backward = functools.partial(self._checked, self.system.solve_transposed)
-        if not is_reverse_only(self.problem._objective):
-            return self.linear.scale * linear_solve(self._product, b, forward, backward)
+        products = self._product, self._transposed_product
+        pairs = zip((self.system.solve, self.system.solve_transposed), products, strict=True)
+        solvers = [functools.partial(self._checked, *pair) for pair in pairs]
+        by_hand, b = is_reverse_only(self.problem._objective), self.linear.inverse * b
+        return self.linear.scale * solve_unsymmetric(products, b, solvers, by_hand=by_hand)
 
-        # JAX cannot transpose a reverse rule. It has no need to if the system is symmetric.
-        def paired(upper: Product, lower: Product, joined: Array) -> Array:
-            return jnp.concatenate([upper(joined[b.size :]), lower(joined[: b.size])])
-
-        product = functools.partial(paired, self._transposed_product, self._product)
-        solvers = (
-            functools.partial(forward, self._product),
-            functools.partial(backward, self._transposed_product),
-        )
-        joined = linear_solve(
-            product, jnp.pad(b, (b.size, 0)), lambda _, v: paired(*solvers, v), symmetric=True
-        )
-        return self.linear.scale * joined[: b.size]
-
-    def doubt(self, tangents: PyTree) -> Array:
+    def nan_on_a_kink(self, tangents: PyTree) -> Array:
         """Zeros that depend on all the `tangents`, or NaN if x may lie on a kink of f."""
         problem, (x, warm, _, usable, _) = lax.stop_gradient((self.problem, self.solved))
         residual = self.fixed_point.apply(problem, x, self.step, warm) - x
@@ -87,15 +73,15 @@ class TangentSystem:
         backward = lambda _, v: jnp.where(kinked & jnp.any(v != 0), jnp.nan, v)
         return linear_solve(lambda v: v, jnp.broadcast_to(total, x.shape), forward, backward)
 
-    def _bent(self, u: Array) -> Array:
+    def _damped_hvp(self, u: Array) -> Array:
         return self.linear.hessian(u) + self.damping * u
 
     def _product(self, u: Array) -> Array:
-        return u - self.linear.jacobian(u - self.step * self._bent(u))
+        return u - self.linear.jacobian(u - self.step * self._damped_hvp(u))
 
     def _transposed_product(self, u: Array) -> Array:
         moved = self.linear.jacobian(self.step * u) / self.step
-        return (u - moved) + self._bent(self.step * moved)
+        return (u - moved) + self._damped_hvp(self.step * moved)
 
     def _checked(self, solve: Callable[..., Any], product: Product, b: Array) -> Array:
         """The solution, or NaN if it cannot be trusted. It is zero for a problem that failed."""

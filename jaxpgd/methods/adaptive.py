@@ -34,7 +34,7 @@ class Adaptive(NamedTuple):
 
     @classmethod
     def start(cls, size: Array) -> "Adaptive":
-        """From a guess, which may be off by orders: it grows fast until curvature first binds."""
+        """The rule for a first guess, which grows fast until curvature first binds."""
         return cls(lax.stop_gradient(size), jnp.full_like(size, 4.0))
 
     def judge(self, problem: Problem, old: Sample, new: Sample) -> tuple[Array, "Adaptive"]:

@@ -16,7 +16,7 @@ _ENTROPIC = 100  # steps in the first turn
 
 
 class NearAnEdge(NewtonAfter):
-    """With entropic steps, which reach entries of 1e-30 where Euclidean ones overshoot to zero."""
+    """Newton steps after entropic ones, which reach entries of 1e-30 without overshooting."""
 
     @property
     def _nature(self) -> Nature:

@@ -14,7 +14,7 @@ from jaxpgd.methods.adaptive import Sample, is_usable, value_noise
 from jaxpgd.methods.steps import check_positive
 
 
-class _Search(NamedTuple):
+class _TrialStep(NamedTuple):
     size: Array  # the step to try
     shortest: Array  # of those accepted, and 0 before the first
 
@@ -47,12 +47,12 @@ class Backtracking(Module):
         numbers = stack(self._numbers(x))
         return jnp.all((numbers > 0) & (numbers < jnp.array([math.inf, 1, 1], x.dtype)))
 
-    def _start(self, x: Array) -> _Search:
-        return _Search(self._numbers(x)[0], jnp.zeros((), x.dtype))
+    def _start(self, x: Array) -> _TrialStep:
+        return _TrialStep(self._numbers(x)[0], jnp.zeros((), x.dtype))
 
     def _judge(
-        self, problem: Problem, old: Sample, new: Sample, search: _Search, guess: Array
-    ) -> tuple[Array, _Search]:
+        self, problem: Problem, old: Sample, new: Sample, search: _TrialStep, guess: Array
+    ) -> tuple[Array, _TrialStep]:
         """Whether the trial passes, and the next to try.
 
         `guess` stands in for the shortest step until one has been accepted.
@@ -75,15 +75,17 @@ class Backtracking(Module):
         noise += 16 * problem._eps * jnp.nan_to_num(jnp.abs(after))
 
         # The trapezoid rule for f and that same bound for h: true whenever t <= 2 (1 - alpha) / L.
-        bend = dot(direction, new.gradient - old.gradient) * (step / scale)
+        curvature = dot(direction, new.gradient - old.gradient) * (step / scale)
         size = jnp.abs(old.x) + reach * jnp.abs(old.gradient)
         # The rounding of large entries reaches small ones. It must not force a new shortest step.
         size = jnp.where(problem._entrywise & (step > shortest), size, largest(size))
         rounding = 4 * problem._eps * size
         slack = dot(jnp.abs(direction), rounding) / scale
-        plausible = (bend <= 2 * (1 - alpha) * square + slack) | jnp.all(jnp.abs(move) <= rounding)
+        plausible = (curvature <= 2 * (1 - alpha) * square + slack) | jnp.all(
+            jnp.abs(move) <= rounding
+        )
 
         accept = jnp.where(jnp.abs(margin) > noise, margin > 0, plausible)
         accept &= is_usable(new.value, new.gradient)
         shortest = jnp.where(accept & ((step < shortest) | (shortest == 0)), step, shortest)
-        return accept, _Search(jnp.where(accept, initial, beta * step), shortest)
+        return accept, _TrialStep(jnp.where(accept, initial, beta * step), shortest)

@@ -34,13 +34,13 @@ class EntropicPoint(FixedPoint):
         return self.linearize(problem, x, (), last, False).curvature.step
 
     def apply(self, problem: Problem, x: Array, step: Array, warm: PyTree) -> Array:
-        at = _Point.of(x)
+        at = _RaisedPoint.of(x)
         return jnp.exp(log_projection(problem, at.target(step, at.gradient(problem))))
 
     def linearize(
         self, problem: Problem, x: Array, warm: PyTree, metric: Array, dense: bool | None
     ) -> Linear:
-        at = _Point.of(x)
+        at = _RaisedPoint.of(x)
         gradient, hessian = at.gradient(problem), at.hessian(problem)
         # The gradient limits the step only so that rounding spares the entries that matter.
         slope = gradient * jnp.maximum(divide(x, largest(x)), 1e-3)
@@ -93,7 +93,7 @@ def log_projection(problem: Problem, y: Array) -> Array:
     return jnp.where(y < LOG_ZERO, LOG_ZERO, y)
 
 
-class _Point(NamedTuple):
+class _RaisedPoint(NamedTuple):
     """x, and a copy whose tiny entries are multiplied by constants until 1 / x^3 is finite.
 
     JAX needs that power to differentiate a logarithm. The raised entries are still negligible,
@@ -106,7 +106,7 @@ class _Point(NamedTuple):
     live: Array  # false for an exact zero, which stays one
 
     @classmethod
-    def of(cls, x: Array) -> "_Point":
+    def of(cls, x: Array) -> "_RaisedPoint":
         info, fixed = jnp.finfo(x.dtype), lax.stop_gradient(x)
         lowest, highest = (64 * float(info.tiny) ** power for power in (1 / 2, 1 / 3))
         least = jnp.clip(info.eps * largest(fixed), lowest, highest)

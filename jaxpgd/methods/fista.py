@@ -14,7 +14,7 @@ from jaxpgd.methods.adaptive import Adaptive, Sample
 from jaxpgd.methods.steps import Stepped
 
 
-class _State(NamedTuple):
+class _FistaState(NamedTuple):
     base: Sample  # the extrapolated point y
     t: Array
     step: Adaptive
@@ -39,7 +39,9 @@ class FISTA(Stepped):
         x, one = iterate.x, jnp.ones((), iterate.x.dtype)
         if self.step is not None:
             return x, one
-        return _State(Sample(x, one, x), one, Adaptive.start(iterate.step_size), jnp.array(True))
+        return _FistaState(
+            Sample(x, one, x), one, Adaptive.start(iterate.step_size), jnp.array(True)
+        )
 
     def _refreshed(self, problem: Problem, iterate: Iterate, state: Any) -> Any:
         if self.step is not None:
@@ -63,7 +65,9 @@ class FISTA(Stepped):
         following = (1 + jnp.sqrt(1 + 4 * t * t)) / 2
         return x + (t - 1) / following * move, following
 
-    def _adapt(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Iterate, _State]:
+    def _adapt(
+        self, problem: Problem, iterate: Iterate, state: _FistaState
+    ) -> tuple[Iterate, _FistaState]:
         base, size, reset = state.base, state.step.size, state.reset
         forward = jnp.where(reset, iterate.x, base.x - size * base.gradient)
         x, warm = problem.prox_from(forward, size, iterate.warm)
@@ -76,7 +80,7 @@ class FISTA(Stepped):
         # Momentum may have left the domain of f, through no fault of the step size.
         retreat = ~accept & ~reset & (state.t > 1)
         keep_size = reset | (retreat & ~jnp.isfinite(trial.value))
-        state = _State(
+        state = _FistaState(
             select(accept | reset, trial, base),
             jnp.where(accept, t, 1),
             select(keep_size, state.step, step),

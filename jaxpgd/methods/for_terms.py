@@ -1,8 +1,8 @@
 """The default method where the operator is given as terms."""
 
+from jaxpgd._contracts.method import TermMethod
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.primal_dual.proxes.model import affords_matrices
-from jaxpgd._engine.primal_dual.proxes.rule import TermMethod
 from jaxpgd._tracing.rewrites.degree import is_quadratic
 from jaxpgd.methods.augmented_lagrangian import AugmentedLagrangian
 from jaxpgd.methods.primal_dual import PrimalDual

@@ -4,7 +4,7 @@ from jaxpgd._contracts.method import Method, Nature
 
 
 class InteriorPoint(Method):
-    """Primal-dual interior-point steps, and an exact finish on the active set.
+    """Primal-dual interior-point steps, and a polish on the active set.
 
     It takes polyhedral sets, the four cones, `L2Ball` and `Ellipsoid`, in any number and on x or on
     a function of it; and the penalties `L1`, `Hinge`, `SquaredL2`, `ElasticNet` and `soft`. Neither

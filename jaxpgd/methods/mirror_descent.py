@@ -20,7 +20,7 @@ from jaxpgd.methods.steps import Stepped
 _GROWTH = 1.1  # of the step. An entry responds to it exponentially.
 
 
-class _State(NamedTuple):
+class _MirrorState(NamedTuple):
     at: Sample
     dual: Array  # the gradient of the potential at x
     rule: Adaptive | None
@@ -80,17 +80,19 @@ class MirrorDescent(Stepped):
             fixed_step=super()._nature.fixed_step,
         )
 
-    def init(self, problem: Problem, iterate: Iterate) -> _State:
+    def init(self, problem: Problem, iterate: Iterate) -> _MirrorState:
         x = self.mirror._revived(iterate.x) if self.step is None else iterate.x
         at, rule = Sample.at(problem, x), None
         if self.step is None:
             rule = Adaptive.start(self.mirror._first_step(iterate, at.gradient))
-        return _State(at, self.mirror._to_dual(problem, at.x), rule)
+        return _MirrorState(at, self.mirror._to_dual(problem, at.x), rule)
 
-    def _refreshed(self, problem: Problem, iterate: Iterate, state: _State) -> _State:
+    def _refreshed(self, problem: Problem, iterate: Iterate, state: _MirrorState) -> _MirrorState:
         return state._replace(at=Sample.at(problem, state.at.x))
 
-    def update(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Iterate, _State]:
+    def update(
+        self, problem: Problem, iterate: Iterate, state: _MirrorState
+    ) -> tuple[Iterate, _MirrorState]:
         old, rule = state.at, state.rule
         step = self._step_at(iterate) if rule is None else rule.size
         target = state.dual - step * old.gradient
@@ -98,11 +100,11 @@ class MirrorDescent(Stepped):
         new = Sample.at(problem, x)
 
         accept: Any = True
-        following = _State(new, dual, None)
+        following = _MirrorState(new, dual, None)
         if rule is not None:
             dual = self.mirror._recoverable(dual)
             accept, rule = _judge(problem, rule, old, new, dual - state.dual)
-            following = select(accept, _State(new, dual, rule), state._replace(rule=rule))
+            following = select(accept, _MirrorState(new, dual, rule), state._replace(rule=rule))
 
         result = mean_with(old.x, iterate, self.average) if self.average else x
         change = jnp.abs(x - old.x) + jnp.abs(x - result)
@@ -124,11 +126,11 @@ def _judge(
     seen /= unit(seen)
     ratio = divide(step * dot(seen, new.gradient - old.gradient), jnp.abs(dot(seen, dual_move)))
 
-    bend = new.value - old.value - dot(old.gradient, move)
+    remainder = new.value - old.value - dot(old.gradient, move)
     local_step = step * jnp.abs(divide(move, dual_move, 1.0))
     local_step = jnp.where(local_step > 0, local_step, step)
     allowed = dot(move, dual_move / step) + value_noise(problem, old, local_step)
-    accept = is_usable(new.value, new.gradient) & (ratio <= 2) & ~(bend > allowed)
+    accept = is_usable(new.value, new.gradient) & (ratio <= 2) & ~(remainder > allowed)
 
     most = jnp.where(jnp.any(dual_move != 0), rule.growth, 1)
     rule = rule.resized(accept, divide(1.0, jnp.abs(ratio), jnp.inf), most, ratio, _GROWTH)

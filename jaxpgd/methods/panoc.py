@@ -12,18 +12,18 @@ from jaxpgd._linalg.vectors import divide, dot, norm, select
 from jaxpgd.methods.adaptive import Sample, is_usable, value_noise
 
 
-class _Memory(NamedTuple):
+class _SecantPairs(NamedTuple):
     """Pairs of a move and the change that it made to the residual, newest first; zeros if none."""
 
     moves: Array
     changes: Array
 
-    def add(self, move: Array, change: Array) -> "_Memory":
+    def add(self, move: Array, change: Array) -> "_SecantPairs":
         length = norm(move)
         pair = divide(move, length), divide(change, length)
         rows = (jnp.concatenate([v[None], old[:-1]]) for v, old in zip(pair, self, strict=True))
         curved = dot(*pair) > jnp.finfo(move.dtype).eps * norm(pair[1])
-        return select(curved, _Memory(*rows), self)
+        return select(curved, _SecantPairs(*rows), self)
 
     def solve(self, v: Array) -> Array:
         """The L-BFGS inverse times v, by the two-loop recursion."""
@@ -43,7 +43,7 @@ class _Memory(NamedTuple):
         return lax.scan(restore, v, (*self, weights, shares), reverse=True)[0]
 
 
-class _State(NamedTuple):
+class _PanocState(NamedTuple):
     base: Sample  # need not be feasible
     landing: Array  # of its proximal-gradient step
     residual: Array  # that step
@@ -52,7 +52,7 @@ class _State(NamedTuple):
     size: Array
     growing: Array  # no step has been too long yet
     fresh: Array  # the next trial starts anew from x
-    memory: _Memory
+    memory: _SecantPairs
 
 
 class PANOC(Method):
@@ -75,16 +75,18 @@ class PANOC(Method):
         if not (isinstance(self.memory, int) and self.memory > 0):
             raise ValueError(f"PANOC's memory must be a positive integer, but is {self.memory!r}.")
 
-    def init(self, problem: Problem, iterate: Iterate) -> _State:
+    def init(self, problem: Problem, iterate: Iterate) -> _PanocState:
         x, zero, yes = iterate.x, jnp.zeros_like(iterate.step_size), jnp.array(True)
         blank = jnp.zeros((self.memory, x.size), x.dtype)
-        base, memory = Sample(x, zero, x), _Memory(blank, blank)
-        return _State(base, x, x, x, zero, iterate.step_size, yes, yes, memory)
+        base, memory = Sample(x, zero, x), _SecantPairs(blank, blank)
+        return _PanocState(base, x, x, x, zero, iterate.step_size, yes, yes, memory)
 
-    def _refreshed(self, problem: Problem, iterate: Iterate, state: _State) -> _State:
+    def _refreshed(self, problem: Problem, iterate: Iterate, state: _PanocState) -> _PanocState:
         return state._replace(fresh=jnp.array(True))
 
-    def update(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Iterate, _State]:
+    def update(
+        self, problem: Problem, iterate: Iterate, state: _PanocState
+    ) -> tuple[Iterate, _PanocState]:
         old, size, fresh = state.base, state.size, state.fresh
         before = state.residual
         y = jnp.where(fresh, iterate.x, state.landing + state.share * (state.direction - before))
@@ -98,9 +100,9 @@ class PANOC(Method):
 
         # The envelope bounds the objective at the landing point only if the step is short enough.
         value = problem.value(landing)
-        bend = value - new.value - dot(new.gradient, residual)
+        remainder = value - new.value - dot(new.gradient, residual)
         usable = is_usable(new.value, new.gradient) & jnp.isfinite(value)
-        short = usable & (bend <= 0.95 * energy(residual) + noise)
+        short = usable & (remainder <= 0.95 * energy(residual) + noise)
         # Near the solution values drown in rounding, and a step that is too long shows here.
         plain = ~fresh & (state.share == 0)
         short &= ~plain | (dot(new.gradient - old.gradient, before) <= 3 * energy(before))
@@ -114,12 +116,14 @@ class PANOC(Method):
         accept = short & (fresh | plain | (rise <= -0.01 * energy(before) - noise) | within_noise)
 
         shrink = ~short & (fresh | plain)
-        grow = accept & (state.growing | plain) & (bend + noise < 0.1 * energy(residual))
-        memory = select(fresh | plain, _Memory(*map(jnp.zeros_like, state.memory)), state.memory)
+        grow = accept & (state.growing | plain) & (remainder + noise < 0.1 * energy(residual))
+        memory = select(
+            fresh | plain, _SecantPairs(*map(jnp.zeros_like, state.memory)), state.memory
+        )
         memory = memory.add(jnp.where(fresh, 0, y - old.x), before - residual)
         # A share that moves the trial by less than the plain step does is not worth trying.
         smaller = jnp.where(state.share * norm(state.direction) > norm(before), state.share / 4, 0)
-        advanced = _State(new, landing, residual, memory.solve(residual), *state[4:-1], memory)
+        advanced = _PanocState(new, landing, residual, memory.solve(residual), *state[4:-1], memory)
         following = select(accept, advanced, state)._replace(
             share=jnp.where(accept, 1, smaller),
             size=size * jnp.where(shrink, 0.25, jnp.where(grow, 4, 1)),

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._base.module import PyTree
-from jaxpgd._contracts.method import Method
+from jaxpgd._contracts.method import Method, TermMethod
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.primal_dual.proxes.model import terms_of
-from jaxpgd._engine.primal_dual.proxes.newton import newton_step
-from jaxpgd._engine.primal_dual.proxes.rule import Merit, Move, Standing, TermMethod
+from jaxpgd._engine.primal_dual.proxes.newton import merit_newton_step
+from jaxpgd._engine.primal_dual.proxes.rule import Merit, Move, TestedPoint
 from jaxpgd._linalg.probes import spectral_radius
 from jaxpgd._linalg.vectors import divide, dot, select, stack
 from jaxpgd._tracing.control_flow import repeat, run_if
@@ -37,13 +37,13 @@ class _Pair(NamedTuple):
 class _Units(NamedTuple):
     """Diagonal metrics in which C has norm 1, and the curvature of f in them."""
 
-    stiffness: Array
+    primal_weights: Array
     penalty_parameter: Array
     curvature: Array
 
     def lengths(self, a: _Pair, b: _Pair) -> tuple[Array, Array]:
         dx, dy = a.x - b.x, a.y - b.y
-        return jnp.sqrt(dot(self.stiffness * dx, dx)), jnp.sqrt(
+        return jnp.sqrt(dot(self.primal_weights * dx, dx)), jnp.sqrt(
             dot(dy / self.penalty_parameter, dy)
         )
 
@@ -61,7 +61,7 @@ class _Epoch(NamedTuple):
         return cls(start, start.x, start, jnp.zeros((), start.x.dtype))
 
 
-class _State(NamedTuple):
+class _PrimalDualState(NamedTuple):
     epoch: _Epoch
     start: _Pair  # of the epoch
     units: _Units
@@ -95,44 +95,50 @@ class PrimalDual(TermMethod):
     def _forms_matrices(self, problem: Problem) -> bool:
         return False
 
-    def _blank(self, x: Array, y: Array) -> _State:
+    def _blank(self, x: Array, y: Array) -> _PrimalDualState:
         zero, start = jnp.zeros((), x.dtype), _Pair(x, y)
-        return _State(_Epoch.at(start), start, _Units(x, y, zero), zero, zero, zero, jnp.int32(0))
+        return _PrimalDualState(
+            _Epoch.at(start), start, _Units(x, y, zero), zero, zero, zero, jnp.int32(0)
+        )
 
-    def _step(self, at: Standing, state: _State) -> tuple[Move, _State]:
+    def _step(self, at: TestedPoint, state: _PrimalDualState) -> tuple[Move, _PrimalDualState]:
         here, zero = _Pair(at.local.x, at.local.y), jnp.zeros_like(state.balance)
         state = run_if(at.fresh | (not at.model.problem._quadratic), lambda s: _sized(at, s), state)
         move = Move.plain(*here, zero, jnp.int32(0))
-        move, state = run_if(~at.on_trial & at.wanted, lambda p: _run(at, p[1]), (move, state))
-        return run_if(at.on_trial, lambda _: newton_step(at, Merit.refuting(at))[0], move), state
+        move, state = run_if(~at.testing & at.wanted, lambda p: _run(at, p[1]), (move, state))
+        return run_if(
+            at.testing, lambda _: merit_newton_step(at, Merit.for_the_test(at))[0], move
+        ), state
 
 
-def _sized(at: Standing, old: _State) -> _State:
+def _sized(at: TestedPoint, old: _PrimalDualState) -> _PrimalDualState:
     """A fresh state, or else the old one with the curvature of f measured again."""
-    local, metric, here = at.local, at.metric, _Pair(at.local.x, at.local.y)
-    stiffness = at.model.terms.fitted(metric.stiffness, jnp.mean)
-    roots = jnp.sqrt(jnp.where(at.fresh, stiffness, old.units.stiffness))
+    local, scaling, here = at.local, at.scaling, _Pair(at.local.x, at.local.y)
+    primal_weights = at.model.terms.fitted(scaling.primal_weights, jnp.mean)
+    roots = jnp.sqrt(jnp.where(at.fresh, primal_weights, old.units.primal_weights))
     norm_of = lambda product: (
         _MARGIN * spectral_radius(lambda v: product(v / roots) / roots, roots, _POWER_STEPS)
     )
-    coupling = norm_of(lambda v: local.pull(metric.penalty_parameter * local.push(v)))
-    curvature = norm_of(local.bend)
+    coupling = norm_of(lambda v: local.pull(scaling.penalty_parameter * local.push(v)))
+    curvature = norm_of(local.objective_hessian)
     units = _Units(
-        stiffness, divide(metric.penalty_parameter, coupling, metric.penalty_parameter), curvature
+        primal_weights,
+        divide(scaling.penalty_parameter, coupling, scaling.penalty_parameter),
+        curvature,
     )
     one, never = jnp.ones_like(curvature), jnp.full_like(curvature, jnp.inf)
-    fresh = _State(_Epoch.at(here), here, units, one, never, never, jnp.int32(0))
+    fresh = _PrimalDualState(_Epoch.at(here), here, units, one, never, never, jnp.int32(0))
     curvature = jnp.maximum(curvature, 0.7 * old.units.curvature)
     return select(at.fresh, fresh, old._replace(units=old.units._replace(curvature=curvature)))
 
 
-def _iterated(at: Standing, state: _State, epoch: _Epoch) -> _Epoch:
+def _iterated(at: TestedPoint, state: _PrimalDualState, epoch: _Epoch) -> _Epoch:
     """One iteration. It is stable if 1 / step exceeds the dual step and share * curvature / 2."""
     model, units, balance, (x, y) = at.model, state.units, state.balance, epoch.now
     count = epoch.length + 1
     least = divide(_INERTIA * balance, units.curvature, 1)
     share = jnp.minimum(jnp.maximum(2 / (count + 1), least), 1)
-    steps = 1 / (0.8 * share * units.curvature + balance) * (1 / units.stiffness)
+    steps = 1 / (0.8 * share * units.curvature + balance) * (1 / units.primal_weights)
     gradient = model.first_order(epoch.lagging + share * (x - epoch.lagging))[1]
     x = model.terms.first_prox(x - steps * (gradient + at.local.pull(y)), steps)
     ahead = model.terms.image(2 * x - epoch.now.x)
@@ -141,7 +147,7 @@ def _iterated(at: Standing, state: _State, epoch: _Epoch) -> _Epoch:
     return _Epoch(now, epoch.lagging + share * (x - epoch.lagging), mean, count)
 
 
-def _run(at: Standing, state: _State) -> tuple[Move, _State]:
+def _run(at: TestedPoint, state: _PrimalDualState) -> tuple[Move, _PrimalDualState]:
     """A run of iterations, and a restart if one is due."""
     units, balance = state.units, state.balance
     count = jnp.clip(state.total // 4, *_ITERATIONS)
@@ -170,7 +176,9 @@ def _run(at: Standing, state: _State) -> tuple[Move, _State]:
     # Multipliers that are not unique can drift without end, and would starve the steps in x.
     starved = at.found.violation < _STARVED * at.found.error
     ratio = jnp.where(starved, jnp.minimum(ratio, _LEANING**2), ratio)
-    restarted = _State(_Epoch.at(best), best, units, balance * jnp.sqrt(ratio), error, error, total)
+    restarted = _PrimalDualState(
+        _Epoch.at(best), best, units, balance * jnp.sqrt(ratio), error, error, total
+    )
     new = select(restarts, restarted, state._replace(epoch=epoch, last=error, total=total))
 
     # The curvature of f was greater on the way than where it was measured.

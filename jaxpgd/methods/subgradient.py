@@ -25,7 +25,7 @@ class _Travel(NamedTuple):
         return _Travel(self.start, distance, norm(stack([self.slopes, norm(gradient)])))
 
 
-class _State(NamedTuple):
+class _SubgradientState(NamedTuple):
     x: Array  # of the recurrence, which is not the point returned
     gradient: Array
     lowest: Array  # objective
@@ -64,7 +64,7 @@ class Subgradient(Stepped):
     def _nature(self) -> Nature:
         return super()._nature._replace(smooth=False)
 
-    def init(self, problem: Problem, iterate: Iterate) -> _State:
+    def init(self, problem: Problem, iterate: Iterate) -> _SubgradientState:
         x, travel = iterate.x, None
         value, gradient = problem.value_and_grad(x)
         if self.step is None:
@@ -74,13 +74,17 @@ class Subgradient(Stepped):
             guess = jnp.minimum(iterate.step_size * slope, to_zero) / 100
             reach = jnp.where(norm(x) > 0, norm(x), guess)
             travel = _Travel(x, 1e-3 * reach, slope)
-        return _State(x, gradient, value + problem.penalty(x), travel)
+        return _SubgradientState(x, gradient, value + problem.penalty(x), travel)
 
-    def _refreshed(self, problem: Problem, iterate: Iterate, state: _State) -> _State:
+    def _refreshed(
+        self, problem: Problem, iterate: Iterate, state: _SubgradientState
+    ) -> _SubgradientState:
         lowest = problem.value(iterate.x) + problem.penalty(iterate.x)
         return state._replace(gradient=problem.grad(state.x), lowest=lowest)
 
-    def update(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Iterate, _State]:
+    def update(
+        self, problem: Problem, iterate: Iterate, state: _SubgradientState
+    ) -> tuple[Iterate, _SubgradientState]:
         travel, lowest = state.travel, state.lowest
         if travel is None:
             step = self._step_at(iterate)
@@ -103,4 +107,4 @@ class Subgradient(Stepped):
         evaluations = 1 + (iterate.evaluations == 0)
         iterate = iterate.advance(result, step, warm, evaluations=evaluations, change=change)
         travel = None if travel is None else travel.following(x, gradient)
-        return iterate, _State(x, gradient, lowest, travel)
+        return iterate, _SubgradientState(x, gradient, lowest, travel)

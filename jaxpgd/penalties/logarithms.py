@@ -28,8 +28,8 @@ class LogBarrier(_OnPositives):
         return _barrier_prox(x, step * self.weight)
 
     def _value(self, x: Array) -> Array:
-        at_wall = jnp.where(self.weight > 0, jnp.inf, 0)
-        return jnp.sum(jnp.where(x <= 0, at_wall, -self.weight * _log(x)))
+        at_zero = jnp.where(self.weight > 0, jnp.inf, 0)
+        return jnp.sum(jnp.where(x <= 0, at_zero, -self.weight * _log(x)))
 
 
 class NegativeEntropy(_OnPositives):

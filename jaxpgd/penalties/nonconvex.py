@@ -91,8 +91,8 @@ class SCAD(Separable):
 
     def _value(self, x: Array) -> Array:
         size = _capped(jnp.abs(x), self.gamma * self.weight)
-        bend = jnp.where(size > self.weight, size - self.weight, 0)
-        return jnp.sum(self.weight * size - bend * (bend / (2 * (self.gamma - 1))))
+        excess = jnp.where(size > self.weight, size - self.weight, 0)
+        return jnp.sum(self.weight * size - excess * (excess / (2 * (self.gamma - 1))))
 
 
 def _hard_threshold(x: Array, threshold: Array) -> Array:

@@ -31,10 +31,10 @@ class Quadratic(Penalty):
         return super()._bind(layout)
 
     def _prepare(self, x: Array) -> Penalty:
-        return _Diagonalised(Form.of(self.Q, x.size), self.q)
+        return _DiagonalQuadratic(Form.of(self.Q, x.size), self.q)
 
 
-class _Diagonalised(Penalty):
+class _DiagonalQuadratic(Penalty):
     form: Form
     q: PyTree
 

@@ -27,10 +27,10 @@ def variation_jumps(x: Array, weight: Array) -> Array:
         knots = lax.dynamic_update_slice(knots, knot, (place,), allow_negative_indices=False)
         bounds = write_at(bounds, crossing, root)
         inwards = 1 - 2 * (crossing & 1)
-        position, bend = (read_at(knots, 2 * (near + inwards) + i) for i in (0, 1))
+        position, slope_change = (read_at(knots, 2 * (near + inwards) + i) for i in (0, 1))
         remaining = (far - near) * inwards - 1 - (crossing & 1)
         passed = (remaining > 0) & (inwards * (root - position) > 0)
-        steeper = slope + inwards * bend
+        steeper = slope + inwards * slope_change
         # Past the last knot the crossing is known outright, which stops rounding from building up.
         reach = jnp.where(crossing == last, weight, 2 * weight)
         from_lower = read_at(bounds, crossing - 1) + reach / steeper

@@ -34,6 +34,12 @@ class _Between(Set):
     def _ends(self) -> tuple[ArrayLike, ArrayLike]:
         raise NotImplementedError
 
+    def _requirements(self) -> Requirements:
+        lower, upper = self._ends()
+        holds_zero = jnp.less_equal(lower, 0) & jnp.greater_equal(upper, 0)
+        yield abs(self.normal) < math.inf, "normal must be finite"
+        yield jnp.any(self.normal != 0) | holds_zero, "a zero normal makes the set empty"
+
     def _project(self, x: Array) -> Array:
         carefully = lambda: _carefully(x, self.normal, *self._ends())
         if x.size < LONG or self.normal.shape != x.shape:
@@ -58,10 +64,8 @@ class Hyperplane(_Between):
     _traits = Trait.SYMMETRIC | Trait.LINEAR | Trait.SHORTCUT
 
     def _requirements(self) -> Requirements:
-        nonzero = jnp.any(self.normal != 0)
-        yield abs(self.normal) < math.inf, "normal must be finite"
         yield abs(self.offset) < math.inf, "offset must be finite"
-        yield nonzero | (self.offset == 0), "a zero normal makes the set empty"
+        yield from super()._requirements()
 
     def _ends(self) -> tuple[ArrayLike, ArrayLike]:
         return self.offset, self.offset
@@ -82,10 +86,8 @@ class Halfspace(_Between):
     _traits = Trait.SYMMETRIC | Trait.LINEAR | Trait.SHORTCUT
 
     def _requirements(self) -> Requirements:
-        nonzero = jnp.any(self.normal != 0)
-        yield abs(self.normal) < math.inf, "normal must be finite"
         yield self.offset > -math.inf, "offset must be above -inf"
-        yield nonzero | (self.offset >= 0), "a zero normal makes the set empty"
+        yield from super()._requirements()
 
     def _ends(self) -> tuple[ArrayLike, ArrayLike]:
         return -math.inf, self.offset
@@ -107,11 +109,8 @@ class Slab(_Between):
     _traits = Trait.SYMMETRIC | Trait.LINEAR | Trait.SHORTCUT
 
     def _requirements(self) -> Requirements:
-        nonzero = jnp.any(self.normal != 0)
-        yield abs(self.normal) < math.inf, "normal must be finite"
         yield from bound_requirements(self.lower, self.upper)
-        holds_zero = (self.lower <= 0) & (self.upper >= 0)
-        yield nonzero | holds_zero, "a zero normal makes the set empty"
+        yield from super()._requirements()
 
     def _ends(self) -> tuple[ArrayLike, ArrayLike]:
         return self.lower, self.upper

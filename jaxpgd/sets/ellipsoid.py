@@ -56,10 +56,12 @@ class Ellipsoid(Set):
     def _prepare(self, x: Array) -> Penalty:
         form = Form.of(self.Q, x.size)
         scale = unit(form.values)
-        return _Diagonalised(form.scaled(1 / scale), self.radius / jnp.sqrt(scale), self.center)
+        return _DiagonalEllipsoid(
+            form.scaled(1 / scale), self.radius / jnp.sqrt(scale), self.center
+        )
 
 
-class _Diagonalised(Set):
+class _DiagonalEllipsoid(Set):
     form: Form
     radius: PyTree
     center: PyTree

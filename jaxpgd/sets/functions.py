@@ -55,10 +55,10 @@ class Inequality(OfFunction, Set):
 
     def _as_term(self, layout: Layout, place: int) -> Term:
         term = super()._as_term(layout, place)
-        return term._replace(map=_Finite(term.map))
+        return term._replace(map=_FiniteRows(term.map))
 
 
-class _Finite(Module):
+class _FiniteRows(Module):
     """A function in which a row with an infinite limit always holds."""
 
     function: Any

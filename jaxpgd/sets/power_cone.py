@@ -42,7 +42,7 @@ class PowerCone(Set):
         return [Gaps(x.ravel(), Power(self, 3))]
 
     def _project(self, x: Array) -> Array:
-        """By Hien's equation (2015), in the logarithm of the odds of the share of c that stays."""
+        """Hien's equation (2015), solved for the log-odds of the share of c that stays."""
         scale, eps, p = unit(x), jnp.finfo(x.dtype).eps, self.exponent
         v = x.ravel() / scale
         a, b, c = lax.stop_gradient(v)

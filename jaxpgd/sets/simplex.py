@@ -116,13 +116,13 @@ def _lowest_ratio(ratios: Array, step: Array, radius: Array, peak: Array) -> Arr
 
 
 def _in_pairs(ratios: Array, step: Array, radius: Array) -> Array:
-    """With quadratic work, but no loop, whose predicates would cost an accelerator more."""
+    """The threshold by quadratic work but no loop, whose predicates cost an accelerator more."""
     above = column_totals(step[:, None] * jnp.maximum(ratios[:, None] - ratios, 0))
     return -highest(jnp.where((above < radius) | (above == 0), -ratios, -jnp.inf))
 
 
 def _in_passes(ratios: Array, step: Array, radius: Array, peak: Array) -> Array:
-    """By the method of `_newton`."""
+    """The threshold by the passes of `_newton`."""
 
     def michelot(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         threshold, previous, trips, _ = carry

@@ -117,10 +117,10 @@ class Frames:
 
         On a face, slack + G * multiplier = 0 fixes whichever of the two that determines better.
         """
-        dual_diagonal, stiff = self.dual_diagonal, self.dual_diagonal < self.balance
+        dual_diagonal, nearly_tight = self.dual_diagonal, self.dual_diagonal < self.balance
         of_face = (
-            jnp.where(stiff, -dual_diagonal * multipliers, gaps),
-            jnp.where(stiff, multipliers, -gaps * self.weights),
+            jnp.where(nearly_tight, -dual_diagonal * multipliers, gaps),
+            jnp.where(nearly_tight, multipliers, -gaps * self.weights),
         )
         slacks = jnp.where(self.on_face, of_face[0], jnp.where(dual_diagonal == 0, 0, slacks))
         return slacks, jnp.where(self.on_face, of_face[1], multipliers)
@@ -130,12 +130,12 @@ class Frames:
         return self.cones.replaced(jnp.zeros_like(self.dual_diagonal), self._each("centre"))
 
     def second_order(self, ds: Array, dz: Array) -> Array:
-        """`Frame.second_order`, likewise."""
+        """Mehrotra's correction for each cone, and zeros elsewhere."""
         found = self._each("second_order", ds, dz)
         return self.cones.replaced(jnp.zeros_like(self.dual_diagonal), found)
 
     def reaches(self, ds: Array, dz: Array) -> Array:
-        """The largest of the slacks' and of the multipliers'. A face sets no limit."""
+        """The largest inverse step lengths of slacks and multipliers. A face sets no limit."""
         found = join(self._each("reaches", ds, dz), -1)
         return jnp.where(self.on_face, 0, jnp.max(found, axis=-1))
 
@@ -145,7 +145,10 @@ class Frames:
 
 
 def _turned(frame: Frame, rows: Array) -> Array:
-    """A small cone's basis is formed, so that the work runs along the rows and not across them."""
+    """The rows of like cones, in their frames.
+
+    A small cone's basis is formed, so that the work runs along the rows and not across them.
+    """
     count, size, _ = rows.shape
     if size > _SMALL:
         return jnp.moveaxis(frame.into(jnp.moveaxis(rows, 2, 0)), 0, 2)

@@ -30,76 +30,92 @@ class Measured:
     change: Array  # in x
     length: Array
     primal_reach: Array  # the inverse of the share at which a first side is in the way
-    fall: Array  # of the Lagrangian's tangent along it
-    bend: Array  # the curvature along it
-    fall_blur: Array  # how much of either rounding may cause
-    bend_blur: Array
+    decrease: Array  # of the Lagrangian's tangent along it
+    curvature: Array  # the curvature along it
+    decrease_noise: Array  # how much of either rounding may cause
+    curvature_noise: Array
     deficit: Array  # what the multipliers charge for the rows' violation
     imbalance: Array  # and how much of that a move of length 1 could mend
 
 
 def is_stationary(at: Residuals) -> Array:
     """The gradient is balanced and the rows hold, and f gains little by their violation."""
-    stake, is_near = at.stake(), at.size <= far(at.size.dtype) * at.reference.size
-    honest: Array | bool = True
+    objective_scale, is_near = (
+        at.objective_scale(),
+        at.size <= far(at.size.dtype) * at.reference.size,
+    )
+    sound: Array | bool = True
     if at.program.curved is not None:
         # Multipliers that grow without end swell the Hessian, as does an x far along a narrow set.
         own = at.cost * at.extent + jnp.abs(at.local.value)
-        honest = is_near | at.aim.distance | (at.bend_blur <= at.aim.limits.tolerable * own)
-        stake = jnp.minimum(stake, own + at.eps**0.5 * stake)
-        honest &= at.forgone <= at.aim.limits.small * stake
-    honest &= at.cheated <= ROUNDING * jnp.maximum(at.aim.tol, at.program.default_tol) * stake
+        sound = is_near | at.aim.distance | (at.quadratic_noise <= at.aim.limits.tolerable * own)
+        objective_scale = jnp.minimum(objective_scale, own + at.eps**0.5 * objective_scale)
+        sound &= at.coordinate_gain <= at.aim.limits.small * objective_scale
+    sound &= (
+        at.violation_cost
+        <= ROUNDING * jnp.maximum(at.aim.tol, at.program.default_tol) * objective_scale
+    )
     # Far from the data's scale, a slope that is small beside the gradient's terms can gain much.
-    honest &= is_near | (at.slope_left * at.size <= at.aim.limits.small * at.stake())
-    return at.finite & (at.residual <= at.aim.tol) & (at.violation == 0) & honest
+    sound &= is_near | (at.slope_left * at.size <= at.aim.limits.small * at.objective_scale())
+    return at.finite & (at.residual <= at.aim.tol) & (at.violation == 0) & sound
 
 
 def is_settled(at: Residuals, step: Measured, before: Array) -> Array:
-    """A residual leaves an error as large as the condition number makes it. The step is that.
+    """Whether the Newton step, which estimates the error in x, is short or gains nothing.
 
     `before` is the value one step ago, if that was a test too, or else infinite.
     """
-    (_, small, tolerable), stake = at.aim.limits, at.stake()
+    (_, small, tolerable), objective_scale = at.aim.limits, at.objective_scale()
     # Newton steps on a curved f double the digits, so the first of them are held to less.
     limit = jnp.where(at.aim.lenient | at.program.is_quadratic, tolerable, small)
     size = jnp.maximum(at.size, at.program.default_tol * at.reference.size)
     # The solve may have missed a soft direction, and then the minimum lies further along the step.
-    short = (step.length <= limit * size) & (step.length * step.fall <= limit * size * step.bend)
+    short = (step.length <= limit * size) & (
+        step.length * step.decrease <= limit * size * step.curvature
+    )
     short |= step.length <= ROUNDING * at.eps * size
-    flat = step.bend <= ROUNDING * step.bend_blur
+    flat = step.curvature <= ROUNDING * step.curvature_noise
     # Nothing is to gain up to the first side in the way, nor over the extent of x.
-    gain, most = step.fall - step.fall_blur, at.aim.tol * stake
+    gain, most = step.decrease - step.decrease_noise, at.aim.tol * objective_scale
     futile = (gain <= most * step.primal_reach) & (gain * at.extent <= most * step.length)
     # The Hessian's rounding may hide a curvature, so a step that seems futile is tried.
-    blur = at.slope_blur + at.eps * (ROUNDING * at.bend_blur + jnp.abs(at.local.value))
-    linear = at.program.is_quadratic & (at.reference.bend == 0)
-    futile &= at.aim.distance | linear | (before - at.local.value <= ROUNDING * blur)
-    hidden = at.slope_blur + jnp.where(short, small / HIDDEN_SHARE, 1) * at.bend_blur
-    settled = (short | (flat & futile)) & (hidden <= small * stake)
+    noise_level = at.linear_noise + at.eps * (
+        ROUNDING * at.quadratic_noise + jnp.abs(at.local.value)
+    )
+    linear = at.program.is_quadratic & (at.reference.curvature == 0)
+    futile &= at.aim.distance | linear | (before - at.local.value <= ROUNDING * noise_level)
+    hidden = at.linear_noise + jnp.where(short, small / HIDDEN_SHARE, 1) * at.quadratic_noise
+    settled = (short | (flat & futile)) & (hidden <= small * objective_scale)
     return settled if at.program.is_quadratic else settled & ~_outruns_the_model(at, step)
 
 
 def _outruns_the_model(at: Residuals, step: Measured) -> Array:
-    """A real force multiplies an entry, so the step is short only for an edge's curvature."""
-    x, forces = at.point.x, at.local.hessian.diagonal * jnp.abs(step.change)
+    """Whether the step multiplies an entry, and so is short only for an edge's curvature."""
+    x, gradient_changes = at.point.x, at.local.hessian.diagonal * jnp.abs(step.change)
     grows = (x != 0) & (jnp.abs(x + step.change) > EDGE_GROWTH * jnp.abs(x))
-    return peak(jnp.where(grows, forces, 0)) > at.aim.limits.tolerable * at.force
+    return peak(jnp.where(grows, gradient_changes, 0)) > at.aim.limits.tolerable * at.gradient_scale
 
 
 def has_no_gap(at: Residuals, rests: Array, best: Array) -> Array:
     """The test of a stationary point inside: the complementarity gap bounds what f could gain.
 
     That is to be little beside f, or once the loop `rests`, beside the terms of f. The bound
-    is refuted if a polish has been lower, at the value `best`.
+    does not hold if a polish has been lower, at the value `best`.
     """
-    blur, stake = at.slope_blur + at.bend_blur, at.stake()
-    objective = jnp.maximum(jnp.abs(at.linear) + jnp.abs(at.bend), _LEAST_OBJECTIVE * stake)
-    most = at.aim.tol * objective + ROUNDING * (blur + at.eps * stake)
+    noise_level, objective_scale = at.linear_noise + at.quadratic_noise, at.objective_scale()
+    objective = jnp.maximum(
+        jnp.abs(at.linear_part) + jnp.abs(at.quadratic_part), _LEAST_OBJECTIVE * objective_scale
+    )
+    most = at.aim.tol * objective + ROUNDING * (noise_level + at.eps * objective_scale)
     own = rests | at.aim.distance | (at.gap <= at.aim.tol * jnp.abs(at.local.value))
-    closed = own & (at.gap + at.unpaid <= most)
-    slight = at.aim.limits.tolerable * jnp.abs(best) + ROUNDING * (at.slope_blur + at.gap)
+    closed = own & (at.gap + at.dual_gap <= most)
+    slight = at.aim.limits.tolerable * jnp.abs(best) + ROUNDING * (at.linear_noise + at.gap)
     closed &= at.local.value <= best + slight
-    return closed & (at.primal <= consistent(at.eps)) & (blur <= at.aim.limits.small * stake)
+    return (
+        closed
+        & (at.primal <= consistent(at.eps))
+        & (noise_level <= at.aim.limits.small * objective_scale)
+    )
 
 
 def is_out_of_reach(at: Residuals, step: Measured, factor: Array) -> Array:
@@ -123,10 +139,14 @@ def is_unbounded(at: Residuals, first: Array) -> Array:
         if at.program.curved is not None:
             # Their slopes get squared. And a set that x runs along may be lost in its rounding.
             beyond = jnp.minimum(beyond, float(jnp.finfo(size.dtype).max) ** 0.35)
-            blurred = at.bend_blur > at.aim.limits.tolerable * jnp.abs(value)
-            beyond = jnp.where(along & blurred & (value < -jnp.abs(first)), 0, beyond)
+            noisy = at.quadratic_noise > at.aim.limits.tolerable * jnp.abs(value)
+            beyond = jnp.where(along & noisy & (value < -jnp.abs(first)), 0, beyond)
         falls = (size > beyond) & (value < first)
         return on_a_ray & (falls | (-value > infinity_from(jnp.abs(first))))
-    rounding = ROUNDING * jnp.maximum(at.bend_blur, eps * at.reference.bend * size * size)
-    descends = -at.linear > eps**0.5 * at.reference.cost * size
-    return on_a_ray & (((at.bend <= rounding) & descends) | (at.bend < -rounding))
+    rounding = ROUNDING * jnp.maximum(
+        at.quadratic_noise, eps * at.reference.curvature * size * size
+    )
+    descends = -at.linear_part > eps**0.5 * at.reference.cost * size
+    return on_a_ray & (
+        ((at.quadratic_part <= rounding) & descends) | (at.quadratic_part < -rounding)
+    )

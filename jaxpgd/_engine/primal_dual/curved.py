@@ -7,7 +7,7 @@ They are powers of two, and between trips the state is in those of the start.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._engine.primal_dual.program import Tangency
+from jaxpgd._engine.primal_dual.program import Linearisation
 from jaxpgd._engine.primal_dual.residual import SMALLEST
 from jaxpgd._engine.primal_dual.sides import Point, Sides
 from jaxpgd._engine.primal_dual.state import SEEKING, SOLVING, LoopState
@@ -24,30 +24,40 @@ class Linearised:
     """The `task` and the `state` for one trip."""
 
     def __init__(self, task: Task, state: LoopState) -> None:
-        first, search, point, size = task.program, state.search, state.point, state.reference.size
-        assert search is not None
+        first, restoration, point, size = (
+            task.program,
+            state.restoration,
+            state.point,
+            state.reference.size,
+        )
+        assert restoration is not None
         # Each entry is measured against the size that it has had of late, and x against its own.
         solving = state.mode == SOLVING
         x = first.lifting.of_x(point.x)
-        sizes = jnp.maximum(jnp.abs(x), _MEMORY * search.sizes)
-        sizes = jnp.where(solving, sizes, search.sizes)
+        sizes = jnp.maximum(jnp.abs(x), _MEMORY * restoration.sizes)
+        sizes = jnp.where(solving, sizes, restoration.sizes)
         largest = peak(sizes)
         size = jnp.where(largest > 0, jnp.minimum(size, largest), size)
         shares = jnp.maximum(sizes, _LEAST_SIZE * size) / jnp.maximum(largest, _LEAST_SIZE * size)
         columns = first.units.columns * power_of_two(2**0.5 * shares)
 
         least = jnp.where(point.fresh, 1, SMALLEST) * size
-        restoring = (state.mode == SEEKING) & (search.rounds > 0)
+        restoring = (state.mode == SEEKING) & (restoration.rounds > 0)
         y = jnp.where(point.fresh, 0, point.multipliers[: first.sides.count] * first.units.rows)
         # A distance, or the sum of squares that is restored, must keep its weights.
-        kept = jnp.where(~solving & ~point.fresh, search.units.rows, 0)
-        at = Tangency(y, jnp.maximum(peak(x), least), kept, ~solving & ~restoring, restoring)
+        kept = jnp.where(~solving & ~point.fresh, restoration.units.rows, 0)
+        at = Linearisation(y, jnp.maximum(peak(x), least), kept, ~solving & ~restoring, restoring)
         program = first.retaken(point.x, columns, at)
 
         self.task, self.sides = task._replace(program=program), first.sides
         self.ratios = Units(*map(jnp.divide, program.units, first.units))
-        self.reference, search = state.reference, search._replace(sizes=sizes, units=program.units)
-        state = state._replace(search=search, reference=self.reference._replace(size=size))
+        self.reference, restoration = (
+            state.reference,
+            restoration._replace(sizes=sizes, units=program.units),
+        )
+        state = state._replace(
+            restoration=restoration, reference=self.reference._replace(size=size)
+        )
         self.state = _converted(state, self.sides, self.ratios)
 
     def restored(self, state: LoopState) -> LoopState:
@@ -57,7 +67,7 @@ class Linearised:
 
 
 def _converted(state: LoopState, sides: Sides, ratios: Units) -> LoopState:
-    assert state.search is not None
+    assert state.restoration is not None
     of_x: Array = 1 / ratios.columns
     of_sides = sides.joined(ratios.rows, of_x, of_x)
 
@@ -71,5 +81,5 @@ def _converted(state: LoopState, sides: Sides, ratios: Units) -> LoopState:
         inside=converted(state.inside),
         anchor=state.anchor * of_x,
         y=state.y / ratios.rows,
-        search=state.search._replace(start=state.search.start * of_x),
+        restoration=state.restoration._replace(start=state.restoration.start * of_x),
     )

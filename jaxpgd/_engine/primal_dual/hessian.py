@@ -31,7 +31,7 @@ class Hessian(NamedTuple):
 
     @property
     def is_diagonal(self) -> bool:
-        """Whether it has no matrix."""
+        """Whether the Hessian is its diagonal, and has no matrix."""
         return self.matrix is None
 
     def scaled(self, units: Array) -> "Hessian":

@@ -15,16 +15,16 @@ from jaxpgd._engine.primal_dual.state import (
     DONE,
     PAUSE,
     PROJECTING,
-    RUNNING,
     SEEKING,
     LoopState,
     Progress,
     first_target,
 )
-from jaxpgd._engine.primal_dual.step import Purpose, Step
+from jaxpgd._engine.primal_dual.step import Step, StepRequest
 from jaxpgd._engine.primal_dual.system import KKTSystem
 from jaxpgd._engine.primal_dual.trip import HOPEFUL, OUTGROWN, Task, Trip
 from jaxpgd._engine.settings import PROGRESS, ROUNDING
+from jaxpgd._engine.status import RUNNING
 from jaxpgd._linalg.reductions import gauged, once
 from jaxpgd._linalg.vectors import select
 
@@ -32,9 +32,11 @@ _ON_CONES = 1e-5  # the error at which to polish first: further steps would gain
 _TIGHTER = 1e-2  # the error at which to polish, from one attempt to the next
 _TRIES, _WARM_TRIES, _CURVED_TRIES = 5, 8, 16  # of a polish, from a guess, and on a curved f
 _STRICT_TRIES, _STRICT_CURVED_TRIES = 3, 5  # after which more rounding is allowed for
-_STRICT_ATTEMPTS = 2  # polishes, likewise; and after which a saddle or a closed gap will do
+_STRICT_ATTEMPTS = 2  # polishes, after which that and a saddle or a closed gap will do
 _FIRST_DAMPING = 1e-4  # inside, where the functions are not quadratic
-_OUTPRICED = 10  # the growth of the multipliers, or `OUTGROWN` of x, after which they are centred
+_MULTIPLIER_GROWTH = (
+    10  # the growth of the multipliers, or `OUTGROWN` of x, after which they are centred
+)
 _SHORT = 0.1  # again, if a step's share is below this
 _STUCK = 0.3  # and its length below this share of x, which else is on its way along a ray
 
@@ -65,11 +67,13 @@ class InteriorTrip(Trip):
         self.closed = stationary & ~self.on_face & self.late
         self.closed &= convergence.has_no_gap(at, rests, progress.best)
         self.arrived = self.seeking & (at.primal <= first_target(at.primal))
-        if old.search is not None:
-            self.holds = at.breach <= first_target(at.primal)
-            self.arrived = jnp.where(old.search.rounds > 0, self.seeking & self.holds, self.arrived)
+        if old.restoration is not None:
+            self.holds = at.relative_violation <= first_target(at.primal)
+            self.arrived = jnp.where(
+                old.restoration.rounds > 0, self.seeking & self.holds, self.arrived
+            )
         self.broken = ~self.on_face & ~at.finite
-        self.work = 1 + (len(old.anchor) if self.curved else 0)
+        self.work = 1 + (len(old.anchor) if self.nonquadratic else 0)
 
         wanted = (old.mode != DONE) & at.finite & ~self.arrived & ~self.closed
         wanted &= self.testing | ~self.is_last
@@ -77,7 +81,9 @@ class InteriorTrip(Trip):
         self.step = Step(
             at,
             old.memory,
-            Purpose(wanted, self.on_face, self.testing, progress.stale, progress.penalty_parameter),
+            StepRequest(
+                wanted, self.on_face, self.testing, progress.stale, progress.penalty_parameter
+            ),
         )
         self.saddle = (at.point.damping > 100 * self.eps**0.5) & ~self.late
         settled = (
@@ -85,15 +91,17 @@ class InteriorTrip(Trip):
         )
         self.error, self.solved = at.error, (self.testing & settled) | self.closed
         if task.barrier is not None:
-            error = jnp.maximum(at.astray / task.barrier, at.infeasibility)
+            error = jnp.maximum(at.path_error / task.barrier, at.infeasibility)
             levelled = (error < 10 * self.eps**0.5) & (error > progress.record / 2)
             self.error = jnp.where(self.solving, error, at.error)
             self.solved = self.solving & ((error < self.eps**0.75) | levelled)
 
     def next(self) -> tuple[LoopState, Array]:
         old, at, step, on_face, solving = self.old, self.at, self.step, self.on_face, self.solving
-        steepens = on_face & solving & ~at.finite & ~old.steep & self.curved
-        most = _CURVED_TRIES if self.curved else jnp.where(old.inside.fresh, _WARM_TRIES, _TRIES)
+        steepens = on_face & solving & ~at.finite & ~old.steep & self.nonquadratic
+        most = (
+            _CURVED_TRIES if self.nonquadratic else jnp.where(old.inside.fresh, _WARM_TRIES, _TRIES)
+        )
         gives_up = on_face & ((old.progress.tries >= most) | ~(at.finite | steepens) | self.saddle)
         new, here = at.unturned(self.sides.stored(step.taken()), at.point)
         new, steep = self._moved(new), old.steep | steepens
@@ -106,7 +114,7 @@ class InteriorTrip(Trip):
         # The factor serves once more, if a whole step stays on a quadratic's face.
         (changed,), _ = gauged([(placed.tight != at.tight).astype(margin.dtype)])
         serves = on_face & step.usable & (step.dual == 1) & (changed == 0) & old.progress.stale
-        changes = (solving & self.curved) | bool(self.sides.cones)
+        changes = (solving & self.nonquadratic) | bool(self.sides.cones)
         progress = progress._replace(stale=~serves | gives_up | changes)
 
         outcome = self._outcome(progress)
@@ -128,15 +136,19 @@ class InteriorTrip(Trip):
     def _aim(self) -> Aim:
         task, old = self.task, self.old
         barrier = jnp.zeros_like(task.tol) if task.barrier is None else task.barrier
-        if self.curved:
+        if self.nonquadratic:
             barrier = jnp.where(self.seeking, jnp.square(old.margin * old.reference.size), barrier)
-        restoring = old.search is not None and (old.search.rounds > 0) & (old.mode != PROJECTING)
+        restoring = old.restoration is not None and (old.restoration.rounds > 0) & (
+            old.mode != PROJECTING
+        )
         anchor = old.anchor
-        if old.search is not None:  # A restoration has no barrier and no anchor.
+        if old.restoration is not None:  # A restoration has no barrier and no anchor.
             barrier, anchor = select(
                 self.seeking & restoring, (0 * barrier, old.point.x), (barrier, anchor)
             )
-        lenient = old.progress.tries > (_STRICT_CURVED_TRIES if self.curved else _STRICT_TRIES)
+        lenient = old.progress.tries > (
+            _STRICT_CURVED_TRIES if self.nonquadratic else _STRICT_TRIES
+        )
         lenient &= ~old.progress.gained
         return Aim(
             ~self.solving,
@@ -158,14 +170,16 @@ class InteriorTrip(Trip):
         improved = inside & (fresh | (self.error < PROGRESS * old.record))
         fell = value < old.lowest - self.eps**0.5 * jnp.abs(value)
         nearest = old.nearest
-        if self.old.search is not None:  # From afar, x shrinks and its relative error does not.
+        if (
+            self.old.restoration is not None
+        ):  # From afar, x shrinks and its relative error does not.
             nears = (at.outward < nearest / 2) & (at.outward > HOPEFUL * at.extent)
             fell, nearest = fell | nears, jnp.where(nears, at.outward, nearest)
         idle = jnp.where(inside, jnp.where(improved | fell, 0, old.idle + 1), old.idle)
         lowest = jnp.where(inside, jnp.minimum(value, old.lowest), old.lowest)
 
         expected = self.error * (1 - self._gain())
-        if self.curved:  # The model that the step is from has errors of its own.
+        if self.nonquadratic:  # The model that the step is from has errors of its own.
             expected = jnp.maximum(expected, self.error**1.5)
         reached = step.usable & (expected <= old.target)
         paused = (idle > 0) & (idle & (PAUSE - 1) == 0) & (self.error < HOPEFUL)
@@ -173,14 +187,16 @@ class InteriorTrip(Trip):
         polishes &= self.task.barrier is None
         tighter = _TIGHTER * jnp.maximum(expected, _TIGHTER * old.target)
         # An offset in x makes the error small long before the gap is, beside the value.
-        ripe = old.record * at.extent * at.force <= self.task.limits.tolerable * jnp.abs(old.lowest)
+        ripe = old.record * at.extent * at.gradient_scale <= self.task.limits.tolerable * jnp.abs(
+            old.lowest
+        )
         ripe |= (old.idle > 0) | ~self.solving
-        if self.old.search is not None:
+        if self.old.restoration is not None:
             ripe |= self.error < ROUNDING * self.eps
         if self.sides.cones:
             ripe &= old.target <= first_target(value)
         tries, gains = old.tries + 1, old.gained
-        if self.curved:  # At a singular solution Newton's steps converge slowly, and are let.
+        if self.nonquadratic:  # At a singular solution Newton's steps converge slowly, and are let.
             gains = self.solving & (self._reported() < PROGRESS * self.old.residual)
             tries = jnp.where(gains & (old.tries > _STRICT_CURVED_TRIES), old.tries, tries)
         tested = jnp.where(self.testing, value, jnp.inf)
@@ -188,7 +204,7 @@ class InteriorTrip(Trip):
         return Progress(
             jnp.where(gives_up | (inside & ~polishes), 0, tries),
             count(old.attempts, gives_up & ripe),
-            count(old.doubts, gives_up & self.testing & ~self.saddle),
+            count(old.failed_tests, gives_up & self.testing & ~self.saddle),
             idle,
             old.stale,
             old.remote | convergence.is_out_of_reach(at, step, 2 * jnp.ones_like(value)),
@@ -198,10 +214,10 @@ class InteriorTrip(Trip):
             jnp.where(improved, self.error, old.record),
             jnp.where(improved, value, lowest),
             nearest,
-            jnp.where(old.first == jnp.inf, value, old.first) if self.curved else old.first,
+            jnp.where(old.first == jnp.inf, value, old.first) if self.nonquadratic else old.first,
             tested,
             jnp.minimum(tested, old.best),
-            *select(fresh, (at.extent, at.pressure), (old.extent, old.pressure)),
+            *select(fresh, (at.extent, at.multiplier_scale), (old.extent, old.multiplier_scale)),
         ), polishes
 
     def _gain(self) -> Array:
@@ -216,27 +232,37 @@ class InteriorTrip(Trip):
             on_face & step.usable & (step.primal == 1) & (step.landing <= self.eps**0.5 * at.size)
         )
         x = jnp.where(apex, 0, new.x)
-        if self.curved:
+        if self.nonquadratic:
             x = jnp.where(self.solving, jnp.clip(x, *self.sides.rows.bounds), x)
         # Slacks and multipliers that were meant for a far smaller solution jam the steps.
         progress = self.old.progress
         jammed = (at.size > OUTGROWN * progress.extent) & (step.primal < _SHORT)
         jammed &= step.primal * step.length < _STUCK * at.size
         jammed |= (
-            (at.pressure > _OUTPRICED * progress.pressure)
+            (at.multiplier_scale > _MULTIPLIER_GROWTH * progress.multiplier_scale)
             & (progress.idle >= PAUSE - 1)
             & (step.dual < _SHORT)
         )
-        if self.old.search is not None:  # A set may be tiny beside x, and the slacks rightly so.
+        if (
+            self.old.restoration is not None
+        ):  # A set may be tiny beside x, and the slacks rightly so.
             jammed &= at.error > HOPEFUL
-        recentres = ~(self.solving & self.curved) | (self.old.search is not None)
+        recentres = ~(self.solving & self.nonquadratic) | (self.old.restoration is not None)
         fresh = jammed & ~on_face & step.usable & recentres
-        least = jnp.where(on_face, self.eps**0.5, _FIRST_DAMPING) if self.curved else self.eps**0.5
+        least = (
+            jnp.where(on_face, self.eps**0.5, _FIRST_DAMPING)
+            if self.nonquadratic
+            else self.eps**0.5
+        )
         raised = jnp.where(at.finite, jnp.maximum(8 * damping, least), damping)
         eased = jnp.where(on_face, damping, damping * (1 / 3))
-        if self.curved:  # A step that was cut, or is huge, was led astray by a soft direction.
-            firmer = jnp.maximum(damping, _FIRST_DAMPING) / step.trusted
-            eased = jnp.where(step.trusted < 1, jnp.minimum(firmer, jnp.maximum(damping, 1)), eased)
+        if (
+            self.nonquadratic
+        ):  # A step that was cut, or is huge, was led astray by a soft direction.
+            stronger = jnp.maximum(damping, _FIRST_DAMPING) / step.trusted
+            eased = jnp.where(
+                step.trusted < 1, jnp.minimum(stronger, jnp.maximum(damping, 1)), eased
+            )
         damping = jnp.where(step.usable, eased, raised)
         return new._replace(x=x, damping=damping, fresh=fresh)
 
@@ -246,7 +272,7 @@ class InteriorTrip(Trip):
         # Inside, a side is on its way to being tight if its slack falls faster than its multiplier.
         # After a short step their sizes say more.
         closing = new.slacks * step.per_slack < new.multipliers * step.per_multiplier
-        small = new.slacks * at.force < new.multipliers * at.extent
+        small = new.slacks * at.gradient_scale < new.multipliers * at.extent
         guess = at.inside & jnp.where(step.usable & (self._gain() > 0.5), closing, small)
         guess &= ~self.closed | sides.is_row | (new.slacks <= at.loose)
         slight = jnp.minimum(at.noise, at.rounding + at.aim.tol * at.terms) / 2

@@ -1,7 +1,7 @@
 """The variable in which the penalties on kinks are linear.
 
 With an l1 term x = p - q, for p, q >= 0. A soft row has C x - t <= right, for a t >= 0 that costs
-the row's ceiling. The variable is (p, q, t).
+the row's weight. The variable is (p, q, t).
 """
 
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ class Lifting:
     def slope(self) -> Array:
         """The penalty's gradient."""
         of_x = jnp.zeros_like(self.rows.bounds[0]) if self.l1 is None else jnp.tile(self.l1, 2)
-        return of_x if self.rows.ceilings is None else join([of_x, self.rows.ceilings])
+        return of_x if self.rows.soft_weights is None else join([of_x, self.rows.soft_weights])
 
     def x(self, v: Array) -> Array:
         """The user's x for the lifted variable."""
@@ -47,11 +47,13 @@ class Lifting:
             parts.append(jnp.fmax(self.rows.apply(x) - self.rows.right, 0)[self.soft])
         return join(parts)
 
-    def spread(self, force: Array) -> Array:
+    def spread(self, gradient: Array) -> Array:
         """The transpose of `x`, along the first axis."""
-        force = force if self.l1 is None else join([force, -force])
+        gradient = gradient if self.l1 is None else join([gradient, -gradient])
         return (
-            jnp.pad(force, [(0, self.count)] + [(0, 0)] * (force.ndim - 1)) if self.count else force
+            jnp.pad(gradient, [(0, self.count)] + [(0, 0)] * (gradient.ndim - 1))
+            if self.count
+            else gradient
         )
 
     def excess(self, of_x: Array, v: Array) -> Array:

@@ -18,18 +18,17 @@ from jaxpgd._engine.primal_dual.reference import Reference
 from jaxpgd._engine.primal_dual.sides import Point
 from jaxpgd._engine.primal_dual.state import (
     DONE,
-    RUNNING,
     SOLVING,
     LoopState,
     Progress,
-    Search,
+    Restoration,
     Tally,
 )
 from jaxpgd._engine.primal_dual.system import Scales
 from jaxpgd._engine.primal_dual.trip import Task, Trip
 from jaxpgd._engine.settings import Settings, Thresholds
 from jaxpgd._engine.solution import End
-from jaxpgd._engine.status import Status
+from jaxpgd._engine.status import RUNNING, Status
 from jaxpgd._linalg.equilibration import Units
 from jaxpgd._linalg.vectors import join, select
 from jaxpgd._tracing.control_flow import zero_beside
@@ -95,7 +94,7 @@ class PrimalDualLoop:
             Tally(none, none, blank_history(x0, self.settings)),
             None
             if self.program.curved is None
-            else Search(
+            else Restoration(
                 Units(*(u + zero for u in self.program.units)),
                 jnp.full_like(x, zero),
                 x,
@@ -134,7 +133,7 @@ class PrimalDualLoop:
 
     def trip(self, old: LoopState) -> LoopState:
         """One test, and one step unless the point passes."""
-        near = None if old.search is None else Linearised(self.task, old)
+        near = None if old.restoration is None else Linearised(self.task, old)
         trip = self.kind(self.task, old) if near is None else self.kind(near.task, near.state)
         state, taken = trip.next()
         state = state if near is None else near.restored(state)
@@ -156,10 +155,10 @@ class PrimalDualLoop:
         """What is reported. The derivative takes over the units and the scales."""
         u = join([self.x(state.anchor), state.y * self.program.units.rows])
         zero, (steps, evaluations, history) = jnp.zeros_like(state.residual), state.tally
-        # The forces that the constraints balance have no bearing on a derivative.
-        (curvature, *rest), bend = state.scales, state.reference.bend
-        curvature = jnp.where(bend > 0, jnp.minimum(curvature, bend), curvature)
-        units = self.program.units if state.search is None else state.search.units
+        # The gradients that the constraints balance have no bearing on a derivative.
+        (curvature, *rest), typical = state.scales, state.reference.curvature
+        curvature = jnp.where(typical > 0, jnp.minimum(curvature, typical), curvature)
+        units = self.program.units if state.restoration is None else state.restoration.units
         # A solve that ends inside leaves x just short of the bounds that hold it.
         inside, ended = (
             state.inside,

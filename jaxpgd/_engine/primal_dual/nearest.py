@@ -11,7 +11,7 @@ from jaxpgd._engine.history import blank_history
 from jaxpgd._engine.primal_dual.hessian import Hessian
 from jaxpgd._engine.primal_dual.lifting import Lifting
 from jaxpgd._engine.primal_dual.loop import PrimalDualLoop
-from jaxpgd._engine.primal_dual.pivots import Opening
+from jaxpgd._engine.primal_dual.pivots import DualActiveSet
 from jaxpgd._engine.primal_dual.program import Local, Program
 from jaxpgd._engine.primal_dual.sides import Sides
 from jaxpgd._engine.settings import Settings
@@ -35,7 +35,7 @@ class Nearest(NamedTuple):
 
     @classmethod
     def cold(cls, rows: Rows) -> "Nearest":
-        """In place of an earlier one."""
+        """A stand-in for an earlier projection, which gives a cold start."""
         z = jnp.zeros(rows.matrix.shape[1], rows.right.dtype)
         return cls(z, jnp.zeros_like(rows.right), jnp.int32(Status.MAX_STEPS))
 
@@ -48,8 +48,8 @@ def nearest(rows: Rows, v: Array, previous: Nearest) -> Nearest:
         tol = jnp.asarray(_TOL * program.eps, v.dtype)
         loop = PrimalDualLoop(program, Settings(tol, jnp.int32(_MOST_STEPS), None, False))
         state = loop.begin(jnp.zeros_like(v), jnp.array(True))
-        if opening := Opening.of(loop):
-            state = opening.run(state, opening.begin(state, ~warm))[0]
+        if pivoting := DualActiveSet.of(loop):
+            state = pivoting.run(state, pivoting.begin(state, ~warm))[0]
         guess = program.variable(previous.z), previous.y / program.units.rows
         end = loop.finish(loop.guessed(state, *guess, rows.touched(previous.z), warm))
         return Nearest(end.x[: len(v)], end.x[len(v) :], end.status)
@@ -73,7 +73,10 @@ def projected(rows: Rows, x0: Array, valid: Array, settings: Settings) -> End:
 
 
 class _Distance(Program):
-    """v may be far larger than the set, so the units are between the two. Neither overflows."""
+    """The program |x - v|^2 / 2 on the rows.
+
+    v may be far larger than the set, so the units are between the two. Neither overflows.
+    """
 
     def __init__(self, rows: Rows, v: Array) -> None:
         info = jnp.finfo(v.dtype)
@@ -89,15 +92,15 @@ class _Distance(Program):
         size = jnp.maximum(needed, jnp.minimum(reach, widest))
         size = jnp.where(size > 0, size, jnp.where(reach > 0, reach, 1))
         size = power_of_two(jnp.maximum(size, info.tiny / info.eps))
-        self.bend = 1 / power_of_two(jnp.maximum(jnp.sqrt(reach) / jnp.sqrt(size), 1))
-        unit = size / self.bend
-        self.v, self.units = v / unit, Units(unit, unit / self.bend)
+        self.weight = 1 / power_of_two(jnp.maximum(jnp.sqrt(reach) / jnp.sqrt(size), 1))
+        unit = size / self.weight
+        self.v, self.units = v / unit, Units(unit, unit / self.weight)
         scale = lambda limit: None if limit is None else limit / unit
         rows = rows._replace(**{k: scale(vars(rows)[k]) for k in ("right", "lower", "upper")})
         self.sides = Sides(rows, diagonal=True)
-        hessian = Hessian.of_a_diagonal(jnp.full_like(v, self.bend))
-        self.origin = self.quadratic = Local(0 * reach, -self.bend * self.v, hessian)
+        hessian = Hessian.of_a_diagonal(jnp.full_like(v, self.weight))
+        self.origin = self.quadratic = Local(0 * reach, -self.weight * self.v, hessian)
         self.is_quadratic = True
 
     def first_order(self, v: Array) -> tuple[Array, Array]:
-        return dot(self.bend * (v / 2 - self.v), v), self.bend * (v - self.v)
+        return dot(self.weight * (v / 2 - self.v), v), self.weight * (v - self.v)

@@ -45,7 +45,7 @@ class Tableau(NamedTuple):
     made: Array  # pivots
 
 
-class Opening:
+class DualActiveSet:
     """The pivots that come before a loop's first trip. What a batch shares is computed once."""
 
     def __init__(self, loop: PrimalDualLoop) -> None:
@@ -83,11 +83,11 @@ class Opening:
             shifted = jnp.where(inner == 0, 1, inner * (1 + 4 * first * self.eps))
             self.inner = cholesky(jnp.where(identity, shifted, inner))
             self.coupling = half_solve(self.inner, whole[:first, first:])
-            self.unmet = half_solve(
+            self.primal_residual = half_solve(
                 self.inner, (self.values[:, :first] - rows.right[None, :first]).T
             )
             matrix -= matmul(self.coupling.T, self.coupling)
-            values -= matmul(self.unmet.T, self.coupling)
+            values -= matmul(self.primal_residual.T, self.coupling)
         self.matrix, self.values = (
             self.scales[:, None] * matrix * self.scales[None],
             self.scales * values[0],
@@ -101,7 +101,7 @@ class Opening:
         self.per_step = math.ceil(freedom**0.5 / 2)
 
     @classmethod
-    def of(cls, loop: PrimalDualLoop) -> "Opening | None":
+    def of(cls, loop: PrimalDualLoop) -> "DualActiveSet | None":
         """The pivots, if they apply and are likely to take less time than steps inside."""
         program, sides = loop.program, loop.sides
         if program.quadratic is None or not program.lifting.is_plain or callable(sides.rows.matrix):
@@ -171,8 +171,8 @@ class Opening:
             (self.low < self.high) if self.loop.sides.signs else True
         )
         delay, blocker = best(jnp.where(shrinking, -jnp.abs(levels / rates), -jnp.inf), labels)
-        bend = sign * total(jnp.where(is_entering, rates, 0))
-        full = jnp.where(bend > self.eps**0.75, violation / bend, jnp.inf)
+        curvature = sign * total(jnp.where(is_entering, rates, 0))
+        full = jnp.where(curvature > self.eps**0.75, violation / curvature, jnp.inf)
         length = jnp.minimum(full, -delay)
 
         hopeful = (length < jnp.inf) & (old.made < self.most)
@@ -200,7 +200,9 @@ class Opening:
         u = jnp.where(self.labels == jnp.abs(at.entering), at.push, jnp.abs(at.side) * at.levels)
         u = y = (u * self.scales)[None]
         if first:
-            of_equations = other_half_solve(self.inner, self.unmet.T - matmul(u, self.coupling.T))
+            of_equations = other_half_solve(
+                self.inner, self.primal_residual.T - matmul(u, self.coupling.T)
+            )
             u = join([of_equations, u], axis=1)
             # The weight on the equations has done a part of their multipliers' work.
             y = join([of_equations + self.weight * sides.rows.right[None, :first], y], axis=1)

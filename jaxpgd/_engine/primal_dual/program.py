@@ -37,7 +37,7 @@ class Local(NamedTuple):
     hessian: Hessian
 
 
-class Tangency(NamedTuple):
+class Linearisation(NamedTuple):
     """Where curved rows are taken by their tangents."""
 
     y: Array  # their multipliers, in the user's units
@@ -54,7 +54,7 @@ class Program:
     """
 
     curved: Any = None  # a mask of the sides, if any of them is
-    at: Tangency | None = None
+    at: Linearisation | None = None
     quadratic: Local | None = None  # f at the origin, so that a batch shares it if it can
     origin: Local | None = None  # the same, or at the start, if it tells the size of x
     is_quadratic = False  # f is, and the rows are affine
@@ -62,7 +62,11 @@ class Program:
     penalty_slope: Array | None = None  # a typical one, of the penalties that f does not hold
 
     def __init__(
-        self, problem: Problem, rows: Rows, units: Units | None = None, at: Tangency | None = None
+        self,
+        problem: Problem,
+        rows: Rows,
+        units: Units | None = None,
+        at: Linearisation | None = None,
     ) -> None:
         self.problem, self.lifting, self.ridge, self.at = problem, Lifting(rows), rows.ridge, at
         self.eps, self.default_tol, self.sparse = problem._eps, problem._default_tol, rows.is_sparse
@@ -72,11 +76,11 @@ class Program:
         if problem._quadratic and not (rows.curved and at):
             plain = problem._replace(_objective=with_plain_squares(problem._objective))
             self.quadratic = self._second_order(plain, zero)
-        bends = zero if self.quadratic is None else self.quadratic.hessian.entries
+        curvatures = zero if self.quadratic is None else self.quadratic.hessian.entries
         cones = Cones(rows.cones, len(rows.right))
         scaling: Any = functools.partial(equilibrate, every=bool(rows.curved))
         scaling = by_influence if rows.curved and rows.is_sparse else scaling
-        self.units = units or scaling(bends, rows.matrix, cones.row_units)
+        self.units = units or scaling(curvatures, rows.matrix, cones.row_units)
         if self.quadratic is not None:
             self.quadratic = None if rows.curved else self._scaled(self.quadratic)
         self.origin, self.is_quadratic = self.quadratic, self.quadratic is not None
@@ -93,7 +97,7 @@ class Program:
         """The variable from which the loop sets out."""
         return jnp.clip(self.variable(x0), *self.sides.rows.bounds)
 
-    def retaken(self, v: Array, columns: Array, at: Tangency) -> "Program":
+    def retaken(self, v: Array, columns: Array, at: Linearisation) -> "Program":
         """The program with its tangents at v, and with other units for the variable."""
         rows = described(self.problem)._rows(self.x(v))
         return Program(self.problem, rows, self.units._replace(columns=columns), at)
@@ -136,7 +140,10 @@ class Program:
         return jnp.where(self.curved & ~sides.absent & ~self.at.dropped, found, 0)
 
     def _renormed(self, rows: Rows, cones: Cones, size: Array) -> Rows:
-        """A curved row whose gradient vanishes here has a scale all the same: that of its value."""
+        """The rows for this trip, whose new units go into `units`.
+
+        A curved row whose gradient vanishes here has a scale all the same: that of its value.
+        """
         assert self.at is not None
         columns, dropped = self.lifting.of_x(self.units.columns), self.at.dropped & rows.is_curved
         idle = jnp.where(rows.is_equation, 0, size * cones.units(rows.right))
@@ -162,7 +169,7 @@ class Program:
         x = problem._varying(self.lifting.x(v))
         value, gradient, of_f = problem._second_order(x)
         of_rows = self.at and described(problem)._curvature(x, self.at.y)
-        counted = lambda bent: jnp.where(self.at is not None and self.at.restoring, 0, bent)
+        counted = lambda hvp: jnp.where(self.at is not None and self.at.restoring, 0, hvp)
         product = (lambda u: counted(of_f(u)) + of_rows(u)) if of_rows else of_f
         if self.is_linear and not self.sparse:
             hessian = Hessian.of_a_diagonal(jnp.zeros_like(v))
@@ -221,8 +228,8 @@ def read_nearby(
     else:
         both = jax.vmap(tangents)(x + np.arange(2, dtype=x.dtype)[:, None] * move[None])
         rows = jax.tree.map(lambda pair: pair[1], both)
-        bends = jnp.abs((rows.matrix - both.matrix[0]) / move[None])
-        later = known(jnp.sqrt(bends) * jnp.sqrt(jnp.abs(rows.right))[:, None])
+        curvatures = jnp.abs((rows.matrix - both.matrix[0]) / move[None])
+        later = known(jnp.sqrt(curvatures) * jnp.sqrt(jnp.abs(rows.right))[:, None])
         faint = rows.is_curved[:, None] & (jnp.abs(both.matrix[0]) < _FAINT * later)
         rows = rows._replace(matrix=known(jnp.where(faint, later, rows.matrix)))
     right = jnp.where(rows.is_curved & (rows.right != jnp.inf), known(rows.right), rows.right)

@@ -51,8 +51,17 @@ class Aim(NamedTuple):
 class Residuals:
     """The residuals of the KKT conditions at a point, which is centred first if it is fresh.
 
-    `size` is the largest entry of x, and `extent` the length that errors are relative to. `force`
-    is a typical entry of the gradient, and `pressure` is at least the largest multiplier too.
+    | Attribute | Is |
+    |---|---|
+    | `size`, `extent` | The largest entry of x, and the length that errors are relative to |
+    | `gradient_scale` | A typical entry of the gradient |
+    | `multiplier_scale` | At least that, and at least the largest multiplier |
+    | `dual_residual`, `primal_residual` | grad f + E'z, and limits - E x - s |
+    | `dual`, `primal`, `centrality` | Their sizes and the mean of s z, all relative |
+    | `error` | The largest of those three, which steers the steps |
+    | `residual`, `violation` | What the test reads: the errors of entries and rows beyond rounding |
+    | `linear_part`, `quadratic_part` | q'x and x'Hx, whose rounding errors end in `_noise` |
+
     Whatever has an entry for each side is in the cones' `frames`, apart from `image`.
     """
 
@@ -68,13 +77,13 @@ class Residuals:
         self._find_rounding(jnp.abs(self.point.x), jnp.abs(self.point.multipliers))
         self._measure()
 
-    def stake(self) -> Array:
+    def objective_scale(self) -> Array:
         """The size of the objective: as it is, or as the data suggest."""
-        (size, cost, bend), plain = self.reference, self.force * self.extent
+        (size, cost, curvature), plain = self.reference, self.gradient_scale * self.extent
         if self.program.quadratic is None:
             return plain
-        typical = size * (cost + bend * size)
-        own = jnp.maximum(jnp.abs(self.linear) + jnp.abs(self.bend), typical)
+        typical = size * (cost + curvature * size)
+        own = jnp.maximum(jnp.abs(self.linear_part) + jnp.abs(self.quadratic_part), typical)
         return jnp.where(self.aim.distance | (typical == 0), plain, own)
 
     def along_a_ray(self) -> tuple[Array, Array]:
@@ -104,7 +113,7 @@ class Residuals:
         if sides.cones:
             point, sides = self._in_frames(point), self.sides
 
-        # A tight bound takes whatever force is left, and an idle side's slack is its gap.
+        # A tight bound balances the gradient that is left, and an idle side's slack is its gap.
         y = point.multipliers[: sides.count]
         self.slope = local.gradient + times(y, sides.rows.matrix)
         multipliers = jnp.where(
@@ -113,12 +122,14 @@ class Residuals:
         idle = sides.either(False, ~(self.tight | self.inside | sides.absent))
         slacks = jnp.where(idle, jnp.maximum(self.gaps, 0), point.slacks)
         self.point = point._replace(multipliers=multipliers, slacks=slacks)
-        self.unbalanced = self.slope + sides.net(multipliers)
-        self.unmet = jnp.where(self.inside | (self.tight & sides.is_row), self.gaps - slacks, 0)
+        self.dual_residual = self.slope + sides.net(multipliers)
+        self.primal_residual = jnp.where(
+            self.inside | (self.tight & sides.is_row), self.gaps - slacks, 0
+        )
         if (
             program.at is not None
         ):  # The multipliers of rows that are restored are their violations.
-            self.unmet += jnp.where(program.curved & program.at.restoring, multipliers, 0)
+            self.primal_residual += jnp.where(program.curved & program.at.restoring, multipliers, 0)
 
     def unturned(self, *points: Point) -> list[Point]:
         """Points that are in the frames, as the loop keeps them."""
@@ -132,7 +143,7 @@ class Residuals:
     def _in_frames(self, point: Point) -> Point:
         sides, given = self.sides, (self.gaps, point.slacks, point.multipliers)
         self.frames = frames = Frames(
-            sides.cones, *given, self.extent / self.pressure, self.aim.on_face
+            sides.cones, *given, self.extent / self.multiplier_scale, self.aim.on_face
         )
         self.sides, (self.gaps, *pair) = sides.turned(frames), stored(frames.into(stack(given)))
         self.tight = sides.either(frames.dual_diagonal == 0, self.tight)
@@ -148,8 +159,8 @@ class Residuals:
         slopes, y = jnp.abs(self.local.gradient), jnp.abs(point.multipliers[: sides.count])
         of_f = [self.program.lifting.of_x(slopes)] * bool(self.program.lifting.count)
         found = gauged([jnp.abs(point.x), violations, slopes, self.response, y, *of_f])[0]
-        self.size, violation, steepest, stiffest, dearest = found[:5]
-        # A soft row's ceiling is often far above any force that occurs.
+        self.size, violation, steepest, max_response, max_multiplier = found[:5]
+        # A soft row's weight is often far above any multiplier that occurs.
         own = jnp.where(found[5] > 0, found[5], steepest) if of_f else steepest
         if self.program.penalty_slope is not None:
             own += self.program.penalty_slope
@@ -157,19 +168,23 @@ class Residuals:
         self.extent = extent = jnp.maximum(jnp.maximum(self.size, violation), least)
         self.per_extent, is_curved = 1 / extent, self.program.quadratic is None
         self.cost = cost = jnp.where(aim.distance | is_curved, own, reference.cost)
-        # Large entries may have no curvature, so that counts only for want of any other force.
-        curvature = jnp.where(aim.distance, 1, jnp.where(fresh | (cost == 0), reference.bend, 0))
-        force = cost + stiffest + curvature * extent + aim.barrier * self.per_extent
+        # Large entries may have no curvature, so that counts only for want of any other scale.
+        curvature = jnp.where(
+            aim.distance, 1, jnp.where(fresh | (cost == 0), reference.curvature, 0)
+        )
+        gradient_scale = cost + max_response + curvature * extent + aim.barrier * self.per_extent
         if (
             self.program.curved is not None
         ):  # If f is constant, multipliers that vanish set no scale.
-            force = jnp.where(cost > 0, force, force + extent)
-        self.force = jnp.where(force > 0, force, extent)
-        self.pressure = jnp.maximum(jnp.maximum(self.force, dearest), jnp.where(fresh, steepest, 0))
+            gradient_scale = jnp.where(cost > 0, gradient_scale, gradient_scale + extent)
+        self.gradient_scale = jnp.where(gradient_scale > 0, gradient_scale, extent)
+        self.multiplier_scale = jnp.maximum(
+            jnp.maximum(self.gradient_scale, max_multiplier), jnp.where(fresh, steepest, 0)
+        )
 
     def _centred(self, point: Point) -> Point:
         aim, extent, eps = self.aim, self.extent, self.eps
-        least, product = _FIRST_SLACK * extent, _FIRST_BARRIER * extent * self.pressure
+        least, product = _FIRST_SLACK * extent, _FIRST_BARRIER * extent * self.multiplier_scale
         if self.sides.cones:
             least, product = _DEEPER * least, _DEEPER**2 * product
         if self.program.quadratic is None:
@@ -188,11 +203,11 @@ class Residuals:
         return self.sides.centred(point, self.gaps, least, product)
 
     def _find_rounding(self, sizes: Array, multipliers: Array) -> None:
-        """`grain`, `strict` and `loose` for each gap, and `rounding` for the Lagrangian's gradient.
+        """Find the rounding of each gap, what it is `allowed`, and the gradient's `rounding`.
 
         An entry whose own terms vanish is lent the rounding of typical ones.
         """
-        sides, eps, aim, bends = self.sides, self.eps, self.aim, self.local.hessian.diagonal
+        sides, eps, aim, curvatures = self.sides, self.eps, self.aim, self.local.hessian.diagonal
         lent = jnp.minimum(self.size, self.reference.size + eps**0.5 * self.size)
         lent = jnp.maximum(lent, SMALLEST * least_size(lent.dtype))
         terms = sides.joined(applied(sides.magnitudes, sizes), sizes, sizes)
@@ -205,8 +220,8 @@ class Residuals:
         terms = sides.either(self.spread, terms)
         if (curved := self.program.curved) is not None:
             terms = jnp.where(curved & ~sides.absent, self.spread, terms)
-        self.grain = eps * jnp.maximum(terms, lent)
-        self.strict = (held_to(eps) / eps if curved is None else ROUNDING) * self.grain
+        self.gap_rounding = eps * jnp.maximum(terms, lent)
+        self.strict = (held_to(eps) / eps if curved is None else ROUNDING) * self.gap_rounding
         # Most of x has no bearing on a sparse row, and some of it may be huge.
         share = min(eps**0.75 / consistent(eps), 1) if sides.rows.is_sparse else 1
         self.loose = consistent(eps) * jnp.maximum(terms, share * lent)
@@ -218,15 +233,15 @@ class Residuals:
             )
 
         lent = jnp.maximum(lent, self.program.default_tol * self.reference.size)
-        typical = self.cost + bends * lent + eps**0.75 * self.pressure
-        if curved is not None:  # Through the multipliers, the stiffest entry's reaches all others.
-            typical += jnp.where(aim.late, self.force, 0)
+        typical = self.cost + curvatures * lent + eps**0.75 * self.multiplier_scale
+        if curved is not None:  # Through the multipliers, the largest entry's reaches all others.
+            typical += jnp.where(aim.late, self.gradient_scale, 0)
         # Multipliers that cancel each other can be of any size, and must not excuse everything.
-        most = aim.limits.tolerable * (self.force + self.terms)
+        most = aim.limits.tolerable * (self.gradient_scale + self.terms)
         of_rows = jnp.minimum(4 * eps * times(multipliers, sides.magnitudes), most)
         # Terms may cancel inside f that are as large as its square root suggests.
         value = jnp.where(aim.lenient, jnp.abs(self.local.value), 0)
-        unseen = CANCELLATION * jnp.sqrt(eps * value * (eps * bends))
+        unseen = CANCELLATION * jnp.sqrt(eps * value * (eps * curvatures))
         self.rounding = eps * ROUNDING * typical + unseen + of_rows
         self.noise = self.rounding + ROUNDING * eps * self.terms  # with that of its own terms
         self.own_noise = unseen + of_rows + ROUNDING * eps * self.terms
@@ -238,42 +253,47 @@ class Residuals:
         left = jnp.abs(self.slope + sides.net(sides.signed(multipliers)))
         binding = self.tight & (sides.equal | (multipliers > 0))
         off = jnp.where(sides.is_row & (binding | (gaps < 0)), jnp.abs(gaps), 0)
-        off = sides.either(jnp.abs(self.unmet), off)
+        off = sides.either(jnp.abs(self.primal_residual), off)
         inside = sides.either(self.inside & ~aim.on_face, self.inside)
         products = jnp.where(inside, slacks * multipliers, 0)
-        astray = jnp.abs(products - aim.barrier)
+        path_error = jnp.abs(products - aim.barrier)
         # Where no face is found, an entry with no cost of its own is held to a typical one's.
         lent = 0 if quadratic is None else jnp.where(aim.late, self.cost, 0)
-        forces = self.terms + self.pressure + sides.gross(jnp.abs(multipliers))
+        gradient_terms = self.terms + self.multiplier_scale + sides.gross(jnp.abs(multipliers))
         outward = jnp.where(sides.equal, jnp.abs(self.image), self.image)
         if self.program.curved is not None:
             outward = off
         elif self.frames is not None:
             # A cone holds its slacks and zero, so the ray is no further from it than from either.
             outward = sides.either(
-                jnp.minimum(self.reach, self.offset + jnp.abs(self.unmet)), outward
+                jnp.minimum(self.reach, self.offset + jnp.abs(self.primal_residual)), outward
             )
         if self.frames is not None and aim.on_path:
             distance = jnp.abs(slacks - aim.barrier * self.frames.centres())
-            astray = sides.either(distance * jnp.sqrt(aim.barrier * self.frames.weights), astray)
+            path_error = sides.either(
+                distance * jnp.sqrt(aim.barrier * self.frames.weights), path_error
+            )
         maxima = [
             aim.tol * divide(left, aim.tol * (self.terms + lent) + self.rounding, left != 0),
             jnp.where(off > self.allowed, off, 0),
-            jnp.abs(self.unbalanced) / forces,
-            jnp.abs(self.unmet) / (self.extent + sides.either(self.spread, slacks)),
-            jnp.where(inside, astray, 0),
+            jnp.abs(self.dual_residual) / gradient_terms,
+            jnp.abs(self.primal_residual) / (self.extent + sides.either(self.spread, slacks)),
+            jnp.where(inside, path_error, 0),
             jnp.where(sides.absent, 0, outward),
             left - self.noise,
         ]
         if self.program.curved is not None:
-            bends, clear = self.local.hessian.diagonal, jnp.maximum(left - self.own_noise, 0)
-            maxima += [divide(clear, bends) * clear, off / (self.spread + SMALLEST * self.extent)]
+            curvatures, clear = self.local.hessian.diagonal, jnp.maximum(left - self.own_noise, 0)
+            maxima += [
+                divide(clear, curvatures) * clear,
+                off / (self.spread + SMALLEST * self.extent),
+            ]
         # If a curved row has no multiplier, even its rounding is worth much.
         least = 0 if self.program.curved is None else 1 / ROUNDING
         sums = [
             products,
             sides.either(False, inside).astype(x.dtype),
-            jnp.abs(multipliers) * jnp.maximum(off - 4 * self.grain, least * off),
+            jnp.abs(multipliers) * jnp.maximum(off - 4 * self.gap_rounding, least * off),
             self.eps * jnp.abs(gradient * x),
             self.eps * self.response * jnp.abs(x),
             jnp.maximum(left - self.noise, 0) * jnp.abs(x),
@@ -282,19 +302,21 @@ class Residuals:
         ]
         maxima, sums = map(list, gauged(maxima, sums))
         self.residual, self.violation, self.dual, self.primal, *others = maxima
-        self.astray, self.outward, self.slope_left = others[:3]
+        self.path_error, self.outward, self.slope_left = others[:3]
         if self.program.curved is not None:
             # What one entry could gain alone, in any units; and a row's violation beside its terms.
-            self.forgone, self.breach = others[3:]
-        self.gap, count, self.cheated, self.slope_blur, self.bend_blur, *others = sums
-        self.unpaid = others.pop(0)  # what the gradient that is left adds to the duality gap
-        self.linear, self.bend = others  # its two parts, q'x and x'Hx
+            self.coordinate_gain, self.relative_violation = others[3:]
+        self.gap, count, self.violation_cost, self.linear_noise, self.quadratic_noise, *others = (
+            sums
+        )
+        self.dual_gap = others.pop(0)  # what the gradient that is left adds to the duality gap
+        self.linear_part, self.quadratic_part = others  # its two parts, q'x and x'Hx
         self.mean = self.gap / jnp.maximum(count + sides.cones.degree, 1)
         self.finite = jnp.isfinite(
-            self.local.value + self.cheated + self.slope_blur + self.bend_blur
+            self.local.value + self.violation_cost + self.linear_noise + self.quadratic_noise
         )
         self.infeasibility = jnp.maximum(self.dual, self.primal)
-        self.centrality = self.mean * self.per_extent / self.force  # the barrier, relative
+        self.centrality = self.mean * self.per_extent / self.gradient_scale  # the barrier, relative
         self.error = jnp.maximum(self.infeasibility, self.centrality)
 
 

@@ -26,21 +26,21 @@ _MOST_CUTS = 30  # of a step, each to a quarter
 
 
 def backtracked(
-    at: Residuals, direction: Any, bend: Array, energy: Array, share: Array, needed: Array
+    at: Residuals, direction: Any, curvature: Array, energy: Array, share: Array, needed: Array
 ) -> Array:
     """The `share` of a step, cut until the functions stay finite and near their models; or else 0.
 
-    `bend` is the curvature of the Lagrangian along it, and `energy` includes the barrier's.
+    `curvature` is the curvature of the Lagrangian along it, and `energy` includes the barrier's.
     """
     (dx, ds, _), program = direction, at.program
     slope = dot(at.local.gradient, dx)
-    rounding = ROUNDING * (at.eps * jnp.abs(at.local.value) + at.slope_blur)
+    rounding = ROUNDING * (at.eps * jnp.abs(at.local.value) + at.linear_noise)
     if program.curved is not None:
         multipliers = at.unturned(at.point)[0].multipliers
-        rounding += ROUNDING * dot(jnp.abs(multipliers), at.grain)
+        rounding += ROUNDING * dot(jnp.abs(multipliers), at.gap_rounding)
         zero = jnp.zeros_like(dx)
         moved = at.sides.joined(applied(at.sides.magnitudes, jnp.abs(dx)), zero, zero)
-        rates = at.sides.cones.evened(moved + jnp.abs(at.unmet)) + _ANY_ENTRY * peak(dx)
+        rates = at.sides.cones.evened(moved + jnp.abs(at.primal_residual)) + _ANY_ENTRY * peak(dx)
 
     def cut(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         t, k = carry
@@ -51,11 +51,11 @@ def backtracked(
             value, gradient = select(
                 at.aim.distance, (jnp.zeros_like(value), 0 * dx), (value, gradient)
             )
-            force = pull(multipliers)[0]
-            value, gradient = value + dot(multipliers, departure), gradient + force
-        excess = value - at.local.value - t * (slope + t * bend / 2)
+            row_gradient = pull(multipliers)[0]
+            value, gradient = value + dot(multipliers, departure), gradient + row_gradient
+        excess = value - at.local.value - t * (slope + t * curvature / 2)
         # Where rounding swamps the difference of the values, it is taken from the gradients.
-        trapezoid = t * (dot(gradient, dx) - slope - t * bend) / 2
+        trapezoid = t * (dot(gradient, dx) - slope - t * curvature) / 2
         swamped = allowed < _SWAMPED * rounding
         good = (excess <= allowed + rounding) | (swamped & (trapezoid <= allowed))
         good &= jnp.isfinite(value) & all_finite(gradient)
@@ -65,7 +65,7 @@ def backtracked(
                 jnp.abs(departure), jnp.where(at.sides.equal, jnp.abs(departure), departure)
             )
             near = signed <= _DEPARTURE * t * rates + room + at.loose
-            good = (good | program.at.dropped) & jnp.all(near) & all_finite(force)
+            good = (good | program.at.dropped) & jnp.all(near) & all_finite(row_gradient)
         return jnp.where(good, t, t / 4), jnp.where(good, _MOST_CUTS + 1, k + 1)
 
     start = share, jnp.where(needed, jnp.int32(0), _MOST_CUTS + 1)

@@ -2,7 +2,7 @@
 
 A side is in one of three states, which are all that the Newton system knows of the loop's phase.
 
-| | Slack | Price | multiplier / slack |
+| | Slack | Multiplier | multiplier / slack |
 |---|---|---|---|
 | Tight, as an equation always is | 0 | Any | Infinite |
 | Inside | Positive | Positive | Positive |
@@ -42,12 +42,12 @@ class Point(NamedTuple):
 
     @property
     def tight(self) -> Array:
-        """For each side."""
+        """For each side, whether its slack is zero."""
         return self.slacks == 0
 
     @property
     def inside(self) -> Array:
-        """For each side."""
+        """For each side, whether its slack and its multiplier are both positive."""
         return (self.slacks > 0) & (self.multipliers > 0)
 
 
@@ -55,7 +55,7 @@ class Sides:
     """The rows, then the lower bounds and the upper ones, if there are any."""
 
     def __init__(self, rows: Rows, *, diagonal: bool = False) -> None:
-        """`diagonal` says whether the Hessian is."""
+        """The sides of these rows and bounds, for a Hessian that may be `diagonal`."""
         self.rows, (self.count, self.size) = rows, rows.matrix.shape
         self.magnitudes, (lower, upper) = abs(rows.matrix), rows.bounds
         self.signs = [sign for sign, own in ((-1, rows.lower), (1, rows.upper)) if own is not None]
@@ -76,19 +76,19 @@ class Sides:
             self.gram = times(rows.matrix[: rows.equations].T, rows.matrix[: rows.equations])
 
     def turned(self, frames: Frames) -> "Sides":
-        """With the cones' rows in these frames. Their magnitudes stay as they are."""
+        """The sides with the cones' rows in these frames. Their magnitudes stay as they are."""
         other = copy.copy(self)
         other.rows = self.rows._replace(matrix=frames.turned(self.rows.matrix))
         return other
 
     def either(self, of_cones: ArrayLike, of_others: Array) -> Array:
-        """For each side, one of two vectors."""
+        """`of_cones` on the sides that belong to cones, and `of_others` on the rest."""
         return jnp.where(self.conic, of_cones, of_others) if self.cones else of_others
 
     def stored(self, tree: Tree) -> Tree:
-        """With each vector computed once, if cones or many sides make that worth a kernel."""
-        dear = self.cones or len(self.limits) > _MANY
-        return jax.tree.map(lambda v: stored(v) if dear and v.ndim else v, tree)
+        """`tree` with each vector computed once, if cones or many sides make that pay."""
+        costly = self.cones or len(self.limits) > _MANY
+        return jax.tree.map(lambda v: stored(v) if costly and v.ndim else v, tree)
 
     def violations(self, gaps: Array) -> Array:
         """How far each side is from holding. For cones it is rough."""
@@ -118,7 +118,7 @@ class Sides:
         return self.joined(jnp.zeros_like(self.rows.right), -dx, dx)
 
     def signed(self, multipliers: Array) -> Array:
-        """With no inequality's multiplier below zero."""
+        """The multipliers, with those of inequalities clipped at zero."""
         return self.either(
             multipliers, jnp.where(self.equal, multipliers, jnp.maximum(multipliers, 0))
         )
@@ -133,7 +133,7 @@ class Sides:
         return sum(self.of_bounds(v), jnp.zeros(self.size, v.dtype))
 
     def centred(self, point: Point, gaps: Array, least: Array, product: Array) -> Point:
-        """With the same complementarity `product` on all sides, and no slack below `least`."""
+        """The point with one complementarity `product` on all sides, and slacks >= `least`."""
         sizes = self.either(self.cones.evened(jnp.abs(gaps)), gaps)
         slacks = jnp.where(self.absent, 1, jnp.maximum(sizes, least))
         multipliers = jnp.where(self.absent | self.equal, 0, product / slacks)
@@ -143,7 +143,7 @@ class Sides:
         return point._replace(slacks=slacks, multipliers=multipliers, fresh=jnp.array(False))
 
     def on_face(self, point: Point, tight: Array, margin: ArrayLike) -> Point:
-        """With these sides tight and the others idle. x keeps a `margin` from its bounds."""
+        """The point with these sides tight and the rest idle, a `margin` from its bounds."""
         tight = self.equal | (tight & ~self.absent)
         side = self.net(
             jnp.where(tight, jnp.fmax(point.multipliers, jnp.finfo(point.x.dtype).tiny), 0)

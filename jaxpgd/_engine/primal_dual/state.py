@@ -11,9 +11,8 @@ from jaxpgd._engine.primal_dual.system import Scales
 from jaxpgd._engine.solution import History
 from jaxpgd._linalg.equilibration import Units
 
-# The modes. The first and the third minimise a distance in place of f.
+# The modes. Phase one seeks a feasible point. It and the third minimise a distance in place of f.
 SEEKING, SOLVING, PROJECTING, DONE = range(4)
-RUNNING = -1
 PAUSE = 4  # trips without progress that call for a polish; a power of two
 
 
@@ -35,7 +34,7 @@ class Progress(NamedTuple):
 
     tries: Array  # trips of this polish, counted from 1; or 0 inside
     attempts: Array  # polishes that have failed
-    doubts: Array  # those of them that ended stationary, but not settled
+    failed_tests: Array  # those of them that ended stationary, but not settled
     idle: Array  # trips inside since the error or the value improved
     stale: Array  # whether the factor is
     remote: Array  # the set is proved to be at least a little out of reach
@@ -49,11 +48,11 @@ class Progress(NamedTuple):
     tested: Array  # the value at the last trip, if that was a test
     best: Array  # the lowest value at a test
     extent: Array  # of x, when the point was last centred
-    pressure: Array  # likewise
+    multiplier_scale: Array  # at that time
 
     @classmethod
     def blank(cls, like: Array) -> "Progress":
-        """Before the first trip."""
+        """The progress before the first trip of a mode."""
         none, unknown = jnp.int32(0), jnp.full_like(like, jnp.inf)
         numbers = first_target(like), jnp.ones_like(like), *(unknown,) * 8
         return cls(*(none,) * 4, none == 0, none > 0, none > 0, *numbers)
@@ -63,7 +62,7 @@ class Progress(NamedTuple):
         return (self.tries > 0) | ((self.attempts == 0) & (self.idle < PAUSE))
 
 
-class Search(NamedTuple):
+class Restoration(NamedTuple):
     """What the loop keeps for curved rows."""
 
     units: Units  # of the last trip. Those of x are its sizes, if the terms are taken by proxes.
@@ -90,4 +89,4 @@ class LoopState(NamedTuple):
     reference: Reference
     progress: Progress
     tally: Tally
-    search: Search | None
+    restoration: Restoration | None

@@ -29,12 +29,12 @@ _KEPT = 0.9  # of the residuals, by a step that only centres
 _INEXACT, _SLIGHT = 0.03, 1e-3  # what a step may miss: shares of the residuals and of the barrier
 _DEPTH = 1e-4  # the reduction of the residual by a step that tests x
 _MOST_INSIDE, _MOST_ON_A_FACE = 12, 30  # products for one step
-_MISSED, _FIRMNESS = 3, (0.1, 1e6)  # times its tolerance, by a solve that failed; a range
+_MISSED, _PENALTY_RANGE = 3, (0.1, 1e6)  # times its tolerance, by a solve that failed; a range
 _LONGEST = 100  # step, beside x, if rows are curved. On a longer one they get lost.
 _LONG = 0.01  # a step on a face, beside x
 
 
-class Purpose(NamedTuple):
+class StepRequest(NamedTuple):
     """What a step is for."""
 
     wanted: Array
@@ -55,9 +55,9 @@ class Direction(NamedTuple):
 class Step(Measured):
     """The step from a point: its `direction`, and the `primal` and `dual` shares of it to take."""
 
-    def __init__(self, at: Residuals, factor: Any, purpose: Purpose) -> None:
+    def __init__(self, at: Residuals, factor: Any, request: StepRequest) -> None:
         self.at, sides, point = at, at.sides, at.point
-        wanted, self.on_face, testing, stale, self.penalty_parameter = purpose
+        wanted, self.on_face, testing, stale, self.penalty_parameter = request
         self.testing = testing
         self.per_slack, self.per_multiplier = 1 / point.slacks, 1 / point.multipliers
         self.system = system = self._system()
@@ -76,8 +76,8 @@ class Step(Measured):
         u, left = system.solve(self.factor, b, tolerances := self._tolerances(), depth, most)
         self.missed = system.halves(jnp.abs(left) / tolerances)
         self._measure(sides.stored(self._direction(u, targets, self.share)))
-        self.usable = wanted & jnp.isfinite(self.fall + self.imbalance)
-        self.primal, self.dual = self._shares()
+        self.usable = wanted & jnp.isfinite(self.decrease + self.imbalance)
+        self.primal, self.dual = self._step_lengths()
 
     def taken(self) -> Point:
         """The point after the step."""
@@ -90,9 +90,10 @@ class Step(Measured):
         )
 
     def next_penalty_parameter(self) -> Array:
-        """A sparse factor has no pivoting, so stiff rows can cost it all its digits.
+        """The inverse of the dual regularisation for the next sparse factor, relative.
 
-        The rows soften when they have, and stiffen when they gave way in place of being met.
+        With no pivoting, too little of it can cost the factor all its digits. With too much, the
+        step misses the rows.
         """
         if not self.at.sides.rows.is_sparse:
             return self.penalty_parameter
@@ -102,18 +103,21 @@ class Step(Measured):
         return jnp.where(
             self.on_face,
             self.penalty_parameter,
-            jnp.clip(change * self.penalty_parameter, *_FIRMNESS),
+            jnp.clip(change * self.penalty_parameter, *_PENALTY_RANGE),
         )
 
     def _system(self) -> KKTSystem:
-        """Damping changes the step inside. On a face it is for the factor alone."""
+        """The KKT system. Damping changes a step inside, and on a face only the factor."""
         at, sides, (_, slacks, multipliers, damping, _) = self.at, self.at.sides, self.at.point
-        curvature, pressure = at.force * at.per_extent, at.pressure * at.per_extent
-        self.scales = Scales(curvature, pressure, jnp.where(self.on_face, damping, 0))
+        curvature, multiplier_scale = (
+            at.gradient_scale * at.per_extent,
+            at.multiplier_scale * at.per_extent,
+        )
+        self.scales = Scales(curvature, multiplier_scale, jnp.where(self.on_face, damping, 0))
         if sides.rows.is_sparse:  # whose factor is stable if the two have one scale
-            mean = jnp.sqrt(at.force * at.per_extent) * jnp.sqrt(pressure)
+            mean = jnp.sqrt(at.gradient_scale * at.per_extent) * jnp.sqrt(multiplier_scale)
             self.scales = self.scales._replace(
-                curvature=mean, pressure=mean * self.penalty_parameter
+                curvature=mean, multiplier_scale=mean * self.penalty_parameter
             )
         by_state = lambda tight, inside, idle: jnp.where(
             at.tight, tight, jnp.where(at.inside, inside, idle)
@@ -123,7 +127,7 @@ class Step(Measured):
         if at.frames is not None:
             self.dual_diagonal = sides.either(at.frames.dual_diagonal, self.dual_diagonal)
             self.weights = sides.either(at.frames.weights, self.weights)
-        self.stiff = sides.is_row & (self.weights > curvature)
+        self.nearly_tight = sides.is_row & (self.weights > curvature)
         # A curvature that rounding can cause. A little more keeps that from turning a step uphill.
         self.faint = at.eps * (curvature + at.local.hessian.diagonal)
         self.shift = 4 * self.faint + jnp.where(self.on_face, 0, curvature * damping)
@@ -132,12 +136,12 @@ class Step(Measured):
             # Stabilised steps converge where a curved face holds many solutions, or multipliers.
             error = jnp.where(self.testing, 0, jnp.minimum(at.error, 1))
             self.shift += jnp.where(self.on_face, error * curvature, 0)
-            self.yielding = jnp.where(self.on_face, error / pressure, 0)
+            self.dual_regularisation = jnp.where(self.on_face, error / multiplier_scale, 0)
             if at.program.at is not None:
-                own = jnp.where(at.program.at.restoring, 1, _STEADY * error / pressure)
+                own = jnp.where(at.program.at.restoring, 1, _STEADY * error / multiplier_scale)
                 curved = at.program.curved[: sides.count] & ~self.on_face
-                self.yielding = jnp.where(curved, own, self.yielding)
-            dual_diagonal += self.yielding
+                self.dual_regularisation = jnp.where(curved, own, self.dual_regularisation)
+            dual_diagonal += self.dual_regularisation
         return KKTSystem.of(
             at.local.hessian, sides, sides.gross(self.weights) + self.shift, dual_diagonal
         )
@@ -159,7 +163,7 @@ class Step(Measured):
         primal, dual, per_gap = 1 / stack([*floors, jnp.where(at.gap > 0, at.gap, 1)])
         change = primal * first + dual * second + primal * dual * both
         centring = jnp.where(at.gap > 0, jnp.clip(1 + change * per_gap, 0, 1) ** 3, 0)
-        lag = _LAG * at.extent * at.force * at.infeasibility
+        lag = _LAG * at.extent * at.gradient_scale * at.infeasibility
         barrier = jnp.clip(centring * at.mean, lag, at.mean)
         arrived = barrier <= at.aim.barrier
         barrier, trust = (
@@ -182,43 +186,49 @@ class Step(Measured):
 
     def _right_side(self, targets: ArrayLike, share: ArrayLike) -> Array:
         at, sides = self.at, self.at.sides
-        lack = at.point.slacks + share * at.unmet - targets
+        lack = at.point.slacks + share * at.primal_residual - targets
         pulls = jnp.where(at.inside, self.weights * lack, 0)
-        return join([sides.net(pulls) - share * at.unbalanced, lack[: sides.count]])
+        return join([sides.net(pulls) - share * at.dual_residual, lack[: sides.count]])
 
     def _direction(self, u: Array, targets: ArrayLike, share: ArrayLike) -> Direction:
-        """A stiff row's slack follows from its multiplier. On any other side it is the reverse."""
+        """The whole direction, from the solution u of the KKT system.
+
+        A nearly tight row's slack follows from its multiplier. On any other side it is the reverse.
+        """
         at, sides, wanted = self.at, self.at.sides, targets - self.at.point.slacks
         dx, dy = self.system.halves(u)
-        solved, direct = sides.joined(dy, 0 * dx, 0 * dx), share * at.unmet - sides.change(dx)
+        solved, direct = (
+            sides.joined(dy, 0 * dx, 0 * dx),
+            share * at.primal_residual - sides.change(dx),
+        )
         if at.program.curved is not None:
-            direct += sides.joined(self.yielding * dy, 0 * dx, 0 * dx)
+            direct += sides.joined(self.dual_regularisation * dy, 0 * dx, 0 * dx)
         following = wanted - self.dual_diagonal * solved
-        ds = jnp.where(at.tight | sides.absent, 0, jnp.where(self.stiff, following, direct))
+        ds = jnp.where(at.tight | sides.absent, 0, jnp.where(self.nearly_tight, following, direct))
         following = jnp.where(at.inside, self.weights * (wanted - direct), 0)
-        return Direction(dx, ds, jnp.where(at.tight | self.stiff, solved, following))
+        return Direction(dx, ds, jnp.where(at.tight | self.nearly_tight, solved, following))
 
     def _tolerances(self) -> Array:
-        """Of the linear solve, for each equation: rounding on a face, and inside, much more."""
+        """The linear solve's tolerance for each equation: rounding on a face, more inside."""
         at, sides, (_, slacks, multipliers, *_) = self.at, self.at.sides, self.at.point
         slacks = sides.either(jnp.sqrt(self.dual_diagonal * at.mean), slacks)
         slight = lambda v: jnp.where(at.inside, _SLIGHT * v, 0)
         inexact = jnp.where(self.on_face, at.eps, _INEXACT)
-        top = (inexact * at.dual + _SLIGHT * at.centrality) * at.force + sides.gross(
+        top = (inexact * at.dual + _SLIGHT * at.centrality) * at.gradient_scale + sides.gross(
             slight(multipliers)
         )
         top += at.noise / 4
         bottom = (inexact * at.primal + _SLIGHT * at.centrality + at.eps**2) * at.extent
-        return join([top, (bottom + slight(slacks) + at.grain)[: sides.count]])
+        return join([top, (bottom + slight(slacks) + at.gap_rounding)[: sides.count]])
 
     def _measure(self, direction: Direction) -> None:
         """Complete the direction, and find what its shares, the test and the certificates need."""
         at, sides, (x, slacks, multipliers, *_) = self.at, self.at.sides, self.at.point
         (dx, ds, dz), count = direction, sides.count
-        bent = at.local.hessian(dx)
+        hvp = at.local.hessian(dx)
         pull = times(sides.signed(multipliers + dz)[:count], sides.rows.matrix)
-        # A tight bound takes whatever force is left at the end of the step.
-        left = at.local.gradient + bent + pull
+        # A tight bound balances the gradient that is left at the end of the step.
+        left = at.local.gradient + hvp + pull
         taken = sides.joined(dz[:count], left, -left) - multipliers
         dz = jnp.where(at.tight & ~sides.is_row, taken, dz)
         self.direction, ray = Direction(dx, ds, dz), sides.signed(multipliers + dz)
@@ -232,7 +242,7 @@ class Step(Measured):
             ds,
             dz,
         )
-        energy = bent * dx
+        energy = hvp * dx
         if sides.cones:
             # The ray stays in the dual cones. On a face, their curvature adds to that of f.
             ray = sides.signed(multipliers + dz / jnp.maximum(reaches[1][sides.cones.edges[0]], 1))
@@ -247,7 +257,7 @@ class Step(Measured):
             jnp.abs(x + dx),
         ]
         sums = [
-            -at.unbalanced * dx,
+            -at.dual_residual * dx,
             at.noise * jnp.abs(dx),
             energy,
             self.faint * dx * dx,
@@ -256,10 +266,20 @@ class Step(Measured):
         ]
         maxima, sums = map(list, gauged(maxima, sums))
         self.primal_reach, self.dual_reach, self.length, self.dual_length, self.landing = maxima
-        self.fall, self.fall_blur, self.bend, self.bend_blur, self.deficit, self.imbalance = sums
+        (
+            self.decrease,
+            self.decrease_noise,
+            self.curvature,
+            self.curvature_noise,
+            self.deficit,
+            self.imbalance,
+        ) = sums
 
-    def _shares(self) -> tuple[Array, Array]:
-        """On a face, a long step stops just past the first side in its way, which then changes."""
+    def _step_lengths(self) -> tuple[Array, Array]:
+        """The primal and the dual step length, by the fraction-to-the-boundary rule.
+
+        On a face, a long step stops just past the first side in its way, which then changes.
+        """
         at, reaches = self.at, (self.primal_reach, self.dual_reach)
         inverses = 1 / stack([*self._common(*reaches), *reaches, self.length, self.dual_length])
         edge: Any = _TO_THE_EDGE
@@ -269,20 +289,20 @@ class Step(Measured):
         if at.program.quadratic is None:
             inside = self._searched(inside[0], jnp.minimum(edge * inverses[3], 1))
         primal = jnp.minimum(jnp.fmax(1.01 * inverses[2], _LONG * at.extent * inverses[4]), 1)
-        dual = jnp.minimum(jnp.fmax(1.01 * inverses[3], at.pressure * inverses[5]), primal)
+        dual = jnp.minimum(jnp.fmax(1.01 * inverses[3], at.multiplier_scale * inverses[5]), primal)
         return jnp.where(self.on_face, primal, inside[0]), jnp.where(self.on_face, dual, inside[1])
 
     def _searched(self, primal: Array, dual: Array) -> Array:
         """The shares after a search. `dual` is what the multipliers could take by themselves."""
         at, (dx, ds, dz) = self.at, self.direction
         barrier = jnp.sum(jnp.where(at.inside, self.weights * ds**2, 0))
-        energy = jnp.abs(self.bend + dot(self.shift * dx, dx) + barrier)
+        energy = jnp.abs(self.curvature + dot(self.shift * dx, dx) + barrier)
         searches = self.usable & ~self.on_face
         if at.program.curved is None:
             dual, searches = primal, searches & ~at.aim.distance
         else:
-            energy += dot(jnp.abs(at.point.multipliers) + jnp.abs(dz), jnp.abs(at.unmet))
-        share = backtracked(at, self.direction, self.bend, energy, primal, searches)
+            energy += dot(jnp.abs(at.point.multipliers) + jnp.abs(dz), jnp.abs(at.primal_residual))
+        share = backtracked(at, self.direction, self.curvature, energy, primal, searches)
         self.usable &= share > 0
         self.trusted = kept = jnp.where(searches, share / primal, 1)
         if at.program.curved is not None:
@@ -292,7 +312,9 @@ class Step(Measured):
         return stack([share, kept * dual])
 
     def _common(self, primal: Array, dual: Array) -> tuple[Array, Array]:
-        """Without curvature the two steps are independent, and else both have the longer reach."""
+        """The inverse step lengths: separate for a linear program, and else the larger."""
         at, both = self.at, jnp.maximum(primal, dual)
-        linear = (at.reference.bend == 0) & ~at.aim.distance & (at.program.quadratic is not None)
+        linear = (
+            (at.reference.curvature == 0) & ~at.aim.distance & (at.program.quadratic is not None)
+        )
         return jnp.where(linear, primal, both), jnp.where(linear, dual, both)

@@ -22,8 +22,8 @@ from jaxpgd._linalg.sparse.calls import solve_saddle
 from jaxpgd._linalg.sparse.chain import Chain
 from jaxpgd._linalg.vectors import join
 
-# The powers of eps that regularise the entries and the rows. Stiffer rows are met sooner, but their
-# rounding hides more of H.
+# The powers of eps that regularise the entries and the rows. With less, rows are met sooner, but
+# their rounding hides more of H.
 _DENSE = 0.6, 0.45
 # A sparse factor has no pivoting, and is stable while the product of the two is not below its eps.
 # It is in float64 whatever the dtype.
@@ -32,10 +32,10 @@ _ROUNDING = 8  # of a diagonal entry, in eps
 
 
 class Scales(NamedTuple):
-    """What regularisation is relative to. Each is a force over a length."""
+    """What regularisation is relative to. Each is a gradient over a length."""
 
     curvature: Array  # for the objective's gradient
-    pressure: Array  # for the rows' multipliers
+    multiplier_scale: Array  # for the rows' multipliers
     damping: Array  # a further share of `curvature`
 
 
@@ -59,7 +59,7 @@ class KKTSystem:
     def of(
         hessian: Hessian, sides: Sides, primal_diagonal: Array, dual_diagonal: Array
     ) -> "KKTSystem":
-        """With the back end that suits the matrices."""
+        """The system, with the back end that suits its matrices."""
         kind = _Sparse if sides.rows.is_sparse else _OnRows if sides.few else _OnEntries
         return kind(hessian, sides, primal_diagonal, dual_diagonal)
 
@@ -98,7 +98,7 @@ class KKTSystem:
         return u[: self.sides.size], u[self.sides.size :]
 
     def masked(self, u: Array) -> Array:
-        """With zeros for the held entries and the absent rows."""
+        """u with zeros for the held entries and the absent rows."""
         return jnp.where(self.kept, u, 0)
 
     def _regularised(self, scales: Scales, powers: tuple[float, float]) -> tuple[Array, Array]:
@@ -106,7 +106,7 @@ class KKTSystem:
         shift = (self.eps ** powers[0] + scales.damping) * scales.curvature
         return (
             self.primal_diagonal + shift + self.hessian.apart,
-            scales.pressure * self.eps ** -powers[1],
+            scales.multiplier_scale * self.eps ** -powers[1],
         )
 
     def _cholesky(self, whole: Array, diagonal: Array, kept: Array) -> Array:
@@ -118,17 +118,20 @@ class KKTSystem:
 
 
 class _OnEntries(KKTSystem):
-    """With dy eliminated, a dense Cholesky factor of the order of x is left."""
+    """The system with dy eliminated, which leaves a dense Cholesky factor of the order of x."""
 
     def factor(self, scales: Scales) -> tuple[Array, Array]:
-        diagonal, firmest = self._regularised(scales, _DENSE)
-        weights, first = firmest / (1 + firmest * self.dual_diagonal), self.sides.rows.equations
+        diagonal, max_weight = self._regularised(scales, _DENSE)
+        weights, first = (
+            max_weight / (1 + max_weight * self.dual_diagonal),
+            self.sides.rows.equations,
+        )
         own = 0 if self.hessian.is_diagonal else self.hessian.matrix
         whole = jnp.where(
             self.hessian.distance, jnp.zeros((len(diagonal),) * 2, weights.dtype), own
         )
         if first:
-            whole += self.sides.gram * firmest
+            whole += self.sides.gram * max_weight
         if len(weights) > first:
             whole += times(self.matrix[first:].T * weights[None, first:], self.matrix[first:])
         return self._cholesky(whole, diagonal, self.free), weights
@@ -141,13 +144,13 @@ class _OnEntries(KKTSystem):
 
 
 class _OnRows(KKTSystem):
-    """If H is diagonal, dx can be eliminated instead, which leaves a factor of the order of y."""
+    """The normal equations for a diagonal H, which leave a factor of the order of y."""
 
     def factor(self, scales: Scales) -> tuple[Array, Array]:
-        diagonal, firmest = self._regularised(scales, _DENSE)
+        diagonal, max_weight = self._regularised(scales, _DENSE)
         weights = 1 / diagonal
         whole = outer_products(self.matrix, weights)
-        return self._cholesky(whole, self.dual_diagonal + 1 / firmest, self.present), weights
+        return self._cholesky(whole, self.dual_diagonal + 1 / max_weight, self.present), weights
 
     def approximate(self, factor: tuple[Array, Array], b: Array) -> Array:
         (top, bottom), (triangle, weights) = self.halves(self.masked(b)), factor
@@ -160,11 +163,11 @@ class _Sparse(KKTSystem):
     """The host factorises the whole matrix, and keeps the factor. Its diagonal stands for that."""
 
     def factor(self, scales: Scales) -> Array:
-        diagonal, firmest = self._regularised(
+        diagonal, max_weight = self._regularised(
             scales, _SPARSE[jnp.finfo(self.dual_diagonal.dtype).bits]
         )
         curved = (~self.hessian.distance).astype(diagonal.dtype)
-        return join([diagonal, -self.dual_diagonal - 1 / firmest, curved[None]])
+        return join([diagonal, -self.dual_diagonal - 1 / max_weight, curved[None]])
 
     def approximate(self, factor: Array, b: Array) -> Array:
         chain = (

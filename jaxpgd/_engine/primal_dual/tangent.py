@@ -11,18 +11,18 @@ from jaxpgd._base.module import Module, static
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Rows
 from jaxpgd._engine.primal_dual.cones import Frames
-from jaxpgd._engine.primal_dual.program import Program, Tangency
+from jaxpgd._engine.primal_dual.program import Linearisation, Program
 from jaxpgd._engine.primal_dual.sides import Sides
 from jaxpgd._engine.primal_dual.system import KKTSystem, Scales
-from jaxpgd._engine.settings import ROUNDING
+from jaxpgd._engine.settings import ROUNDING, tangent_tol
 from jaxpgd._linalg.equilibration import Units
 from jaxpgd._linalg.reductions import gauged
 from jaxpgd._linalg.vectors import divide, join
 
-_FIRMER = 100  # the rows' tolerance beside the entries': a sharp vertex shows in their residual
+_TIGHTER = 100  # the rows' tolerance beside the entries': a sharp vertex shows in their residual
 
 
-class Pair(Module):
+class ConePair(Module):
     """Where the cones' frames are taken."""
 
     slacks: Array
@@ -54,23 +54,23 @@ class Tangents:
         (top, bottom), _ = gauged(system.halves(jnp.abs(b := system.masked(b))))
         size, goal = jnp.maximum(top, curvature * bottom), jnp.maximum(tol, eps)
         b, is_entry = b * divide(1.0, size), np.arange(len(b)) < system.sides.size
-        penalty_parameter = jnp.where(is_entry, 1, _FIRMER * curvature)
+        penalty_parameter = jnp.where(is_entry, 1, _TIGHTER * curvature)
         most = jnp.where(size != 0, 2**30 if max_steps is None else max_steps, 0)
         u, left = system.solve(self.factor, b, goal / penalty_parameter, 1.0, most)
 
         dx, dy = system.halves(jnp.abs(u))
-        (unbalanced, unmet, terms, multipliers, length), (energy, square) = gauged(
+        (dual_residual, primal_residual, terms, multipliers, length), (energy, square) = gauged(
             [*system.halves(jnp.abs(left)), system.hessian.entries * dx, dy, dx],
             [jnp.where(is_entry, u, -u) * (b - left), dx * dx],
         )
-        # A force is left where x can move at no cost, or else x is as large as rounding allows.
-        failed = unbalanced > 4 * goal + jnp.minimum(
+        # A residual is left where x can move at no cost, or else x is as large as rounding allows.
+        failed = dual_residual > 4 * goal + jnp.minimum(
             ROUNDING * eps * (terms + multipliers), eps**0.25
         )
         flat = (jnp.abs(energy) <= eps**0.5 * curvature * square) & self.may_be_flat
         failed = (failed & (flat | (max_steps is not None))) | (eps * terms > 0.03)
-        at_odds = curvature * (unmet - eps**0.5 * length) > 4 * goal
-        at_odds &= unmet * size < 10 * bottom
+        at_odds = curvature * (primal_residual - eps**0.5 * length) > 4 * goal
+        at_odds &= primal_residual * size < 10 * bottom
         return jnp.where((failed | (at_odds & ~is_entry)) & (size != 0), jnp.nan, size * u)
 
 
@@ -82,7 +82,7 @@ def tangent(
     primal_diagonal: Array,
     dual_diagonal: Array,
     warm: Array,
-    pair: Pair | None,
+    pair: ConePair | None,
     b: Array,
     options: Any,
 ) -> Array:
@@ -90,16 +90,16 @@ def tangent(
     units = Units(warm[: len(x)], warm[len(warm) - 3 - len(dual_diagonal) : -3])
     program = Program(
         problem,
-        rows._replace(l1=None, ridge=None, ceilings=None),
+        rows._replace(l1=None, ridge=None, soft_weights=None),
         units,
-        Tangency(y) if rows.curved else None,
+        Linearisation(y) if rows.curved else None,
     )
     diagonals = (
         units.columns * primal_diagonal * units.columns,
         units.rows * dual_diagonal * units.rows,
     )
     hessian, sides = program.near(x / units.columns).hessian, program.sides
-    tol = (1e-11 if program.eps < 1e-10 else 1e-6) if options.tol is None else options.tol
+    tol = tangent_tol(options.tol, program.eps)
     both, scales = join(units), Scales(*warm[-3:])
 
     def solve(sides: Sides, dual_diagonal: Array, b: Array) -> Array:
@@ -113,13 +113,13 @@ def tangent(
         slacks, multipliers, balance = (
             pair.slacks * units.rows,
             pair.multipliers / units.rows,
-            1 / scales.pressure,
+            1 / scales.multiplier_scale,
         )
         frames = Frames(sides.cones, slacks, slacks, multipliers, balance, jnp.array(pair.on_face))
         dual_diagonal = jnp.where(sides.conic[: sides.count], frames.dual_diagonal, diagonals[1])
         undone = jnp.where(
             pair.on_face & (frames.dual_diagonal < jnp.inf),
-            1 + frames.dual_diagonal * scales.pressure,
+            1 + frames.dual_diagonal * scales.multiplier_scale,
             1,
         )
         on_rows = lambda change, u: join([u[: len(x)], change(u[len(x) :])])

@@ -18,15 +18,14 @@ from jaxpgd._engine.primal_dual.sides import Point
 from jaxpgd._engine.primal_dual.state import (
     DONE,
     PROJECTING,
-    RUNNING,
     SEEKING,
     SOLVING,
     LoopState,
     Progress,
-    Search,
+    Restoration,
 )
 from jaxpgd._engine.settings import Thresholds, far
-from jaxpgd._engine.status import Status
+from jaxpgd._engine.status import RUNNING, Status
 from jaxpgd._linalg.probes import probe_row
 from jaxpgd._linalg.reductions import first_of
 from jaxpgd._linalg.vectors import select
@@ -34,11 +33,11 @@ from jaxpgd._linalg.vectors import select
 HOPEFUL = 1e-2  # the largest error from which Newton steps on a face are worth trying
 OUTGROWN = 1000  # the growth of x or of the multipliers after which their first sizes mean nothing
 PATIENCE = 30  # trips without progress that end the solve
-_STRAIN = 12  # likewise, after which curved rows that are far from holding are restored
-_MOST_DOUBTS = 3
+_STRAIN = 12  # such trips, after which curved rows that are far from holding are restored
+_MOST_FAILED_TESTS = 3
 _AT_REST = 0.01  # a step, beside x, after which tangents that contradict each other still do
 _LEAST_MARGIN = 1e-6
-_JOLT = 0.1  # beside its size, of a start at which their violation may be at a peak
+_PERTURBATION = 0.1  # beside its size, of a start at which their violation may be at a peak
 
 
 class Task(NamedTuple):
@@ -66,12 +65,16 @@ class Trip:
     arrived: Array  # a search for a feasible point has
     error: Array
     work: ArrayLike  # in evaluations
-    searches = 4  # the most, for a point at which curved rows hold
+    most_restorations = 4  # the most, for a point at which curved rows hold
 
     def __init__(self, task: Task, old: LoopState) -> None:
         self.task, self.old, program = task, old, task.program
-        self.sides, self.eps, self.curved = program.sides, program.eps, program.quadratic is None
-        self.solving, self.seeking = old.mode == SOLVING, (old.mode == SEEKING) & self.curved
+        self.sides, self.eps, self.nonquadratic = (
+            program.sides,
+            program.eps,
+            program.quadratic is None,
+        )
+        self.solving, self.seeking = old.mode == SOLVING, (old.mode == SEEKING) & self.nonquadratic
         self.is_last = self.solving & (old.tally.steps >= task.max_steps)
 
     @staticmethod
@@ -95,21 +98,27 @@ class Trip:
     def _outcome(self, progress: Progress) -> Array:
         """How the work in this mode ends, or `RUNNING`."""
         at, solving, broken = self.at, self.solving, self.broken
-        stuck = (self._is_idle(progress) & ~self.arrived) | (progress.doubts >= _MOST_DOUBTS)
+        stuck = (self._is_idle(progress) & ~self.arrived) | (
+            progress.failed_tests >= _MOST_FAILED_TESTS
+        )
         remote = progress.remote
         # Once the search for a feasible point is given up, less proof will do.
         empty = convergence.is_out_of_reach(
             at, self.step, jnp.full_like(at.size, far(at.size.dtype))
         )
-        if self.old.search is not None:
+        if self.old.restoration is not None:
             empty &= self.step.primal * self.step.length < _AT_REST * at.extent
-            strained = (progress.idle >= _STRAIN) | (at.pressure > OUTGROWN * progress.pressure)
-            strained &= self.step.usable & solving & ~self.on_face & (self.old.search.rounds == 0)
+            strained = (progress.idle >= _STRAIN) | (
+                at.multiplier_scale > OUTGROWN * progress.multiplier_scale
+            )
+            strained &= (
+                self.step.usable & solving & ~self.on_face & (self.old.restoration.rounds == 0)
+            )
             stuck |= strained & ~self.holds & (at.outward > HOPEFUL * at.extent)
             # Tangents that contradict each other prove nothing of the rows. Their restoration may.
-            unproved = solving | self.old.search.found
+            unproved = solving | self.old.restoration.found
             stuck, empty, remote = stuck | (empty & unproved), empty & ~unproved, remote & ~unproved
-        verdicts: dict[int, Array] = {
+        statuses: dict[int, Array] = {
             Status.CONVERGED: self.solved,
             Status.INVALID: empty | (stuck & ~solving & remote),
             Status.UNBOUNDED: solving & convergence.is_unbounded(at, progress.first),
@@ -117,7 +126,7 @@ class Trip:
             Status.MAX_STEPS: self.is_last & ~broken,
             Status.STALLED: stuck | broken,
         }
-        return first_of(verdicts, RUNNING)
+        return first_of(statuses, RUNNING)
 
     def _in_next_mode(
         self, state: LoopState, last: Point, outcome: Array, gives_up: Array
@@ -131,12 +140,12 @@ class Trip:
         )
         projects = over & solving & ~(feasible | nonfinite | empty) & (self.task.barrier is None)
         # If f was not finite where the steps began, they begin nearer to the start.
-        retries = nonfinite & (old.margin > _LEAST_MARGIN) & self.curved
-        seeks = retries | (gives_up & ~over & solving & old.inside.fresh & self.curved)
-        if old.search is not None:
-            again, gives_out, search, jolted = self._sought_again(outcome, retries)
+        retries = nonfinite & (old.margin > _LEAST_MARGIN) & self.nonquadratic
+        seeks = retries | (gives_up & ~over & solving & old.inside.fresh & self.nonquadratic)
+        if old.restoration is not None:
+            again, gives_out, restoration, perturbed = self._sought_again(outcome, retries)
             seeks, empty, projects = seeks | again, empty & ~again, (projects | gives_out) & ~again
-            state = state._replace(search=search)
+            state = state._replace(restoration=restoration)
         mode = jnp.where(over, DONE, jnp.where(self.arrived, SOLVING, old.mode))
         mode = jnp.where(seeks, SEEKING, jnp.where(projects, PROJECTING, mode))
         restarts = ((mode != old.mode) | seeks) & (mode != DONE)
@@ -152,9 +161,9 @@ class Trip:
         projected = jnp.where(unbounded, 0, jnp.where(from_inside, old.inside.x, last.x))
         anchor = jnp.where(projects, projected, jnp.where(feasible, last.x, state.anchor))
         x = anchor = jnp.where(seeks & ~retries, old.inside.x, anchor)
-        if old.search is not None:
-            x = jnp.where(again, jolted, x)
-        if self.curved:
+        if old.restoration is not None:
+            x = jnp.where(again, perturbed, x)
+        if self.nonquadratic:
             inner = self.sides.within(self._short_of_a_bound())
             x = jnp.where(self.arrived, jnp.clip(self.at.point.x, *inner), x)
         count, zeros = self.sides.count, jnp.zeros_like(last.multipliers)
@@ -170,24 +179,38 @@ class Trip:
             progress=select(restarts, Progress.blank(old.margin), state.progress),
         )
 
-    def _sought_again(self, outcome: Array, retries: Array) -> tuple[Array, Array, Search, Array]:
+    def _sought_again(
+        self, outcome: Array, retries: Array
+    ) -> tuple[Array, Array, Restoration, Array]:
         """Whether curved rows are to be restored, or that has failed; the search, and its start.
 
         That they are out of reach is a local finding, which other starts put to the test.
         """
-        old, search, size = self.old, self.old.search, self.old.reference.size
-        assert search is not None
-        restoring, nonfinite = self.seeking & (search.rounds > 0), outcome == Status.NONFINITE.value
+        old, restoration, size = self.old, self.old.restoration, self.old.reference.size
+        assert restoration is not None
+        restoring, nonfinite = (
+            self.seeking & (restoration.rounds > 0),
+            outcome == Status.NONFINITE.value,
+        )
         stalled = outcome == Status.STALLED.value
         lost = (outcome == Status.INVALID.value) | (stalled & ~self.holds & ~self.on_face)
-        again = (lost & (self.solving | restoring)) | (nonfinite & ~retries & (search.rounds == 0))
-        again &= search.rounds < self.searches
-        jolt = jnp.where((search.rounds > 0) | nonfinite, _JOLT * size, 0)
-        start = search.start + jolt * probe_row(search.rounds, len(old.anchor), size.dtype)
-        search = search._replace(
-            sizes=jnp.where(again | (outcome == Status.UNBOUNDED.value), 0, search.sizes),
-            rounds=search.rounds + again,
-            found=search.found | (restoring & self.arrived),
+        again = (lost & (self.solving | restoring)) | (
+            nonfinite & ~retries & (restoration.rounds == 0)
+        )
+        again &= restoration.rounds < self.most_restorations
+        perturbation = jnp.where((restoration.rounds > 0) | nonfinite, _PERTURBATION * size, 0)
+        start = restoration.start + perturbation * probe_row(
+            restoration.rounds, len(old.anchor), size.dtype
+        )
+        restoration = restoration._replace(
+            sizes=jnp.where(again | (outcome == Status.UNBOUNDED.value), 0, restoration.sizes),
+            rounds=restoration.rounds + again,
+            found=restoration.found | (restoring & self.arrived),
         )
         gives_out = restoring & stalled & self.at.finite & (self.task.barrier is None)
-        return again, gives_out, search, jnp.clip(start, *self.sides.within(_JOLT * size))
+        return (
+            again,
+            gives_out,
+            restoration,
+            jnp.clip(start, *self.sides.within(_PERTURBATION * size)),
+        )

@@ -31,11 +31,9 @@ from jaxpgd._engine.settings import (
     Thresholds,
     infinity_from,
 )
-from jaxpgd._engine.status import Status
+from jaxpgd._engine.status import RUNNING, Status
 from jaxpgd._linalg.reductions import first_of
 from jaxpgd._linalg.vectors import divide
-
-RUNNING = -1
 
 
 class Record(NamedTuple):
@@ -173,7 +171,7 @@ class ConvergenceTest:
         return jnp.where(misled, jnp.where(tighter > 0, tighter, -1), target)
 
     def _step_is_short(self, newton: NewtonEstimate) -> Array:
-        """A residual leaves an error as large as the condition number makes it. This is that error.
+        """Whether the Newton step, which estimates the error in x, is short.
 
         It must be small, or else tolerable and as small as it will get. One sample of rounding can
         be lucky, so then the last one has to agree.
@@ -222,17 +220,17 @@ class ConvergenceTest:
         size, rounding = jnp.abs(self.objective), self.found.value_rounding
         flat, noise = self._is_flat(newton), self._objective_noise(newton)
         if self.problem._quadratic:
-            stake = HIDDEN_SHARE * jnp.maximum(size, self.first - self.objective)
+            objective_scale = HIDDEN_SHARE * jnp.maximum(size, self.first - self.objective)
             noise = jnp.where(self.old.error <= self.limits.small, noise, 0)
         else:
-            stake, size = (
+            objective_scale, size = (
                 jnp.where(flat, HIDDEN_SHARE, 1) * size,
                 size - newton.trial.gain.clip(0),
             )
             flat = newton.softest < FAINT * self.eps
         return (
             flat
-            & ((rounding > stake) | self.old.sliding)
+            & ((rounding > objective_scale) | self.old.sliding)
             & (size > SAFETY * noise + self.eps * rounding)
         )
 
@@ -265,17 +263,20 @@ class ConvergenceTest:
         return escaped | (-objective > infinity_from(jnp.abs(first)))
 
     def _is_flat(self, newton: NewtonEstimate) -> Array:
-        """A quadratic's direction stays flat, though a step that is all noise may not show it."""
+        """Whether the Hessian has a direction of no curvature.
+
+        A quadratic's direction stays flat, though a step that is all noise may not show it.
+        """
         return (newton.softest == 0) | (self.old.flat & self.problem._quadratic)
 
     def _objective_noise(self, newton: NewtonEstimate) -> Array:
-        """A sample of it. A quadratic has no search, so its change since the last test serves."""
+        """A sample of the noise in f. For a quadratic, it is the change since the last test."""
         if self.problem._quadratic:
             return jnp.abs(self.objective - self.old.last)
         return newton.trial.noise
 
     def _method_is_through(self) -> Array:
-        """A method that knows the distance left is heard out, as long as that distance halves.
+        """Whether a method that knows the distance left has stopped halving it.
 
         Tiny entries can be on their way when neither the objective nor the residual shows it.
         """

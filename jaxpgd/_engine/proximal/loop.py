@@ -15,9 +15,9 @@ from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.method import Iterate, Method
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.curvature import is_dense
-from jaxpgd._engine.edges import MOST_RETREATS, Refuge
+from jaxpgd._engine.edges import MOST_RETREATS, Fallback
 from jaxpgd._engine.history import blank_history, with_entry, with_row
-from jaxpgd._engine.proximal.convergence import RUNNING, ConvergenceTest, NewtonEstimate, Record
+from jaxpgd._engine.proximal.convergence import ConvergenceTest, NewtonEstimate, Record
 from jaxpgd._engine.proximal.model import KnownHessian, Model
 from jaxpgd._engine.proximal.noise import noise_floor
 from jaxpgd._engine.proximal.residual import StartSizes, Stationarity, measure
@@ -32,7 +32,7 @@ from jaxpgd._engine.settings import (
     infinity_from,
 )
 from jaxpgd._engine.solution import End, History
-from jaxpgd._engine.status import Status
+from jaxpgd._engine.status import RUNNING, Status
 from jaxpgd._linalg.probes import probe_row
 from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.vectors import all_finite, select
@@ -61,7 +61,7 @@ class ProximalState(NamedTuple):
     damping: Array
     tested: Array  # x at the last test
     record: Record
-    refuge: Refuge | None
+    fallback: Fallback | None
 
     def end(self) -> End:
         """What is reported."""
@@ -98,13 +98,13 @@ class ProximalLoop:
         state = jax.tree.map(jnp.zeros_like, self.method.init(problem, iterate))
         turn = Turn(iterate, state, blank_history(x, settings), no, none, none)
         has_edges = problem._has_set and problem._operator._convex and not problem._quadratic
-        refuge = (
-            Refuge(x, no, none) if has_edges and settings.moves and self.nature.movable else None
+        fallback = (
+            Fallback(x, no, none) if has_edges and settings.moves and self.nature.movable else None
         )
         metric = jnp.zeros_like(x) if problem._scaled else zero
         numbers = zero, zero, metric, zero
         return ProximalState(
-            turn, jnp.int32(RUNNING), *numbers, x, Record.blank(size), refuge
+            turn, jnp.int32(RUNNING), *numbers, x, Record.blank(size), fallback
         ), valid
 
     def finish(self, at: ProximalState, valid: Array) -> ProximalState:
@@ -115,10 +115,10 @@ class ProximalLoop:
     def test(self, at: ProximalState, valid: Array) -> ProximalState:
         """Test x, and take the Newton step if it is called for."""
         problem, settings, nature = self.problem, self.settings, self.nature
-        iterate, old, refuge = at.turn.iterate, at.record, at.refuge
+        iterate, old, fallback = at.turn.iterate, at.record, at.fallback
         centre = _jittered(iterate.x, at.tested, problem._eps) if self.uses_newton else iterate.x
         model = Model(problem, iterate._replace(x=centre), nature.dense, self.hessian)
-        found = measure(model, old.start, settings.tol, refuge and refuge.scattered())
+        found = measure(model, old.start, settings.tol, fallback and fallback.scattered())
         test = ConvergenceTest(
             model, found, iterate, old, nature, settings, _leaves_an_edge(model, at)
         )
@@ -139,14 +139,14 @@ class ProximalLoop:
             turn = turn._replace(history=turn.history._replace(residual=residuals))
         results = status, test.residual, noise, model.step, at.damping, iterate.x
         at, running, fresh = (
-            ProximalState(turn, *results, record, refuge),
+            ProximalState(turn, *results, record, fallback),
             status == RUNNING,
             test.is_first,
         )
         if newton is not None and test.movable:
             at = self._after_newton(at, newton, tried & running & ~test.is_last)
             fresh |= at.turn.iterate.steps > iterate.steps
-        if refuge is not None:
+        if fallback is not None:
             at, fresh = _after_retreat(at, old, found, retreats), fresh | retreats
         return self._opened(at, fresh, running & ~retreats) if nature.has_steps else at
 
@@ -184,10 +184,10 @@ class ProximalLoop:
 
     def _retreats(self, at: ProximalState, found: Stationarity) -> Array:
         """Whether f is not finite at x, and there is a way back."""
-        if (refuge := at.refuge) is None:
+        if (fallback := at.fallback) is None:
             return jnp.array(False)
         # A fixed step that leaves the domain of f is too long, and would leave it again.
-        may = (refuge.retreats < MOST_RETREATS) & ~(refuge.known & self.nature.fixed_step)
+        may = (fallback.retreats < MOST_RETREATS) & ~(fallback.known & self.nature.fixed_step)
         return may & ~found.finite & all_finite(at.turn.iterate.x)
 
     def _after_newton(
@@ -207,7 +207,7 @@ class ProximalLoop:
         return at._replace(turn=self._reported(turn, counts, at.record.start), damping=damping)
 
     def _opened(self, at: ProximalState, fresh: Array, going: Array) -> ProximalState:
-        """With a turn before its first trial. The method starts afresh if the loop has moved x."""
+        """The state at the start of a turn. The method starts afresh if the loop has moved x."""
         turn, iterate = at.turn, at.turn.iterate
         state = select(fresh, self.method.init(self.problem, iterate), turn.state)
         going &= self.method._lasts(iterate, iterate.steps, turn.wasted)
@@ -238,16 +238,16 @@ class ProximalLoop:
 def _after_retreat(
     at: ProximalState, old: Record, found: Stationarity, retreats: Array
 ) -> ProximalState:
-    """The loop with its refuge brought up to date, and if it `retreats`, with x nearer to that."""
-    refuge, iterate = at.refuge, at.turn.iterate
-    assert refuge is not None
-    inside = refuge.retreat(at.tested, found.landing)
-    start = old.start._replace(size=jnp.where(refuge.known, old.start.size, peak(inside)))
+    """The state with its fallback up to date, and if it `retreats`, with x nearer to that."""
+    fallback, iterate = at.fallback, at.turn.iterate
+    assert fallback is not None
+    inside = fallback.retreat(at.tested, found.landing)
+    start = old.start._replace(size=jnp.where(fallback.known, old.start.size, peak(inside)))
     return at._replace(
         turn=at.turn._replace(iterate=iterate._replace(x=jnp.where(retreats, inside, iterate.x))),
         tested=jnp.where(retreats, inside, at.tested),
         record=select(retreats, old._replace(start=start), at.record),
-        refuge=refuge.after(at.tested, found.finite),
+        fallback=fallback.after(at.tested, found.finite),
     )
 
 

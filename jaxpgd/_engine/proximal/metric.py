@@ -69,12 +69,12 @@ def step_for(problem: Problem, bound: Array, gradient: Array, x: Array, h: Array
     Where f is flat, only the value `h` of the penalty can say how long a step is.
     """
     sizes = peaks(x, gradient, gradient * x, jnp.broadcast_to(bound, x.shape))
-    (size, steepest, pulled, stiffest), inverse = sizes, divide(1.0, sizes[0])
+    (size, steepest, pulled, max_curvature), inverse = sizes, divide(1.0, sizes[0])
     # An entry at zero loses nothing, so a huge cost on it must not shorten a shared step.
     slope = jnp.abs(gradient) if problem._scaled else pulled * inverse
     bound = jnp.maximum(bound, 4 * problem._eps**0.25 * slope * inverse)
     linear = jnp.where(steepest > 0, steepest, jnp.where(h < jnp.inf, jnp.abs(h) * inverse, 0))
     flat = jnp.where(linear > 0, linear * jnp.where(size > 0, inverse, 1), 1)
-    bound = jnp.where(bound > 0, bound, jnp.where(stiffest > 0, stiffest, flat))
+    bound = jnp.where(bound > 0, bound, jnp.where(max_curvature > 0, max_curvature, flat))
     step = 1 / jnp.maximum(bound, 4 * jnp.finfo(x.dtype).tiny)
     return problem._fit_steps(step) if problem._scaled else step

@@ -40,7 +40,7 @@ class KnownHessian(NamedTuple):
 
     @classmethod
     def of_a_quadratic(cls, problem: Problem, like: Array, dense: bool | None) -> "KnownHessian":
-        """At the origin, so that a batch shares it if it can."""
+        """A quadratic's Hessian, taken at the origin so that a batch shares it if it can."""
         origin = problem._varying(jnp.zeros(like.shape, like.dtype))
         return cls.of(problem, problem._second_order(origin)[2], origin, dense)
 
@@ -80,8 +80,8 @@ class Model:
         """One step for all entries: near 1/L, but such that `move` changes none by its own size."""
         x, eps = jnp.abs(self.x), self.problem._eps
         rates = jnp.where(x > eps * self.problem._default_tol * peak(x), move / self.step / x, 0)
-        stiffest, haste = peaks(jnp.broadcast_to(1 / self.step, x.shape), rates)
-        return divide(1.0, jnp.fmax(stiffest, haste * self.problem._entrywise), 1.0)
+        max_curvature, haste = peaks(jnp.broadcast_to(1 / self.step, x.shape), rates)
+        return divide(1.0, jnp.fmax(max_curvature, haste * self.problem._entrywise), 1.0)
 
     def product(self, v: Array) -> Array:
         """H v."""

@@ -22,7 +22,7 @@ _BLOCK = 16  # steps between two predicates, on an accelerator
 
 
 def by_momentum(model: Model, request: Request, wanted: Array, cold: Array) -> Guess:
-    """On the working set, if the model has one. If a `cold` start overfills that, at a vertex."""
+    """FISTA's guess, on the working set if any. A `cold` start that overfills it gets a vertex."""
     part, matrix, whole = model.working_set, model.matrix, (model.x, model.gradient, model.step)
     product = model.product if matrix is None else lambda v: matmul(v, matrix)
     on_all = lambda needed: _fista(product, model.prox, model.warm, request, whole, needed)
@@ -79,16 +79,19 @@ def _fista(
         landing, warm = prox(x + (base[0] - s.share * step * slopes), s.share, s.warm)
         move = landing - x
         new = stack([move, product(move)])
-        change, bent = new - base
-        length, bend, turn, onward, size = totals(
+        change, hvp = new - base
+        length, curvature, turn, onward, size = totals(
             change * change / step,
-            change * bent,
-            jnp.where(change == 0, 0, bent * bent * step),
+            change * hvp,
+            jnp.where(change == 0, 0, hvp * hvp * step),
             change * (move - s.pair[0]) / step,
             jnp.abs(change) / jnp.sqrt(step),
         )
-        accept, size = ~(s.share * (bend + request.damping * length) > 2 * length), size / s.share
-        fit = s.share * (turn / bend + request.damping)
+        accept, size = (
+            ~(s.share * (curvature + request.damping * length) > 2 * length),
+            size / s.share,
+        )
+        fit = s.share * (turn / curvature + request.damping)
         goal = jnp.where(s.steps == 0, request.forcing * size / 2, s.goal)
         return _Momentum(
             jnp.where(accept, new, s.pair),

@@ -53,7 +53,7 @@ class NewtonStep(NamedTuple):
     """The step, and what was learned on the way."""
 
     move: Array
-    bent: Array  # H move
+    hvp: Array  # H move
     landing: Array  # of a proximal-gradient step on the model from there, which is feasible
     warm: PyTree
     length: Array  # relative to x
@@ -64,7 +64,7 @@ class NewtonStep(NamedTuple):
     products: Array
 
 
-class _Line(NamedTuple):
+class _NewtonDirection(NamedTuple):
     """What one solve of the Newton system leaves."""
 
     pair: Array  # the direction
@@ -75,9 +75,9 @@ class _Line(NamedTuple):
     products: Array
 
 
-class _State(NamedTuple):
+class _FaceIteration(NamedTuple):
     origin: Array  # a pair
-    line: _Line
+    line: _NewtonDirection
     length: Array  # of the step along the line
     best: Array  # a pair, stacked with its landing
     lowest: Array  # envelope, and infinite before the first
@@ -88,16 +88,16 @@ class _State(NamedTuple):
     going: Array
 
 
-class _Point:
+class _ModelPoint:
     """The damped model at a move that need not be feasible, reached along a `line`."""
 
     def __init__(
-        self, model: Model, found: Stationarity, pair: Array, line: _Line, warm: PyTree
+        self, model: Model, found: Stationarity, pair: Array, line: _NewtonDirection, warm: PyTree
     ) -> None:
         self.model, self.found, self.pair, self.line = model, found, pair, line
-        (d, bent), x, root, eps = pair, model.x, model.root, model.problem._eps
+        (d, hvp), x, root, eps = pair, model.x, model.root, model.problem._eps
         share = 1 / (1 + line.damping)
-        step, gradient = share * model.step, model.gradient + bent + line.damping * d / model.step
+        step, gradient = share * model.step, model.gradient + hvp + line.damping * d / model.step
         pull = step * gradient
         forward = x + (d - pull)
         if model.problem._entrywise:  # A pull that is lost in rounding still frees an entry.
@@ -132,7 +132,7 @@ class _Point:
         shorter = length - self.slope / self.curvature
         return jnp.where((shorter > 0) & (shorter < length), shorter, length / 4)
 
-    def next_line(self, request: Request) -> _Line:
+    def next_line(self, request: Request) -> _NewtonDirection:
         """The Newton direction on this face. If the model has no minimum there, more damping."""
         model, scale, old, eps = self.model, self.found.scale, self.line, self.model.problem._eps
         answer = self.system.solve(self.residual, self.rounding, request.goal)
@@ -146,7 +146,7 @@ class _Point:
         least = self.size / (_RADIUS * (scale + self.size))
         least = jnp.where(answer.definite, least, jnp.maximum(least, eps**0.5))
         damps = (falls_on | indefinite | swamps_x) & jnp.isfinite(slope)
-        return _Line(
+        return _NewtonDirection(
             pair,
             slope,
             jnp.where(damps, jnp.maximum(10 * old.damping, least), old.damping),
@@ -169,9 +169,9 @@ def newton_step(
     first, suffices, guessed = guess or Guess(still, no, none)
     enough = request.forcing * total(jnp.abs(found.move) / model.root)
 
-    def trip(s: _State) -> _State:
+    def trip(s: _FaceIteration) -> _FaceIteration:
         line, searches, is_first = s.line, s.failures > _PATIENCE, s.lowest == jnp.inf
-        at = _Point(model, found, s.origin + s.length * line.pair, line, s.warm)
+        at = _ModelPoint(model, found, s.origin + s.length * line.pair, line, s.warm)
         finite, overshot = (
             jnp.isfinite(at.size),
             searches & (s.length > 0) & at.is_past_the_minimum(),
@@ -189,7 +189,7 @@ def newton_step(
         damped = new.damping > line.damping  # That is another model, with an envelope of its own.
         best = jnp.where(lower, stack([*at.pair, at.landing]), s.best)
         lowest = jnp.where(lower, jnp.fmin(at.envelope, jnp.finfo(x.dtype).max), s.lowest)
-        return _State(
+        return _FaceIteration(
             jnp.where(overshot, s.origin, jnp.where(cycles | damped, best[:2], at.pair)),
             new,
             jnp.where(overshot, at.shortened(s.length), jnp.where(cycles | damped, 0, 1)),
@@ -202,21 +202,24 @@ def newton_step(
             going,
         )
 
-    line, best = _Line(still, zero, request.damping, zero + 1, no, none), stack([*still, x])
-    start = _State(
+    line, best = (
+        _NewtonDirection(still, zero, request.damping, zero + 1, no, none),
+        stack([*still, x]),
+    )
+    start = _FaceIteration(
         first, line, zero, best, zero + jnp.inf, none, found.warm, none, no, request.wanted
     )
     end = while_loop(lambda s: s.going, trip, start)
-    (move, bent, landing), line = end.best, end.line
+    (move, hvp, landing), line = end.best, end.line
     # A step that was cut short counts as long as the last one that it tried, if that was longer.
     length = peak(jnp.fmax(jnp.abs(move), jnp.abs(end.origin[0])) / model.root)
     # Each bounds the fall: the first misses the curvature of h, and the second a change of face.
     falls = totals(
-        move * (bent / 2 + line.damping * move / model.step), move * found.move / model.step / 2
+        move * (hvp / 2 + line.damping * move / model.step), move * found.move / model.step / 2
     )
     return NewtonStep(
         move,
-        bent,
+        hvp,
         landing,
         end.warm,
         divide(length, found.scale, length > 0),

@@ -27,7 +27,7 @@ def is_small_box(problem: Problem) -> bool:
     return is_box and problem._quadratic and problem._layout.size in _SIZES
 
 
-class _Tableau(NamedTuple):
+class _BoxTableau(NamedTuple):
     matrix: Array  # the Hessian with a unit diagonal, swept on the free entries
     pending: Elimination
     x: Array
@@ -52,24 +52,24 @@ def by_pivots(model: Model, wanted: Array) -> Guess:
         4 * problem._eps * peak(jnp.abs(units * model.gradient) + divide(jnp.abs(start), units))
     )
 
-    def pivot(old: _Tableau) -> _Tableau:
+    def pivot(old: _BoxTableau) -> _BoxTableau:
         x, matrix = old.x, old.pending(old.matrix)
         pulls = jnp.where(jnp.where(old.slopes < 0, x < upper, x > lower), jnp.abs(old.slopes), 0)
         slope, label = best(pulls, jnp.where(old.slopes < 0, labels, -labels))
         enters, rates = labels == jnp.abs(label), jnp.sign(label) * labelled_row(matrix, label)
-        bend = total(jnp.where(enters, jnp.sign(label) * rates, 0))
-        going = old.going & (slope > slight) & (bend > problem._eps**_LEAST_PIVOT)
+        curvature = total(jnp.where(enters, jnp.sign(label) * rates, 0))
+        going = old.going & (slope > slight) & (curvature > problem._eps**_LEAST_PIVOT)
 
         speeds = units * jnp.where(enters, jnp.sign(label), jnp.where(old.free, -rates, 0))
-        wall = jnp.where(speeds > 0, upper, lower)
-        room, blocker = best(-divide(wall - x, speeds, jnp.inf), labels)
-        arrives, length = slope / bend < -room, jnp.minimum(slope / bend, -room)
+        bound = jnp.where(speeds > 0, upper, lower)
+        room, blocker = best(-divide(bound - x, speeds, jnp.inf), labels)
+        arrives, length = slope / curvature < -room, jnp.minimum(slope / curvature, -room)
         label = jnp.where(arrives, jnp.abs(label), blocker)
-        moved = jnp.where((labels == label) & ~arrives, wall, x + length * speeds)
+        moved = jnp.where((labels == label) & ~arrives, bound, x + length * speeds)
 
         # An entry that meets its own bound before it is free needs no pivot.
         here = (labels == label) & (arrives | old.free)
-        return _Tableau(
+        return _BoxTableau(
             matrix,
             sweep(labelled_row(matrix, label), here, arrives),
             jnp.where(going, jnp.clip(moved, lower, upper), x),
@@ -80,7 +80,7 @@ def by_pivots(model: Model, wanted: Array) -> Guess:
         )
 
     nothing, matrix = Elimination.nothing(start), units[:, None] * hessian * units
-    first = _Tableau(
+    first = _BoxTableau(
         matrix, nothing, start, units * model.gradient, nothing.here, wanted, jnp.int32(0)
     )
     # With one condition for a whole batch, `vmap` does not copy the tableau on every trip.

@@ -39,7 +39,7 @@ class Stationarity(NamedTuple):
     size: Array  # the largest entry of x
     slope: Array  # and of the gradient
     scale: Array  # the size of x in the metric, or the one that it is lent if it is near zero
-    blur: Array  # how far cancellation inside f may misplace each entry
+    x_noise: Array  # how far cancellation inside f may misplace each entry
     move_rounding: Array  # of each entry of `move`
     value_rounding: Array  # what those errors are worth over the size of x, which bounds that of f
 

@@ -40,13 +40,13 @@ class Trial(NamedTuple):
 
     @classmethod
     def none(cls, x: Array, warm: PyTree) -> "Trial":
-        """In place of a trial that was not made."""
+        """A stand-in for a trial that was not made."""
         one = jnp.ones((), x.dtype)
         return cls(x, warm, one, -jnp.inf * one, 0 * one, -jnp.inf * one, jnp.int32(0))
 
     @property
     def accepted(self) -> Array:
-        """Whether it is low enough to go to."""
+        """Whether the trial passes Armijo's test of sufficient decrease."""
         return self.ratio >= _SUFFICIENT
 
     @property
@@ -60,7 +60,7 @@ class Trial(NamedTuple):
         return (self.ratio >= _GOOD) & (self.length >= 1)
 
 
-class _State(NamedTuple):
+class _LineSearch(NamedTuple):
     trial: Trial
     length: Array
     forward: Array
@@ -76,13 +76,13 @@ def search(
     Sharp curvature can flatter a point, as on a smoothed kink. So if the step is to test x, the
     first trial is at least a tolerable error away. While the slope stays steep, t grows.
     """
-    line, problem = _Line(model, found, step, limits), model.problem
+    line, problem = _Trials(model, found, step, limits), model.problem
     one, none = jnp.ones((), model.x.dtype), jnp.int32(0)
     if problem._quadratic:  # The model is exact.
         gain = step.promised - found.value_rounding
         return Trial(step.landing, step.warm, one, gain, 0 * one, one, none)
 
-    def trip(s: _State) -> _State:
+    def trip(s: _LineSearch) -> _LineSearch:
         old, t = s.trial, s.length
         new, corrected, steep = line.trial(t, s.forward, old.warm)
         beyond, correcting, is_first = t > 1, s.corrections > 0, old.evaluations == 0
@@ -99,7 +99,7 @@ def search(
         corrects &= problem._operator._convex
         shrinks = ~trial.accepted & (t > _SHORTEST)
         following = jnp.where(grows, _STRIDE * t, jnp.where(beyond, 1, t / _STRIDE))
-        return _State(
+        return _LineSearch(
             trial,
             jnp.where(corrects, t, following),
             jnp.where(corrects, corrected, line.forward(following)),
@@ -109,11 +109,11 @@ def search(
 
     looks_beyond = request.testing & (step.length > 0)
     t = jnp.where(looks_beyond, jnp.maximum(limits.tolerable / step.length, 1), 1)
-    start = _State(Trial.none(model.x, step.warm), t, line.forward(t), none, request.wanted)
+    start = _LineSearch(Trial.none(model.x, step.warm), t, line.forward(t), none, request.wanted)
     return while_loop(lambda s: s.going, trip, start).trial
 
 
-class _Line(NamedTuple):
+class _Trials(NamedTuple):
     """The trials along one step."""
 
     model: Model
@@ -124,7 +124,7 @@ class _Line(NamedTuple):
     def forward(self, t: Array) -> Array:
         """What the prox takes to the trial at t."""
         model, share = self.model, jnp.minimum(t, 1)
-        gradient = model.gradient + share * self.step.bent
+        gradient = model.gradient + share * self.step.hvp
         return model.x + (t * self.step.move - share * model.step * gradient)
 
     def trial(self, t: Array, forward: Array, warm: PyTree) -> tuple[Trial, Array, Array]:
@@ -141,7 +141,7 @@ class _Line(NamedTuple):
             (gradient + subgradient) * move,
             jnp.abs(gradient),
             model.root
-            * (eps**0.5 * jnp.abs(gradient) - jnp.abs(model.gradient) - jnp.abs(t * step.bent)),
+            * (eps**0.5 * jnp.abs(gradient) - jnp.abs(model.gradient) - jnp.abs(t * step.hvp)),
             jnp.log1p(jnp.abs(divide(move, x))),
         )
         rise = jnp.where(jnp.isnan(model.penalty), of_h, problem.penalty(new) - model.penalty)
@@ -152,8 +152,8 @@ class _Line(NamedTuple):
         distance = t * step.length
         near = distance <= eps ** (1 / 3)
         resolved = jnp.abs(by_values) > rounding + jnp.where(near, found.value_rounding, 0)
-        fall = jnp.where(resolved, by_values, by_slopes)
-        ratio = divide(fall, share * (2 - share) * step.promised, jnp.sign(fall))
+        decrease = jnp.where(resolved, by_values, by_slopes)
+        ratio = divide(decrease, share * (2 - share) * step.promised, jnp.sign(decrease))
         ratio = jnp.where(~resolved & (distance <= limits.small), jnp.fmax(ratio, 1), ratio)
         # An entry with little effect may be sent onto a plateau, as the others pay for it.
         leap = (spread > x.size * math.log(2)) & (jnp.abs(ratio - 1) > _EXACT)

@@ -47,8 +47,8 @@ def try_newton(
     step = newton_step(model, found, request, _guess(model, request, found, iterate))
     trial = search(model, found, step, limits, request)
 
-    beyond_blur = peak(jnp.maximum(jnp.abs(step.move) - found.blur, 0) / model.root)
-    lenient = jnp.where(step.solved, divide(beyond_blur, found.scale), step.length)
+    beyond_noise = peak(jnp.maximum(jnp.abs(step.move) - found.x_noise, 0) / model.root)
+    lenient = jnp.where(step.solved, divide(beyond_noise, found.scale), step.length)
     # What a step owes to a flat direction is rounding, and does not show in its energy.
     energy = divide(jnp.sqrt(2 * step.promised), found.scale)
     energy = jnp.where(step.solved & (step.softest == 0), energy, jnp.inf)
@@ -61,7 +61,7 @@ def try_newton(
 
 
 def no_estimate(iterate: Iterate) -> NewtonEstimate:
-    """In place of a step that was not tried."""
+    """A stand-in for a Newton step that was not tried."""
     zero, no = jnp.zeros((), iterate.x.dtype), jnp.array(False)
     return NewtonEstimate(
         Trial.none(iterate.x, iterate.warm), zero, zero, no, zero + 1, no, zero, jnp.int32(0)
@@ -89,7 +89,7 @@ def _guess(model: Model, request: Request, found: Stationarity, iterate: Iterate
 
 
 def _in_full_products(model: Model, products: Array) -> Array:
-    """With the forming of the matrix, and with a working set's counted by its share of x."""
+    """The work in full Hessian products, which counts forming a matrix and a working set."""
     if (part := model.working_set) is not None:
         fewer = 1 + products * len(part.entries) // model.x.size
         return jnp.where(part.has_room, fewer, products)

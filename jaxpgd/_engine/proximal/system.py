@@ -78,9 +78,9 @@ class NewtonSystem:
     def solve(self, b: Array, rounding: Array, goal: Goal) -> Answer:
         """d, for a b whose entries have these `rounding` errors."""
         matrix = self.curvature.matrix
-        bent = self.curvature.product(b) if matrix is None else matmul(b, matrix)
-        bent += self.damping * b
-        w = self._solve(self.weights * b - self.root * bent, self.weights * rounding, goal)
+        hvp = self.curvature.product(b) if matrix is None else matmul(b, matrix)
+        hvp += self.damping * b
+        w = self._solve(self.weights * b - self.root * hvp, self.weights * rounding, goal)
         return w._replace(x=b + self.root * w.x)
 
     def solve_transposed(self, v: Array, rounding: Array, goal: Goal) -> Answer:

@@ -88,8 +88,8 @@ class _System:
         rows = np.concatenate([of_x(H.row), of_x(C.col), every])
         columns = np.concatenate([of_x(H.col), (C.col // n + 1) * n + C.row, every])
         whole = scipy.sparse.csc_matrix((values, (rows, columns)), (len(every),) * 2)
-        self.bends, self.slopes = whole.data.real.copy(), whole.data.imag.copy()
-        self.matrix = scipy.sparse.csc_matrix((self.bends.copy(), whole.indices, whole.indptr))
+        self.of_hessian, self.of_rows = whole.data.real.copy(), whole.data.imag.copy()
+        self.matrix = scipy.sparse.csc_matrix((self.of_hessian.copy(), whole.indices, whole.indptr))
         self.lengths, self.on_diagonal = np.diff(whole.indptr), whole.indptr[1:] - 1
         self.signs = np.tile(np.repeat([1.0, -1.0], sizes[:2]), self.count)  # of the pivots
         self.factor: Factor | None = None
@@ -139,7 +139,7 @@ class _System:
     def _fill(self, diagonal: np.ndarray, curved: np.ndarray) -> None:
         of_columns = lambda values: np.repeat(values, self.lengths)
         weights = 1 if curved.all() else of_columns(np.repeat(curved, diagonal.shape[1]))
-        data, kept = weights * self.bends + self.slopes, self.kept.ravel()
+        data, kept = weights * self.of_hessian + self.of_rows, self.kept.ravel()
         data[self.on_diagonal] += diagonal.ravel()
         if not kept.all():
             data[~(kept[self.matrix.indices] & of_columns(kept))] = 0

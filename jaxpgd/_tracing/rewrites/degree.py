@@ -21,14 +21,14 @@ _STEEP = frozenset({"log", "pow", "sqrt", "rsqrt"})
 
 
 def may_be_steep(function: Closure) -> bool:
-    """Whether it takes a logarithm or a real power of as many numbers as its argument has."""
+    """Whether f takes a logarithm or a real power of as many numbers as its argument has."""
     size = function.program.argument.size
     steep = (e for e in function.program.equations() if e.primitive.name in _STEEP)
     return any(equation.outvars[0].aval.size == size for equation in steep)
 
 
 def may_have_edges(function: Closure) -> bool:
-    """Whether it takes any logarithm or real power, and so may be undefined at some points."""
+    """Whether f takes any logarithm or real power, and so may be undefined at some points."""
     return any(equation.primitive.name in _STEEP for equation in function.program.equations())
 
 

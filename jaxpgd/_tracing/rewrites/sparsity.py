@@ -51,7 +51,7 @@ class _Term(NamedTuple):
     weights: Array
 
 
-class _Value(NamedTuple):
+class _LinearValue(NamedTuple):
     terms: list[_Term]
     depth: int
 
@@ -86,7 +86,7 @@ class _Reader:
             if node not in self.values:
                 self.values[node] = self._read(node, [self.values[a] for a in node.inputs])
         output = self.graph.output
-        value = self.values[output] if output.variable else _Value([], 0)
+        value = self.values[output] if output.variable else _LinearValue([], 0)
         depth = self._renumbered(output.aval, value).depth
         weights, targets, sources = map(jnp.concatenate, zip(*self.found, strict=True))
         weights = jnp.where(weights == 0, least, weights) if least else weights
@@ -105,13 +105,15 @@ class _Reader:
         if node.name in _SCALES:
             ((k, value),) = own.items()
             spread = lambda a: a if a.shape == node.shape else jnp.broadcast_to(a, node.shape)
-            return _Value(
+            return _LinearValue(
                 [_Term(spread(t.sources), apply({k: t.weights})) for t in value.terms], depth
             )
         if node.name == "select_n":  # It is a sum with weights of 0 and 1, which keeps its pattern.
             others = {k: _zeros(node.aval) for k in own}
             chosen = lambda k, term: _Term(term.sources, apply(others | {k: term.weights}))
-            own = {k: _Value([chosen(k, t) for t in v.terms], v.depth) for k, v in own.items()}
+            own = {
+                k: _LinearValue([chosen(k, t) for t in v.terms], v.depth) for k, v in own.items()
+            }
         if node.name in (*_ADDS, "select_n"):
             total = _added(node, own, depth)
             return total if len(total.terms) <= _MOST_TERMS else self._renumbered(node.aval, total)
@@ -123,7 +125,9 @@ class _Reader:
             return self._sparse_product(node, operands)
         return self._opaque(node, own, apply, depth)
 
-    def _summed(self, node: Node, own: dict[int, _Value], apply: Any, depth: int) -> _Value:
+    def _summed(
+        self, node: Node, own: dict[int, _LinearValue], apply: Any, depth: int
+    ) -> _LinearValue:
         """The transpose of a sum tells each entry where it goes."""
         new = self._numbers(node.aval, depth + 1)
         blanks = {k: _zeros(node.inputs[k].aval) for k in own}
@@ -133,11 +137,13 @@ class _Reader:
                 self._link(term.weights, targets[k], term.sources)
         return new
 
-    def _dense_product(self, node: Node, own: dict[int, _Value], operands: list[Any]) -> _Value:
+    def _dense_product(
+        self, node: Node, own: dict[int, _LinearValue], operands: list[Any]
+    ) -> _LinearValue:
         ((k, value),), (summed, batch) = own.items(), node.params["dimension_numbers"]
 
         def arranged(array: Array, side: int) -> Array:
-            """With the axes (batch, left, right, summed)."""
+            """An operand with the axes (batch, left, right, summed)."""
             rest = [a for a in range(array.ndim) if a not in (*batch[side], *summed[side])]
             groups = batch[side], rest, summed[side]
             sizes = [math.prod(array.shape[a] for a in group) for group in groups]
@@ -155,7 +161,7 @@ class _Reader:
         )
         return new
 
-    def _sparse_product(self, node: Node, operands: list[Any]) -> _Value:
+    def _sparse_product(self, node: Node, operands: list[Any]) -> _LinearValue:
         data, indices, *starts, value = operands
         value = self._single(node.inputs[-1].aval, value)
         if starts:
@@ -171,7 +177,7 @@ class _Reader:
         self._link(data[:, None].astype(weights.dtype) * weights, targets, sources)
         return new
 
-    def _opaque(self, node: Node, own: dict[int, _Value], apply: Any, depth: int) -> Any:
+    def _opaque(self, node: Node, own: dict[int, _LinearValue], apply: Any, depth: int) -> Any:
         """Every entry of its Jacobian is a link."""
         blanks = {k: _zeros(node.inputs[k].aval) for k in own}
         shapes = jax.eval_shape(apply, blanks)
@@ -180,7 +186,7 @@ class _Reader:
             raise Unreadable(node.name)
         own = {k: self._single(blanks[k], value) for k, value in own.items()}
 
-        def result(aval: Any, blocks: dict[int, Array]) -> _Value:
+        def result(aval: Any, blocks: dict[int, Array]) -> _LinearValue:
             new = self._numbers(aval, depth + 2)
             for k, block in blocks.items():
                 sources, weights = (a.reshape(1, -1) for a in own[k].terms[0])
@@ -190,22 +196,22 @@ class _Reader:
 
         return jax.tree.map(result, shapes, jax.jacfwd(apply)(blanks))
 
-    def _single(self, aval: Any, value: _Value) -> _Value:
+    def _single(self, aval: Any, value: _LinearValue) -> _LinearValue:
         return value if len(value.terms) == 1 else self._renumbered(aval, value)
 
-    def _renumbered(self, aval: Any, value: _Value) -> _Value:
+    def _renumbered(self, aval: Any, value: _LinearValue) -> _LinearValue:
         new = self._numbers(aval, value.depth + 1)
         for term in value.terms or [_Term(*(jnp.zeros(aval.shape, aval.dtype),) * 2)]:
             self._link(term.weights, new.terms[0].sources, term.sources)
         return new
 
-    def _numbers(self, aval: Any, depth: int) -> _Value:
+    def _numbers(self, aval: Any, depth: int) -> _LinearValue:
         first, self.count = self.count + 1, self.count + aval.size
         if self.count > _MOST_NUMBERS:
             raise Unreadable("too many numbers")
         # The barrier keeps XLA from computing all the sources while it compiles, which is slow.
         labels = lax.optimization_barrier(first + lax.iota(_exact(aval).dtype, aval.size))
-        return _Value([_Term(labels.reshape(aval.shape), _zeros(aval) + 1)], depth)
+        return _LinearValue([_Term(labels.reshape(aval.shape), _zeros(aval) + 1)], depth)
 
     def _link(self, weights: Array, targets: Array, sources: Array) -> None:
         weights, *ends = (a.ravel() for a in jnp.broadcast_arrays(weights, targets, sources))
@@ -215,7 +221,7 @@ class _Reader:
             raise Unreadable("too many links")
 
 
-def _moved(node: Node, own: dict[int, _Value], apply: Any, depth: int) -> Any:
+def _moved(node: Node, own: dict[int, _LinearValue], apply: Any, depth: int) -> Any:
     """What is not linear in such an operation is an index, or a zero to fill in."""
 
     def nth(n: int, field: int) -> Any:
@@ -224,11 +230,13 @@ def _moved(node: Node, own: dict[int, _Value], apply: Any, depth: int) -> Any:
 
     count = max(len(value.terms) for value in own.values())
     sources, weights = ([nth(n, field) for n in range(count)] for field in (0, 1))
-    value = lambda *all_: _Value(list(map(_Term, map(_exact, all_[:count]), all_[count:])), depth)
+    value = lambda *all_: _LinearValue(
+        list(map(_Term, map(_exact, all_[:count]), all_[count:])), depth
+    )
     return jax.tree.map(value, *sources, *weights)
 
 
-def _added(node: Node, own: dict[int, _Value], depth: int) -> _Value:
+def _added(node: Node, own: dict[int, _LinearValue], depth: int) -> _LinearValue:
     """Terms with the very same sources are joined, so an entrywise function keeps only one."""
     terms: dict[int, _Term] = {}
     for k, value in own.items():
@@ -239,10 +247,10 @@ def _added(node: Node, own: dict[int, _Value], depth: int) -> _Value:
             terms[id(sources)] = _Term(sources, weights)
     spread = functools.partial(jnp.broadcast_to, shape=node.shape)
     fitted = lambda term: term if term.sources.shape == node.shape else _Term(*map(spread, term))
-    return _Value(list(map(fitted, terms.values())), depth)
+    return _LinearValue(list(map(fitted, terms.values())), depth)
 
 
-def _is_plain_product(node: Node, own: dict[int, _Value]) -> bool:
+def _is_plain_product(node: Node, own: dict[int, _LinearValue]) -> bool:
     """Whether a fixed matrix with two sparse dimensions multiplies a dense value."""
     (left, _), (batch, _) = node.params["dimension_numbers"]
     data, indices = node.inputs[:2]

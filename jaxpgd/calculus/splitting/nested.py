@@ -73,22 +73,22 @@ class Nested(Bound):
         # v may be far larger than the sets, so the units are between the two. Neither overflows.
         roots = jnp.sqrt(jnp.where(size > 0, size, 1)), jnp.sqrt(jnp.where(reach > 0, reach, size))
         unit = power_of_two(roots[0] * jnp.where(roots[1] > 0, roots[1], 1))
-        bend = power_of_two(jnp.minimum(divide(*roots, 1), 1))
+        weight = power_of_two(jnp.minimum(divide(*roots, 1), 1))
         v = jnp.where(masked, lax.stop_gradient(jnp.sign(x)) * _MASK * jnp.fmax(reach, size), v)
 
         # Near a minimiser, the multipliers are in proportion to the step.
         known = terms._convex & (warm.step > 0) & (step <= 16 * warm.step)
-        cold = guess * (bend * bend if terms._convex else 1)
-        y = jnp.where(known, warm.y * (step / warm.step) * bend / unit, 0)
-        scaled = _InUnits(terms.first, terms.others, terms.layout, step * bend, unit)
-        found = _solved(scaled, v / unit, bend, jnp.where(known, warm.x, cold) / unit, y)
+        cold = guess * (weight * weight if terms._convex else 1)
+        y = jnp.where(known, warm.y * (step / warm.step) * weight / unit, 0)
+        scaled = _InUnits(terms.first, terms.others, terms.layout, step * weight, unit)
+        found = _solved(scaled, v / unit, weight, jnp.where(known, warm.x, cold) / unit, y)
 
         z, good = found.x * unit, found.residual <= default_tol(float(jnp.finfo(x.dtype).eps))
         if terms.first._restricts:  # It takes an infinite entry as a mask, or else nothing does.
             first, point = lax.stop_gradient((terms.first, x))
             masked &= cold_prox(first._prepare(point), point, jnp.zeros_like(step)) != z
         good &= ~jnp.any(masked)
-        new = z, found.multipliers * unit / bend, jnp.where(good, step, jnp.nan)
+        new = z, found.multipliers * unit / weight, jnp.where(good, step, jnp.nan)
         empty = warm.empty | (found.status == Status.INVALID.value)
         return with_value(z, jnp.where(good, z, jnp.nan)), _Warm(*lax.stop_gradient(new), empty)
 
@@ -105,9 +105,9 @@ def _pulled(terms: Any, v: Array, step: Array) -> Array:
     return jnp.where(largest(move) > _DWARFS * largest(v), v - move, v)
 
 
-def _solved(terms: Terms, v: Array, bend: Array, start: Array, y: Array) -> Solution:
+def _solved(terms: Terms, v: Array, weight: Array, start: Array, y: Array) -> Solution:
     # Without the constant |v|^2 / 2, which for a far v would swamp the rest.
-    distance = lambda z: dot(bend * (z / 2 - v), z)
+    distance = lambda z: dot(weight * (z / 2 - v), z)
     problem = trace_problem(distance, (), lambda _: terms, Layout.of(start), False, start)
     method = for_terms(problem)
     # First-order steps pay for each further digit.

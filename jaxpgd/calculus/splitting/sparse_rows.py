@@ -55,7 +55,7 @@ class BoundRows(Bound):
 
     @classmethod
     def of(cls, op: Any, layout: Layout) -> "BoundRows":
-        """For an operator that `has_rows`."""
+        """The rows of an operator that `has_rows`."""
         term = op._as_term(layout, -1)
         matrix = term.map.matrix if isinstance(term.map, Matrix) else term.map
         lower, upper = (vars(op._outer)[name] for name in ("lower", "upper"))
@@ -76,7 +76,7 @@ class BoundRows(Bound):
 
 
 def has_rows(op: Penalty) -> bool:
-    """Whether it is one of the `sparse_parts`, or a box on the image of a sparse matrix."""
+    """Whether `op` is one of the `sparse_parts`, or a box on the image of a sparse matrix."""
     boxed = isinstance(op, SetPrecomposed) and type(op.op) is Box and is_sparse(op.K)
     return boxed or isinstance(op, RowsOf)
 

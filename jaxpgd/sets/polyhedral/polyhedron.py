@@ -210,7 +210,7 @@ def tangent_multipliers(
     z, of_rows, _ = project(
         cone, jnp.where(jnp.isinf(gradient), jnp.nan, -gradient), Nearest.cold(cone)
     )
-    of_bounds = cone.wall_forces(z, z + gradient + cone.combine(of_rows)) + 0 * z
+    of_bounds = cone.bound_multipliers(z, z + gradient + cone.combine(of_rows)) + 0 * z
     equations, inequalities = (0 if v is None else len(v) for v in (bound.A, bound.G))
     checked = lambda v: jnp.where(inside, v, jnp.nan)
     of_rows = checked(of_rows * factors)

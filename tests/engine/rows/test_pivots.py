@@ -12,7 +12,7 @@ from jaxpgd._api.arguments import pose, settle
 from jaxpgd._api.routes import GivenTerms
 from jaxpgd._engine.posing import analysed
 from jaxpgd._engine.primal_dual.loop import PrimalDualLoop
-from jaxpgd._engine.primal_dual.pivots import FOUND, LOST, Opening
+from jaxpgd._engine.primal_dual.pivots import FOUND, LOST, DualActiveSet
 from jaxpgd._engine.primal_dual.program import Program
 
 
@@ -22,7 +22,7 @@ def pivoted(Q, q, A, b, G, h, bound):
     region = sets.Polyhedron(A=A, b=b, G=G, h=h, lower=-bound, upper=bound)
     problem = analysed(pose(lambda x: x @ Q @ x / 2 + q @ x, q, (), region, None))
     program = Program(problem, GivenTerms(region, None).linear(problem)._rows())
-    pivots = Opening(loop := PrimalDualLoop(program, settle(problem, None, None, False)))
+    pivots = DualActiveSet(loop := PrimalDualLoop(program, settle(problem, None, None, False)))
     state = loop.begin(q, jnp.array(True))
     end = pivots.run(state, pivots.begin(state))[1]
     x, y, side = pivots.point(end)

@@ -31,16 +31,19 @@ class Exponential(Nonsymmetric):
         a, b, c = jnp.unstack(s, axis=-1)
         ratio, zero = jnp.log(c / b), jnp.zeros_like(a)
         inverse = 1 / jnp.maximum(b * ratio - a, jnp.finfo(s.dtype).eps * (jnp.abs(a) + b))
-        bend = jnp.sqrt(inverse) * jnp.sqrt(b)
+        weight = jnp.sqrt(inverse) * jnp.sqrt(b)
         return columns(
             (-inverse, (ratio - 1) * inverse, b / c * inverse),
-            (zero, bend / b, -bend / c),
+            (zero, weight / b, -weight / c),
             (zero, 1 / b, zero),
             (zero, zero, 1 / c),
         )
 
     def shadow(self, y: Array) -> Array:
-        """With t the barrier's first argument over b, t + log(1 + t) is the dual's margin."""
+        """The s with y = -grad F(s), by Newton's method on one number.
+
+        With t the barrier's first argument over b, t + log(1 + t) is the dual's margin.
+        """
         u, v, w = jnp.unstack(y, axis=-1)
         margin = jnp.maximum(_dual_margin(y), jnp.finfo(y.dtype).eps)
         t = margin / 2

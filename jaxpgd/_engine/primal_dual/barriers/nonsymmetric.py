@@ -30,7 +30,7 @@ class Nonsymmetric(Cone):
         raise NotImplementedError
 
     def frame(self, s: Array, y: Array, v: Array, on_face: Array) -> Frame:
-        return _Frame(self, s, y, v, on_face)
+        return _NonsymmetricFrame(self, s, y, v, on_face)
 
 
 def columns(*given: tuple[Array, Array, Array]) -> Array:
@@ -38,7 +38,7 @@ def columns(*given: tuple[Array, Array, Array]) -> Array:
     return jnp.stack([jnp.stack(column, -1) for column in given], -1)
 
 
-class _Frame(Frame):
+class _NonsymmetricFrame(Frame):
     def __init__(self, cone: Nonsymmetric, s: Array, y: Array, v: Array, on_face: Array) -> None:
         self.cone, self.s, self.y, self.shadow = cone, s, y, cone.shadow(y)
         root = cone.root(s)
@@ -50,8 +50,8 @@ class _Frame(Frame):
             return widened(jax.vmap(product, out_axes=-1)(jnp.eye(3, dtype=v.dtype)))
 
         factor = jnp.where(on_face, for_all_if(on_face, jacobian, factor), factor)
-        (self.basis, own), (sizes, bends) = orthogonal_rows(stack([factor, widened(root)]))
-        self.inverse_root = own / bends[..., None]  # of F''
+        (self.basis, own), (sizes, lengths) = orthogonal_rows(stack([factor, widened(root)]))
+        self.inverse_root = own / lengths[..., None]  # of F''
         slight = jnp.finfo(v.dtype).eps ** 0.75
         face = jnp.where(
             sizes < slight, 0, jnp.where(sizes > 1 - slight, jnp.inf, sizes / (1 - sizes))
@@ -63,8 +63,8 @@ class _Frame(Frame):
         mu = _inner(s, y) / 3
         ds, dy = s - mu * self.shadow, y - mu * _times(root, _times(root.mT, s))
         # On the central path the two conditions are one. Its distance is as rough as mu is.
-        blur = jnp.finfo(s.dtype).eps * _inner(jnp.abs(s), jnp.abs(y))
-        apart = _inner(ds, dy) > 16 * jnp.sqrt(blur) * jnp.sqrt(mu)
+        noise_level = jnp.finfo(s.dtype).eps * _inner(jnp.abs(s), jnp.abs(y))
+        apart = _inner(ds, dy) > 16 * jnp.sqrt(noise_level) * jnp.sqrt(mu)
         for v, wanted in (s, True), (ds, apart):
             image = _times(root.mT, v)
             image = jnp.where(wanted, image / jnp.sqrt(_inner(image, image)), 0)
@@ -82,13 +82,13 @@ class _Frame(Frame):
         return self.into(self.shadow)
 
     def second_order(self, ds: Array, dy: Array) -> Array:
-        """The scaling times -F'''[ds, inverse(F'') dy] / 2."""
+        """Mehrotra's correction: the scaling times -F'''[ds, inverse(F'') dy] / 2."""
         solved = _times(self.inverse_root.mT, _times(self.inverse_root, self.back(dy)))
-        bent = lambda s: _times(root := self.cone.root(s), _times(root.mT, solved))
-        return -self.dual_diagonal * self.into(jax.jvp(bent, (self.s,), (self.back(ds),))[1]) / 2
+        hvp = lambda s: _times(root := self.cone.root(s), _times(root.mT, solved))
+        return -self.dual_diagonal * self.into(jax.jvp(hvp, (self.s,), (self.back(ds),))[1]) / 2
 
     def reaches(self, ds: Array, dy: Array) -> Array:
-        """By bisection on reach / (1 + reach)."""
+        """The inverse step lengths to the boundaries, by bisection on reach / (1 + reach)."""
         here, steps = stack([self.s, self.y]), self.back(stack([ds, dy]))
 
         def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:

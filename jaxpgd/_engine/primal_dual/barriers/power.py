@@ -42,17 +42,20 @@ class Power(Nonsymmetric):
         (a, b, c), (p, q) = jnp.unstack(s, axis=-1), self._exponents
         g, zero = self._mean(a, b), jnp.zeros_like(a)
         above, below = (g / jnp.maximum(g + v, jnp.finfo(s.dtype).eps * g) for v in (c, -c))
-        bend = jnp.sqrt(p * q * (above + below))
+        weight = jnp.sqrt(p * q * (above + below))
         return columns(
             (p * above / a, q * above / b, above / g),
             (p * below / a, q * below / b, -below / g),
-            (bend / a, -bend / b, zero),
+            (weight / a, -weight / b, zero),
             (jnp.sqrt(q) / a, zero, zero),
             (zero, jnp.sqrt(p) / b, zero),
         )
 
     def shadow(self, y: Array) -> Array:
-        """With t = 1 - c^2 / g^2, 1 - t = (w / mean(u / (p + q t / 2), v / (q + p t / 2)))^2."""
+        """The s with y = -grad F(s), by Newton's method on one number.
+
+        With t = 1 - c^2 / g^2, 1 - t = (w / mean(u / (p + q t / 2), v / (q + p t / 2)))^2.
+        """
         (u, v, w), (p, q) = jnp.unstack(y, axis=-1), self._exponents
         depth = jnp.minimum((w / self._mean(u / p, v / q)) ** 2, 1 - jnp.finfo(y.dtype).eps)
         t = (1 - depth) / (1 + depth)

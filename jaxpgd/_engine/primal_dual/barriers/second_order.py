@@ -29,10 +29,10 @@ class SecondOrder(Cone):
         return 2 * _reflected(y) / _inner(y, _reflected(y))
 
     def frame(self, s: Array, y: Array, v: Array, on_face: Array) -> Frame:
-        return _Frame(s, y, v, on_face)
+        return _SecondOrderFrame(s, y, v, on_face)
 
 
-class _Frame(Frame):
+class _SecondOrderFrame(Frame):
     """The two rays (1, axis) and (1, -axis), and the other columns of a reflection."""
 
     def __init__(self, s: Array, y: Array, v: Array, on_face: Array) -> None:
@@ -81,7 +81,7 @@ class _Frame(Frame):
         return self.root * _mixed(2 * _reflected(self.point) * self.per_determinant)
 
     def second_order(self, ds: Array, dy: Array) -> Array:
-        """The Jordan product of the two, divided by the point."""
+        """Mehrotra's correction: the Jordan product of ds and dy, divided by the point."""
         (a, b), point = self._scaled(ds, dy), self.point
         rest = a[..., :1] * b + b[..., :1] * a
         is_first = np.arange(a.shape[-1]) == 0

@@ -1,7 +1,7 @@
 """Symmetric positive semidefinite matrices, with F = -log det and Nesterov and Todd's scaling.
 
 A cone holds all the entries of its matrix. In a frame, the upper triangle is the symmetric part.
-The lower one is the skew part, which has no give, and so is held to zero like an equation.
+The lower one is the skew part, which has no slack, and so is held to zero like an equation.
 """
 
 import math
@@ -36,7 +36,7 @@ class Semidefinite(Cone):
         return np.eye(self.degree).ravel()
 
     def shortfall(self, v: Array) -> Array:
-        """By the principal blocks of order 2."""
+        """A rough distance from the cone, by the principal blocks of order 2."""
         matrix = _square(v)
         diagonal = jnp.diagonal(matrix, axis1=-2, axis2=-1)
         means = (diagonal[..., None] + diagonal[..., None, :]) / 2
@@ -62,10 +62,10 @@ class Semidefinite(Cone):
 
     def frame(self, s: Array, y: Array, v: Array, on_face: Array) -> Frame:
         S, Y, V = (_symmetric(_square(a)) for a in (s, y, v))
-        return _Frame(S, Y, V, on_face)
+        return _SemidefiniteFrame(S, Y, V, on_face)
 
 
-class _Frame(Frame):
+class _SemidefiniteFrame(Frame):
     """The products of the eigenvectors of W, which has W Y W = S; or of those of V."""
 
     def __init__(self, S: Array, Y: Array, V: Array, on_face: Array) -> None:
@@ -101,7 +101,7 @@ class _Frame(Frame):
         )
 
     def second_order(self, ds: Array, dy: Array) -> Array:
-        """The Jordan product of the two, divided by the point."""
+        """Mehrotra's correction: the Jordan product of ds and dy, divided by the point."""
         means = (self.values[..., None] + self.values[..., None, :]) / 2
         return self._unscaled(_symmetric(matmul(*self._scaled(ds, dy))) / means)
 

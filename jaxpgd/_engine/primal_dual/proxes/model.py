@@ -27,8 +27,8 @@ class Expansion(NamedTuple):
     value: Array  # of f
     gradient: Array  # of f
     image: Array  # c(x)
-    force: Array  # C' y, which is NaN if the Jacobian C is not finite
-    bend: LinearMap  # the Hessian of f
+    row_gradient: Array  # C' y, which is NaN if the Jacobian C is not finite
+    objective_hessian: LinearMap  # the Hessian of f
     hessian: LinearMap  # that of f + y'c. Its products keep digits that its matrix has lost.
     push: LinearMap  # C
     pull: LinearMap  # C'
@@ -70,8 +70,8 @@ class TermProblem(Module):
 
     problem: Problem
     paired: Problem
-    bend: Array | None  # the Hessian of a quadratic f, which a batch may share
-    jacobian: Array | None  # that of an affine c, likewise
+    objective_hessian: Array | None  # the Hessian of a quadratic f, which a batch may share
+    jacobian: Array | None  # that of an affine c
     solving: Array  # if false, the objective counts as zero
     lax: Array  # whether the elastic terms are dropped too
     dense: bool = static()
@@ -85,7 +85,7 @@ class TermProblem(Module):
         zero = lambda size: problem._varying(jnp.zeros(size, problem._layout.dtype))
         origin = model.near(zero(problem._layout.size), zero(model.terms.count))
         return model._replace(
-            bend=origin.bend.matrix if problem._quadratic else None,
+            objective_hessian=origin.objective_hessian.matrix if problem._quadratic else None,
             jacobian=origin.push.matrix if model.terms.affine else None,
         )
 
@@ -126,25 +126,35 @@ class TermProblem(Module):
         value, gradient, of_f = self.problem._second_order(x)
         _, slopes, of_pair = self.paired._second_order(jnp.concatenate([x, y]))
         both = lambda v: of_pair(jnp.pad(v, (0, len(y))))
-        bend = LinearMap(lambda v: self._own(held_still(of_f)(v)))
+        objective_hessian = LinearMap(lambda v: self._own(held_still(of_f)(v)))
         curved = held_still(lambda v: both(v)[:size])
-        hessian = bend if self.terms.affine else LinearMap(lambda v: bend(v) + curved(v))
+        hessian = (
+            objective_hessian
+            if self.terms.affine
+            else LinearMap(lambda v: objective_hessian(v) + curved(v))
+        )
         push = LinearMap(lambda v: both(v)[size:])
         if self.dense:
-            matrix = hessian_matrix(self.problem, of_f, x) if self.bend is None else self.bend
-            bend = hessian = bend._replace(matrix=self._own(matrix))
+            matrix = (
+                hessian_matrix(self.problem, of_f, x)
+                if self.objective_hessian is None
+                else self.objective_hessian
+            )
+            objective_hessian = hessian = objective_hessian._replace(matrix=self._own(matrix))
             jacobian = self.jacobian
             if jacobian is None:
                 rest, columns = jnp.split(hessian_matrix(self.paired, both, x), [size], axis=1)
                 jacobian = columns.T
             if not self.terms.affine:
-                hessian = LinearMap(lambda v: bend(v) + curved(v), self._own(matrix) + rest)
+                hessian = LinearMap(
+                    lambda v: objective_hessian(v) + curved(v), self._own(matrix) + rest
+                )
             push, transposed = LinearMap.of(jacobian), LinearMap.of(jacobian.T)
             # A Jacobian that was found by differences is good for a step, but not for a gradient.
             exact = has_hessian(self.paired._objective)
             pull = transposed if exact else pull._replace(matrix=jacobian.T)
         first_order = self._own(value), self._own(gradient), image, slopes[:size]
-        return Expansion(x, y, *first_order, bend, hessian, push, pull)
+        return Expansion(x, y, *first_order, objective_hessian, hessian, push, pull)
 
     def _mapped(self, x: Array) -> tuple[Array, LinearMap]:
         image, pull_back = jax.vjp(self.terms.image, x)

@@ -2,7 +2,7 @@
 
     merit(x) = f(x) + g(x) + min over p of h(p) + r |c(x) + anchor / r - p|^2 / 2
 
-It is the step of `AugmentedLagrangian`, and for every method the attempt to refute a solution.
+It is the step of `AugmentedLagrangian`, and for every method the estimate of a solution's error.
 """
 
 from typing import NamedTuple
@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpgd._engine.primal_dual.proxes.rule import Merit, Move, Standing
+from jaxpgd._engine.primal_dual.proxes.rule import Merit, Move, TestedPoint
 from jaxpgd._engine.primal_dual.proxes.search import SWAMPED, Arc
 from jaxpgd._engine.primal_dual.proxes.system import ReducedSystem, has_kinks
 from jaxpgd._engine.settings import ROUNDING
 from jaxpgd._linalg.vectors import divide, dot
 
-_DEPTH = 1e-4  # to which the step is solved for, to refute a point
+_DEPTH = 1e-4  # to which the step is solved for, to test a point
 _FORCING = 0.1  # and for a step without a factor
 _REFINEMENTS, _MOST_PRODUCTS = 30, 500  # with a factor, and without
 _AGREEMENT = 0.2  # between what a step finds and its forecast
@@ -32,24 +32,24 @@ class Outcome(NamedTuple):
     damping: Array  # that was needed
 
 
-def newton_step(at: Standing, merit: Merit) -> tuple[Move, Outcome]:
-    """The step. If the point is `on_trial`, it is solved for to the last digit."""
-    model, local, metric, eps = at.model, at.local, at.metric, at.model.eps
+def merit_newton_step(at: TestedPoint, merit: Merit) -> tuple[Move, Outcome]:
+    """The step. If the point is `testing`, it is solved for to the last digit."""
+    model, local, scaling, eps = at.model, at.local, at.scaling, at.model.eps
     rows = local.image, merit.anchor, (at.found.point, at.found.y)
     sharpness = jnp.minimum(divide(SWAMPED * eps, at.found.error, 1), 1)
     sharpness *= not has_kinks(model.terms.first)
-    system = ReducedSystem(model, local, metric, *rows, merit.weights, merit.damping, sharpness)
+    system = ReducedSystem(model, local, scaling, *rows, merit.weights, merit.damping, sharpness)
     slope = system.slope
 
     # Products can tell a curvature far below the damping that the factor needs.
-    unshifted = at.on_trial & (system.damping < eps**0.25) & model.dense
+    unshifted = at.testing & (system.damping < eps**0.25) & model.dense
     damping = jnp.where(unshifted, eps**1.5, system.damping)
     depth: ArrayLike
     if model.dense:
-        depth, most = _DEPTH, jnp.where(at.on_trial, _REFINEMENTS, 1)
+        depth, most = _DEPTH, jnp.where(at.testing, _REFINEMENTS, 1)
     else:
-        depth = jnp.where(at.on_trial, _DEPTH, _FORCING).astype(slope.dtype)
-        most = jnp.where(at.on_trial, at.budget, _MOST_PRODUCTS)
+        depth = jnp.where(at.testing, _DEPTH, _FORCING).astype(slope.dtype)
+        most = jnp.where(at.testing, at.budget, _MOST_PRODUCTS)
     solved = system.iterate(system.reduced(-slope), depth, jnp.where(at.wanted, most, 0), damping)
     w = jnp.where(jnp.isfinite(solved.x), solved.x, 0)
     d = system.J(w) - system.steps * slope
@@ -61,16 +61,16 @@ def newton_step(at: Standing, merit: Merit) -> tuple[Move, Outcome]:
     # The linearised estimate is free of the second-order error, which large weights magnify.
     predicted = system.estimate + system.penalised(local.push(d))
     y = model.subgradient(
-        end.point, local.y + share * (predicted - local.y), metric.penalty_parameter
+        end.point, local.y + share * (predicted - local.y), scaling.penalty_parameter
     )[1]
     # Noise would seldom bear out a forecast, of the merit or of its slope.
     forecast = decrement * share * (2 - share)
     agrees = jnp.abs(rise + forecast) < _AGREEMENT * forecast
     gain = jnp.maximum(-rise - jnp.where(agrees, 0, arc.noise), 0)
     curved = (share == 1) & (jnp.abs(last_slope) < _AGREEMENT * decrement)
-    bend_blur = jnp.where(curved, 0, _LEVEL * eps * dot(metric.stiffness * d, d))
-    fall_blur = eps * (ROUNDING * dot(at.found.terms, jnp.abs(d)) + metric.energy)
-    energies = (share * energy for energy in (2 * decrement, fall_blur, bend_blur))
+    curvature_noise = jnp.where(curved, 0, _LEVEL * eps * dot(scaling.primal_weights * d, d))
+    decrease_noise = eps * (ROUNDING * dot(at.found.terms, jnp.abs(d)) + scaling.energy)
+    energies = (share * energy for energy in (2 * decrement, decrease_noise, curvature_noise))
     y = jnp.where(end.good, y, local.y)
     move = Move(end.x, y, share, gain, solved.steps + trials, *energies)
     needed = jnp.where(solved.broken, 8 * jnp.maximum(system.damping, eps**0.25), system.damping)

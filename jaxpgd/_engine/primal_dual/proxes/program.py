@@ -12,9 +12,9 @@ from jax import Array
 from jaxpgd._contracts.rows import Rows
 from jaxpgd._engine.primal_dual.hessian import Hessian
 from jaxpgd._engine.primal_dual.lifting import Lifting
-from jaxpgd._engine.primal_dual.program import Local, Program, Tangency, read_nearby
-from jaxpgd._engine.primal_dual.proxes.metric import Metric, diagonal
+from jaxpgd._engine.primal_dual.program import Linearisation, Local, Program, read_nearby
 from jaxpgd._engine.primal_dual.proxes.model import Expansion, TermProblem
+from jaxpgd._engine.primal_dual.proxes.scaling import Scaling, diagonal
 from jaxpgd._engine.primal_dual.sides import Sides
 from jaxpgd._linalg.equilibration import Units, by_influence, equilibrate, levelled, rounded_lengths
 from jaxpgd._linalg.linear_maps import LinearMap, scaled_map
@@ -27,15 +27,15 @@ class OfProxes(Program):
 
     shares: Array  # the units of x, beside those of the start
 
-    def __init__(self, model: TermProblem, x: Array, units: Units, at: Tangency) -> None:
+    def __init__(self, model: TermProblem, x: Array, units: Units, at: Linearisation) -> None:
         problem, (columns, rows) = model.problem, units
         self.model, self.problem, self.at = model, problem, at
         self.eps, self.default_tol = problem._eps, problem._default_tol
         self.is_quadratic = problem._quadratic and model.terms.affine
         self.expansion = near = model.near(x, at.y)
         if at.size is not None:
-            self.metric = Metric.of(model, near, columns * at.size)
-            self.penalty_slope = self.metric.of_penalties / at.size
+            self.scaling = Scaling.of(model, near, columns * at.size)
+            self.penalty_slope = self.scaling.of_penalties / at.size
             if not model.terms.affine:
                 lengths = jnp.maximum(near.push.terms(columns), jnp.abs(near.image) / at.size / 2)
                 rows = jnp.where(at.units > 0, at.units, _row_units(model, lengths))
@@ -48,12 +48,12 @@ class OfProxes(Program):
     def of(cls, model: TermProblem, x0: Array, units: Units | None) -> "OfProxes":
         """The scaled program for a solve from x0."""
         x, zero = _within(model, x0), jnp.zeros(model.terms.count, x0.dtype)
-        return cls(model, x, units or _first_units(model, x), Tangency(zero))
+        return cls(model, x, units or _first_units(model, x), Linearisation(zero))
 
     def start(self, x0: Array) -> Array:
         return self.variable(_within(self.model, x0))
 
-    def retaken(self, v: Array, columns: Array, at: Tangency) -> "OfProxes":
+    def retaken(self, v: Array, columns: Array, at: Linearisation) -> "OfProxes":
         off = jnp.logical_or(at.dropped, at.restoring)
         model = self.model._replace(solving=~off, lax=at.dropped)
         columns = columns if model.dense else self.units.columns
@@ -102,10 +102,10 @@ def _first_units(model: TermProblem, x: Array) -> Units:
     bounds = -jnp.inf * ones, jnp.inf * ones
     rows = tangents(x) if terms.affine else read_nearby(tangents, x, bounds, not model.dense)
     matrix = rows.matrix
-    bend: LinearMap = here.bend
-    bends = diagonal(bend, ones) if model.problem._quadratic else 0 * ones
+    objective_hessian: LinearMap = here.objective_hessian
+    curvatures = diagonal(objective_hessian, ones) if model.problem._quadratic else 0 * ones
     scaling = (
         functools.partial(equilibrate, every=not terms.affine) if model.dense else by_influence
     )
-    columns = scaling(bends, matrix, functools.partial(_row_units, model)).columns
+    columns = scaling(curvatures, matrix, functools.partial(_row_units, model)).columns
     return Units(columns, _row_units(model, applied(abs(matrix), columns)))

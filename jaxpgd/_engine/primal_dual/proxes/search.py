@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._engine.primal_dual.proxes.rule import Merit, Standing
+from jaxpgd._engine.primal_dual.proxes.rule import Merit, TestedPoint
 from jaxpgd._engine.primal_dual.proxes.system import ReducedSystem
 from jaxpgd._engine.settings import ROUNDING
 from jaxpgd._linalg.reductions import peak
@@ -41,7 +41,7 @@ class ArcPoint(NamedTuple):
     good: Array
 
 
-class _Search(NamedTuple):
+class _Bracket(NamedTuple):
     best: ArcPoint
     low: MeritSample  # the minimum is beyond this one
     high: MeritSample  # and before this
@@ -55,10 +55,10 @@ class Arc:
     """The points prox(x + t (w - s gradient) + t^2 turn, t s), for the solution w of a system."""
 
     def __init__(
-        self, at: Standing, merit: Merit, system: ReducedSystem, w: Array, d: Array
+        self, at: TestedPoint, merit: Merit, system: ReducedSystem, w: Array, d: Array
     ) -> None:
         self.at, self.merit, self.system, self.w = at, merit, system, w
-        local, self.length = at.local, peak(d / at.metric.sizes)
+        local, self.length = at.local, peak(d / at.scaling.sizes)
         self.first = self._parts(local.value, local.x, system.point, system.estimate)
         rows = (
             jnp.abs(local.image) + local.push.terms(local.x) + jnp.abs(merit.anchor) / merit.weights
@@ -71,11 +71,11 @@ class Arc:
         system, zero = self.system, jnp.zeros_like(self.noise)
         origin, share = MeritSample(zero, zero, zero), _LONGEST / jnp.maximum(self.length, _LONGEST)
         here = ArcPoint(self.at.local.x, system.point, system.estimate, origin, jnp.array(False))
-        start = _Search(here, origin, origin, share, 0 * self.w, jnp.int32(0), self.at.wanted)
+        start = _Bracket(here, origin, origin, share, 0 * self.w, jnp.int32(0), self.at.wanted)
         end = while_loop(lambda search: search.going, self._narrowed, start)
         return end.best, end.trials
 
-    def _narrowed(self, old: _Search) -> _Search:
+    def _narrowed(self, old: _Bracket) -> _Bracket:
         trial, initial, turn = self._tried(old.share, old.turn)
         sample, first, trials = trial.sample, old.trials == 0, old.trials + 1
         lower = trial.good & (~old.best.good | (sample.rise < old.best.sample.rise + self.noise))
@@ -88,12 +88,12 @@ class Arc:
         )
         high = select(short, old.high, sample)
 
-        turns = first & (peak(turn / self.at.metric.sizes) * old.share < self.length)
+        turns = first & (peak(turn / self.at.scaling.sizes) * old.share < self.length)
         whole = first | (old.high.share == sample.share)
         done = lower & (whole | (jnp.abs(sample.slope) <= -_LEVELLED * initial))
         going = ~done & (trials < jnp.where(best.good, _ENOUGH_TRIALS, _MOST_TRIALS))
         share = jnp.where(turns, old.share, _between(low, high, short, self.noise))
-        return _Search(best, low, high, share, jnp.where(turns, turn, old.turn), trials, going)
+        return _Bracket(best, low, high, share, jnp.where(turns, turn, old.turn), trials, going)
 
     def _tried(self, t: Array, turn: Array) -> tuple[ArcPoint, Array, Array]:
         """The trial, the merit's slope towards it at x, and a better `turn` or else NaN."""
@@ -109,8 +109,11 @@ class Arc:
         rise, move = jnp.sum(self._parts(value, new, point, estimate) - self.first), new - x
         before, after = (dot(g + system.normal, move) for g in (system.gradient, gradient))
         # Where rounding swamps the difference of the values, the slopes decide.
-        blur, swamp = dot(system.blur, jnp.abs(image - local.image)) / 4, SWAMPED * self.noise
-        level = (after <= blur - 0.9 * before) & (-before < swamp)
+        noise_level, swamp = (
+            dot(system.estimate_noise, jnp.abs(image - local.image)) / 4,
+            SWAMPED * self.noise,
+        )
+        level = (after <= noise_level - 0.9 * before) & (-before < swamp)
         level |= t * self.length <= ROUNDING * model.eps
         good = (rise < jnp.minimum(_SUFFICIENT * before, 0) - self.noise) | (
             level & (rise <= swamp)

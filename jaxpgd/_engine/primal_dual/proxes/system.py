@@ -16,8 +16,8 @@ from jax.typing import ArrayLike
 from jaxpgd._contracts.operator import Penalty, Set
 from jaxpgd._contracts.traits import Trait
 from jaxpgd._engine.curvature import row_bounds
-from jaxpgd._engine.primal_dual.proxes.metric import Metric
 from jaxpgd._engine.primal_dual.proxes.model import Expansion, TermProblem
+from jaxpgd._engine.primal_dual.proxes.scaling import Scaling
 from jaxpgd._engine.settings import ROUNDING
 from jaxpgd._linalg.conjugate_gradients import Krylov, Product, conjugate_gradient
 from jaxpgd._linalg.factors import is_definite
@@ -35,7 +35,7 @@ def least_damping(eps: float) -> float:
 
 
 def has_kinks(op: Penalty) -> bool:
-    """Whether it is a convex penalty on each entry, such as `L1`."""
+    """Whether `op` is a convex penalty on each entry, such as `L1`."""
     return op._separable and op._convex and not isinstance(op, Set)
 
 
@@ -50,7 +50,7 @@ class ReducedSystem:
         self,
         model: TermProblem,
         local: Expansion,
-        metric: Metric,
+        scaling: Scaling,
         image: Array,
         anchor: Array,
         soft: tuple[Array, Array],
@@ -64,44 +64,49 @@ class ReducedSystem:
         self.point, kept = jax.linearize(lambda u: model.image_prox(u, 1 / weights), u)
         self.penalised: Product = lambda v: weights * (v - kept(v))
         # Large weights magnify the rounding of the prox. Its linearisation has no such error.
-        self.blur = ROUNDING * model.eps * weights * terms.evened_rows(jnp.abs(u), jnp.max)
+        self.estimate_noise = (
+            ROUNDING * model.eps * weights * terms.evened_rows(jnp.abs(u), jnp.max)
+        )
         estimate = weights * (u - self.point)
         linear = soft[1] + self.penalised(image - soft[0] + (anchor - soft[1]) / weights)
-        self.estimate = jnp.where(jnp.abs(linear - estimate) < self.blur, linear, estimate)
+        self.estimate = jnp.where(
+            jnp.abs(linear - estimate) < self.estimate_noise, linear, estimate
+        )
         self.gradient = local.gradient + local.pull(self.estimate)
 
-        self.stiffness = terms.fitted(metric.stiffness, jnp.mean)
+        self.primal_weights = terms.fitted(scaling.primal_weights, jnp.mean)
         matrix = None
         if local.push.matrix is None or local.hessian.matrix is None:
             self.diagonal = (
-                metric.stiffness + jnp.max(weights / metric.penalty_parameter) * metric.coupling
+                scaling.primal_weights
+                + jnp.max(weights / scaling.penalty_parameter) * scaling.coupling
             )
             bounds = 2 * self.diagonal
         else:
             columns = local.push.matrix.T
             matrix = local.hessian.matrix + times(jax.vmap(self.penalised)(columns), columns.T)
             self.diagonal, bounds = jnp.abs(jnp.diagonal(matrix)), row_bounds(matrix)
-        least = terms.evened(bounds + (1 + damping) * self.stiffness)
-        sharp = terms.fitted(metric.stiffness + metric.coupling, jnp.mean) / sharpness
+        least = terms.evened(bounds + (1 + damping) * self.primal_weights)
+        sharp = terms.fitted(scaling.primal_weights + scaling.coupling, jnp.mean) / sharpness
         self.steps = 1 / terms.fitted(jnp.minimum(least, sharp), jnp.max)
         v = x - self.steps * self.gradient
         landing, self.J = jax.linearize(lambda v: terms.first_prox(v, self.steps), v)
         self.Jt = self.J
         if terms.is_scalable:
-            self.Jt = lambda force: self.J(self.steps * force) / self.steps
+            self.Jt = lambda gradient: self.J(self.steps * gradient) / self.steps
         self.normal = (v - landing) / self.steps  # a subgradient of g
 
         # Where g is linear in an entry, a longer prox stops that entry on the next kink of g.
         self.terms, self.hold = terms, jnp.zeros_like(x)
         if has_kinks(terms.first):
-            moving, long = self.J(jnp.ones_like(x)), 1 / metric.stiffness
+            moving, long = self.J(jnp.ones_like(x)), 1 / scaling.primal_weights
             self.hold, v = jnp.where(moving == 1, long, 0), landing + long * self.normal
             # It also gives the digits of the subgradient that a short one loses.
             self.normal = jnp.where(moving > 0, (v - terms.first_prox(v, long)) / long, self.normal)
         # On a polyhedron, a longer prox keeps the bounds that hold while others come into play.
         self.stretch: ArrayLike = 1
         if Trait.ONE_ROW in terms.first._traits:
-            self.stretch = jnp.maximum(1 / peak(self.steps * metric.stiffness), 1)
+            self.stretch = jnp.maximum(1 / peak(self.steps * scaling.primal_weights), 1)
         self.slope = self.gradient + self.normal
         self.damping, self.factor = damping, None
         if matrix is not None:
@@ -119,8 +124,10 @@ class ReducedSystem:
     def roughly(self, d: Array) -> Array:
         """M d, from the matrices if there are any."""
         local = self.local
-        bent = local.hessian(d) if local.hessian.matrix is None else times(d, local.hessian.matrix)
-        return bent + local.pull(self.penalised(local.push(d))) + self.damping * self.stiffness * d
+        hvp = local.hessian(d) if local.hessian.matrix is None else times(d, local.hessian.matrix)
+        return (
+            hvp + local.pull(self.penalised(local.push(d))) + self.damping * self.primal_weights * d
+        )
 
     def reduced(self, b: Array) -> Array:
         """The right-hand side for w."""
@@ -129,12 +136,12 @@ class ReducedSystem:
     def approximate(self, reduced: Array) -> Array:
         """w from the factor, or else from the diagonal."""
         if self.factor is None:
-            return reduced / (self.diagonal + self.damping * self.stiffness)
+            return reduced / (self.diagonal + self.damping * self.primal_weights)
         return cholesky_solve(self.factor, reduced)
 
     def iterate(self, reduced: Array, depth: ArrayLike, most: ArrayLike, damping: Array) -> Krylov:
         """w by conjugate gradients on products, until the residual is `depth` of what it was."""
-        roots = jnp.sqrt(self.stiffness)
+        roots = jnp.sqrt(self.primal_weights)
 
         def product(scaled: Array) -> Array:
             w = scaled / roots
@@ -162,14 +169,14 @@ class ReducedSystem:
             held = (identity - J(identity + jnp.zeros_like(self.steps)[None])) / self.steps[None]
             matrix = Jt(Jt(matrix).T + held) + self.eps**0.5 * held
         rounding = 4 * self.eps * jnp.abs(jnp.diagonal(matrix))
-        # The first shift is what the rounding of the stiffest entry could call for.
-        noise = self.eps * jnp.max(self.diagonal / self.stiffness)
+        # The first shift is what the rounding of the largest curvature could call for.
+        noise = self.eps * jnp.max(self.diagonal / self.primal_weights)
 
         def attempt(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             _, last, k, _ = carry
             raised = _SHIFT * jnp.maximum(last, jnp.where(k == 1, noise, self.eps**0.25))
             shift = jnp.where(k == 0, last, raised)
-            factor = cholesky(matrix + identity * (rounding + shift * self.stiffness)[None])
+            factor = cholesky(matrix + identity * (rounding + shift * self.primal_weights)[None])
             finite = jnp.isfinite(jnp.sum(rounding))
             return factor, shift, k + 1, ~is_definite(factor) & finite & (k < _MOST_SHIFTS)
 

@@ -1,6 +1,6 @@
 """A trip on terms that are taken by their proxes. A method supplies the step.
 
-From a stationary point that step is Newton's, and is the attempt to refute it. While f is switched
+From a stationary point that step is Newton's, and estimates its error. While f is switched
 off, the same steps minimise the violation.
 """
 
@@ -10,33 +10,34 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._base.module import PyTree
-from jaxpgd._engine.edges import MOST_RETREATS, Refuge
+from jaxpgd._engine.edges import MOST_RETREATS, Fallback
 from jaxpgd._engine.primal_dual import convergence
 from jaxpgd._engine.primal_dual.proxes.residual import AtProxes
-from jaxpgd._engine.primal_dual.proxes.rule import Found, Move, Standing
+from jaxpgd._engine.primal_dual.proxes.rule import Move, PointErrors, TestedPoint
 from jaxpgd._engine.primal_dual.residual import Aim
-from jaxpgd._engine.primal_dual.state import DONE, PROJECTING, RUNNING, SEEKING, LoopState, Progress
+from jaxpgd._engine.primal_dual.state import DONE, PROJECTING, SEEKING, LoopState, Progress
 from jaxpgd._engine.primal_dual.trip import PATIENCE, Task, Trip
 from jaxpgd._engine.settings import PROGRESS
+from jaxpgd._engine.status import RUNNING
 from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.vectors import dot, select
 from jaxpgd._tracing.control_flow import run_if
 
 _PAUSE, _REST = 2, 6  # trips without a smaller error: for leniency, and for a certificate
 _WANDER = 60  # those for which the merit's fall alone counts as progress
-_PRODUCTS = 32, 1000  # the least and the most for a refutation without a factor
+_PRODUCTS = 32, 1000  # the least and the most for that estimate without a factor
 
 
-class _Memory(NamedTuple):
+class _TripMemory(NamedTuple):
     """What the trips of one mode hand on."""
 
     of_method: PyTree
     since: Array  # trips since the error improved
-    doubted: Array  # the last point was stationary, but not settled
+    failed_test: Array  # the last point was stationary, but not settled
     retreats: Array  # from points at which a function is not finite
 
 
-class _Step(convergence.Measured):
+class _MeasuredMove(convergence.Measured):
     """A method's move. Its multipliers are a certificate only once the error `rests`."""
 
     def __init__(self, at: AtProxes, move: Move, rests: Array) -> None:
@@ -44,10 +45,10 @@ class _Step(convergence.Measured):
         self.change = move.x / at.program.units.columns - at.point.x
         self.length = peak(self.change)
         self.primal_reach = self.length / at.extent
-        self.fall = self.bend = move.fall
-        self.fall_blur, self.bend_blur = move.fall_blur, move.bend_blur
+        self.decrease = self.curvature = move.decrease
+        self.decrease_noise, self.curvature_noise = move.decrease_noise, move.curvature_noise
         # While f is off, the multipliers are normals of the sets, and so bound how near those are.
-        multipliers = jnp.where(at.fenced & at.aim.distance & rests, at.point.multipliers, 0)
+        multipliers = jnp.where(at.of_sets & at.aim.distance & rests, at.point.multipliers, 0)
         self.deficit = -dot(multipliers, at.gaps) - dot(jnp.abs(multipliers), at.allowed)
         self.imbalance = jnp.sum(jnp.abs(at.slope))
 
@@ -60,16 +61,16 @@ class ProxTrip(Trip):
     @staticmethod
     def opened(task: Task, state: LoopState) -> LoopState:
         none, (x, _, y, zero, _) = jnp.int32(0), state.point
-        memory = _Memory(task.method._blank(x, y), none, none > 0, none)
+        memory = _TripMemory(task.method._blank(x, y), none, none > 0, none)
         return state._replace(memory=memory, margin=zero)
 
     def __init__(self, task: Task, old: LoopState) -> None:
         super().__init__(task, old)
         program: Any = task.program
-        assert old.search is not None
+        assert old.restoration is not None
         self.model, memory, no = program.model, old.memory, jnp.array(False)
         self.on_face = self.closed = no
-        self.searches = 1 if self.model.terms._convex else self.searches
+        self.most_restorations = 1 if self.model.terms._convex else self.most_restorations
         lenient, zero = memory.since >= _PAUSE, jnp.zeros_like(task.tol)
         aim = Aim(
             ~self.solving, old.point.x, zero, task.tol, task.limits, lenient, no, no, False, no
@@ -79,39 +80,43 @@ class ProxTrip(Trip):
         self.arrived = self.seeking & at.feasible
         first = old.progress.record == jnp.inf
         self.broken = ~at.finite & (~first | (2 * memory.retreats >= MOST_RETREATS))
-        self.testing = self.solving & convergence.is_stationary(at) & ~memory.doubted
+        self.testing = self.solving & convergence.is_stationary(at) & ~memory.failed_test
 
         wanted = at.finite & jnp.where(self.solving, self.testing | ~self.is_last, ~at.feasible)
         self.wanted = wanted = wanted & (old.mode != DONE)
-        found = Found(*at.pair, at.error, at.primal, at.terms / program.units.columns)
+        found = PointErrors(*at.pair, at.error, at.primal, at.terms / program.units.columns)
         budget = jnp.clip(old.tally.evaluations // 8, *_PRODUCTS)
-        flags = wanted, first, old.search.rounds, wanted & self.testing
-        standing = Standing(self.model, program.expansion, program.metric, found, *flags, budget)
-        self.move, self.of_method = task.method._step(standing, memory.of_method)
-        self.step = step = _Step(at, self.move, memory.since >= _REST)
+        flags = wanted, first, old.restoration.rounds, wanted & self.testing
+        tested = TestedPoint(self.model, program.expansion, program.scaling, found, *flags, budget)
+        self.move, self.of_method = task.method._step(tested, memory.of_method)
+        self.step = step = _MeasuredMove(at, self.move, memory.since >= _REST)
         self.work = self.move.evaluations + 1 + (len(at.point.x) if self.model.dense else 0)
 
         value, gain = at.local.value, self.move.gain
-        noise = jnp.where(lenient, self.eps**1.5 * program.metric.energy, 0)
+        noise = jnp.where(lenient, self.eps**1.5 * program.scaling.energy, 0)
         gains = gain > task.tol * jnp.abs(value) + noise
         stands = self.testing & ~(gains & (step.length > task.limits.small * at.size))
         settled = convergence.is_settled(at, step, value + gain)
         self.solved = (stands & settled) | ((old.mode == PROJECTING) & at.feasible)
-        self.doubted = stands & ~settled
+        self.failed_test = stands & ~settled
 
     def next(self) -> tuple[LoopState, Array]:
         old, at, move, units = self.old, self.at, self.move, self.task.program.units
-        assert old.search is not None
+        assert old.restoration is not None
         progress, since = self._progress()
         outcome = self._outcome(progress)
-        moves = self.wanted & (outcome == RUNNING) & ~self.doubted
+        moves = self.wanted & (outcome == RUNNING) & ~self.failed_test
         here = at.point
         new = here._replace(x=move.x / units.columns, multipliers=move.y / units.rows)
         new = select(moves, new, here._replace(multipliers=old.point.multipliers))
-        search = old.search._replace(units=units._replace(columns=units.columns * at.extent))
-        if self.searches == 1:  # Any point will do as the start of a convex search.
-            search = search._replace(start=jnp.where(at.finite, here.x, search.start))
-        self.old = old._replace(search=search)
+        restoration = old.restoration._replace(
+            units=units._replace(columns=units.columns * at.extent)
+        )
+        if self.most_restorations == 1:  # Any point will do as the start of a convex search.
+            restoration = restoration._replace(
+                start=jnp.where(at.finite, here.x, restoration.start)
+            )
+        self.old = old._replace(restoration=restoration)
         state = self.old._replace(
             point=new,
             inside=new,
@@ -123,7 +128,9 @@ class ProxTrip(Trip):
         state = self._in_next_mode(state, last, outcome, jnp.array(False))
 
         anew, retreats = state.point.fresh, ~at.finite & (outcome == RUNNING)
-        memory = _Memory(self.of_method, since, self.doubted, old.memory.retreats + retreats)
+        memory = _TripMemory(
+            self.of_method, since, self.failed_test, old.memory.retreats + retreats
+        )
         memory = select(anew, memory._replace(since=0 * since, retreats=0 * since), memory)
         leaves = (state.mode != DONE) & (retreats | (anew & (state.mode == SEEKING)))
         x = run_if(leaves, lambda x: self._displaced(x, retreats), state.point.x)
@@ -141,22 +148,25 @@ class ProxTrip(Trip):
         )
         first, improved = old.record == jnp.inf, at.finite & (at.error < PROGRESS * old.record)
         # The merit also falls after each update of multipliers that grow without end.
-        stake = jnp.minimum(at.program.metric.energy, jnp.abs(value))
-        fell = self.solving & (self.move.gain > self.eps**0.5 * stake)
+        objective_scale = jnp.minimum(at.program.scaling.energy, jnp.abs(value))
+        fell = self.solving & (self.move.gain > self.eps**0.5 * objective_scale)
         fell &= (since < _WANDER) | (value < old.lowest)
         twice = 2 * jnp.ones_like(value)
         return old._replace(
-            doubts=old.doubts + self.doubted,
+            failed_tests=old.failed_tests + self.failed_test,
             idle=jnp.where(improved | fell | ~at.finite, 0, old.idle + 1),
             remote=convergence.is_out_of_reach(at, self.step, twice) & self.model.dense,
             record=jnp.where(improved, at.error, old.record),
             lowest=jnp.where(improved, value, jnp.fmin(value, old.lowest)),
             first=jnp.where(first, value, old.first),
-            pressure=jnp.where(first, at.pressure, old.pressure),
+            multiplier_scale=jnp.where(first, at.multiplier_scale, old.multiplier_scale),
         ), jnp.where(improved, 0, since + 1)
 
     def _is_idle(self, progress: Progress) -> Array:
-        """Without a factor, the error can pause for a good part of a solve."""
+        """Whether the solve has stalled.
+
+        Without a factor, the error can pause for a good part of a solve.
+        """
         patience = jnp.maximum(PATIENCE, self.old.tally.steps // 8) * (1 if self.model.dense else 4)
         return progress.idle >= patience
 
@@ -164,7 +174,7 @@ class ProxTrip(Trip):
         """A new start within g, or else a point further inside than one that is not finite."""
         program, terms, count = self.task.program, self.model.terms, self.old.memory.retreats
         x = v * program.units.columns
-        refuge = Refuge(x, jnp.array(False), count)
-        landing = terms.first_prox(jnp.where(retreats, refuge.scattered(), x), jnp.zeros_like(x))
+        fallback = Fallback(x, jnp.array(False), count)
+        landing = terms.first_prox(jnp.where(retreats, fallback.scattered(), x), jnp.zeros_like(x))
         inside = retreats & terms.first._convex
-        return program.variable(jnp.where(inside, refuge.retreat(x, landing), landing))
+        return program.variable(jnp.where(inside, fallback.retreat(x, landing), landing))

@@ -32,7 +32,7 @@ class _Group(Module):
     field: str | None = static(default=None)  # or else this field of them
 
 
-class PricedTerms(Checked):
+class OwnedTerms(Checked):
     """Terms that know which entry of `constraint` each came from."""
 
     groups: tuple[_Group, ...] = ()
@@ -47,8 +47,8 @@ class PricedTerms(Checked):
         constraints: Sequence[Set],
         penalties: Sequence[Penalty],
         listed: bool,
-    ) -> "PricedTerms":
-        """For the operator that these arguments were assembled into."""
+    ) -> "OwnedTerms":
+        """The terms of `several`, which these constraints and penalties were assembled into."""
         (terms, places), given = several.opened(), owned(constraints, penalties)
 
         sparse = tuple(
@@ -76,7 +76,7 @@ class PricedTerms(Checked):
             **vars(terms), groups=groups, entries=len(constraints), listed=listed, sparse=sparse
         )
 
-    def _shares(self, x: Array, y: Array, gradient: Array) -> PyTree:
+    def _user_multipliers(self, x: Array, y: Array, gradient: Array) -> PyTree:
         assert self.given is not None
         for ridge in self.given.ridges:
             gradient += vars(ridge)["weight"] * x
@@ -100,24 +100,24 @@ class PricedTerms(Checked):
         if group.whole:
             return [(owners[0], self.others[first].layout.unpack(blocks[first]))]
         if group.linear is not None and rest:
-            z = group.linear._rows().wall_forces(x, -blocks[first].ravel())
-            shares = group.linear._shares(joined([blocks[k] for k in rest]), z, x)
+            z = group.linear._rows().bound_multipliers(x, -blocks[first].ravel())
+            shares = group.linear._user_multipliers(joined([blocks[k] for k in rest]), z, x)
             return list(zip(owners, shares, strict=True))
-        normal = _sum(*(self._force(k, x, blocks[k]) for k in group.places))
+        normal = _sum(*(self._normal(k, x, blocks[k]) for k in group.places))
         if len(set(group.owners)) == 1 and group.linear is None:
             return [(owners[0], self.layout.unpack(normal))]
         if group.linear is None or not OfRows.knows(group.linear):
             return [(owner, None) for owner in owners]
         return list(zip(owners, OfRows(group.linear)(x, -normal), strict=True))
 
-    def _force(self, place: int, x: Array, block: Array) -> Array:
+    def _normal(self, place: int, x: Array, block: Array) -> Array:
         if place < 0:
             return block
         return jax.vjp(lambda x: self.others[place].at(x.reshape(self.layout.shape)), x)[1](block)[
             0
         ]
 
-    def _gathered(self, multipliers: Any) -> tuple[Array, None]:
+    def _row_multipliers(self, multipliers: Any) -> tuple[Array, None]:
         entries = multipliers if self.listed else (multipliers,)
         blocks = self.split(jnp.zeros(self.count, self.layout.dtype))
         if type(entries) is not tuple or len(entries) != self.entries:
@@ -128,7 +128,9 @@ class PricedTerms(Checked):
             first, *rest = group.places
             if group.linear is not None and rest:
                 ends = np.cumsum([blocks[k].size for k in rest])[:-1]
-                for k, y in zip(rest, jnp.split(group.linear._gathered(own)[0], ends), strict=True):
+                for k, y in zip(
+                    rest, jnp.split(group.linear._row_multipliers(own)[0], ends), strict=True
+                ):
                     blocks[k] = y
             elif group.field:
                 blocks[first] = _fitted(

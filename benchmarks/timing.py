@@ -74,6 +74,8 @@ def race(solve, args, error, accuracy, *, jit=True, tolerances=TOLERANCES, patie
     if jit:
         args = jax.device_put(args)
         solve, compile_seconds = compiled(solve, tolerances[0], *args)
+    else:  # Its first call may compile too.
+        compile_seconds = stopwatch(lambda: solve(tolerances[0], *args), budget=0)[0]
     for tol in tolerances:
         seconds, result = stopwatch(lambda tol=tol: solve(tol, *args), budget=0)
         worst = float(error(result))

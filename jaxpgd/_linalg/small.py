@@ -14,6 +14,7 @@ from jaxpgd._tracing.control_flow import while_loop
 from jaxpgd._tracing.primitives import unless_vmapped
 from jaxpgd._tracing.tracers import is_spread
 
+_LEAST_TRANSPOSED = 1024  # entries, below which a batch is the last axis of a product
 _LARGEST_ORDER = 24  # up to which a batch of calls to LAPACK costs more than their arithmetic
 
 
@@ -36,6 +37,19 @@ def outer_products(matrix: AnyMatrix, weights: Array) -> Array:
     )
 
 
+def inner_products(matrix: Array, weights: Array) -> Array:
+    """matrix' @ diag(weights) @ matrix."""
+    left = matrix.T * weights[None]
+    if matrix.size > _LEAST_TRANSPOSED:  # Left to XLA, the transpose halves a batch's speed.
+        left = _by_rows(left)
+    return matmul(left, matrix)
+
+
+def _by_rows(matrix: Array) -> Array:
+    """The matrix as it is, in a layout that XLA cannot change."""
+    return lax.optimization_barrier(matrix.ravel()).reshape(matrix.shape)
+
+
 def diagonal(matrix: Array) -> Array:
     """The diagonal of a square matrix, as a strided slice. `jnp.diagonal` gathers it."""
     return (
@@ -49,8 +63,7 @@ def cholesky(matrix: Array) -> Array:
     """A factor for `cholesky_solve`. Its last entry is NaN unless the matrix is definite."""
     if not _is_small(matrix):
         # The upper triangle, by rows: XLA would else transpose the factor into a loop and back.
-        upper = lax.optimization_barrier(factors.cholesky(matrix).T.ravel())
-        return upper.reshape(matrix.shape)
+        return _by_rows(factors.cholesky(matrix).T)
     return unless_vmapped(_inverse_factor, _by_the_library, matrix)
 
 

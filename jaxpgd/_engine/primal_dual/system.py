@@ -17,7 +17,14 @@ from jax.typing import ArrayLike
 from jaxpgd._engine.primal_dual.hessian import Hessian
 from jaxpgd._engine.primal_dual.sides import Sides
 from jaxpgd._linalg.minimal_residuals import minimise_residual
-from jaxpgd._linalg.small import applied, cholesky, cholesky_solve, outer_products, times
+from jaxpgd._linalg.small import (
+    applied,
+    cholesky,
+    cholesky_solve,
+    inner_products,
+    outer_products,
+    times,
+)
 from jaxpgd._linalg.sparse.calls import solve_saddle
 from jaxpgd._linalg.sparse.chain import Chain
 from jaxpgd._linalg.vectors import join
@@ -133,7 +140,7 @@ class _OnEntries(KKTSystem):
         if first:
             whole += self.sides.gram * max_weight
         if len(weights) > first:
-            whole += times(self.matrix[first:].T * weights[None, first:], self.matrix[first:])
+            whole += inner_products(self.matrix[first:], weights[first:])
         return self._cholesky(whole, diagonal, self.free), weights
 
     def approximate(self, factor: tuple[Array, Array], b: Array) -> Array:

@@ -24,7 +24,7 @@ from jaxpgd._engine.primal_dual.proxes.model import TermProblem, affords_matrice
 from jaxpgd._engine.primal_dual.proxes.scaling import Scaling
 from jaxpgd._engine.primal_dual.proxes.system import ReducedSystem, least_damping
 from jaxpgd._engine.settings import tangent_tol
-from jaxpgd._linalg.conjugate_gradients import Product
+from jaxpgd._linalg.conjugate_gradients import Product, most_steps
 from jaxpgd._linalg.minimal_residuals import minimise_residual
 from jaxpgd._linalg.vectors import divide, dot, norm
 from jaxpgd._tracing.control_flow import solve_unsymmetric
@@ -187,4 +187,5 @@ class _Frozen:
         system = self.system
         if self.dense:
             return system.J(system.approximate(reduced))
-        return system.J(system.iterate(reduced, _DEPTH, 2**30, system.damping).x)
+        most = most_steps(len(reduced))
+        return system.J(system.iterate(reduced, _DEPTH, most, system.damping).x)

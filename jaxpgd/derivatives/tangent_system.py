@@ -15,13 +15,11 @@ from jaxpgd._contracts.fixed_point import FixedPoint
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.proximal.system import Answer, Goal, NewtonSystem
 from jaxpgd._engine.settings import CANCELLATION, tangent_tol
-from jaxpgd._linalg.conjugate_gradients import Product
+from jaxpgd._linalg.conjugate_gradients import Product, most_steps
 from jaxpgd._linalg.reductions import peak
 from jaxpgd._tracing.control_flow import linear_solve, solve_unsymmetric
 from jaxpgd._tracing.hessians import is_reverse_only
 from jaxpgd.derivatives.kinks import on_kink
-
-_STEPS_PER_VARIABLE = 30  # In exact arithmetic 1 is enough. Rounding delays convergence.
 
 
 class TangentSystem:
@@ -40,7 +38,7 @@ class TangentSystem:
         self.problem, self.solved, self.fixed_point = problem, solved, fixed_point
         x = solved.x
         self.tol = jnp.asarray(tangent_tol(tol, problem._eps), x.dtype)
-        most = min(_STEPS_PER_VARIABLE * (x.size + 10), 2**30)
+        most = most_steps(x.size)
         self.max_steps = jnp.int32(most if max_steps is None else jnp.minimum(max_steps, 2**30))
         assert solved.metric is not None
         self.linear = fixed_point.linearize(problem, x, solved.warm, solved.metric, dense)

@@ -59,7 +59,7 @@ class Residuals:
     | `dual_residual`, `primal_residual` | grad f + E'z, and limits - E x - s |
     | `dual`, `primal`, `centrality` | Their sizes and the mean of s z, all relative |
     | `error` | The largest of those three, which steers the steps |
-    | `residual`, `violation` | What the test reads: the errors of entries and rows beyond rounding |
+    | `residual`, `violation` | The errors of entries and rows beyond rounding, for the test |
     | `linear_part`, `quadratic_part` | q'x and x'Hx, whose rounding errors end in `_noise` |
 
     Whatever has an entry for each side is in the cones' `frames`, apart from `image`.

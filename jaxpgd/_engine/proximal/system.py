@@ -22,10 +22,9 @@ from jax.typing import ArrayLike
 
 from jaxpgd._contracts.fixed_point import Curvature
 from jaxpgd._contracts.operator import Penalty
-from jaxpgd._linalg.conjugate_gradients import Product
+from jaxpgd._linalg.conjugate_gradients import KrylovResult, Product, conjugate_gradients
 from jaxpgd._linalg.factors import is_definite
 from jaxpgd._linalg.reductions import total
-from jaxpgd._linalg.semidefinite import KrylovResult, solve_semidefinite
 from jaxpgd._linalg.small import cholesky, cholesky_solve
 from jaxpgd._linalg.vectors import matmul
 from jaxpgd._tracing.compaction import run_alone
@@ -35,7 +34,7 @@ _STEPS_PER_VARIABLE = 5  # with a factor. In exact arithmetic 1 is enough.
 
 
 class Goal(NamedTuple):
-    """How well to solve. The fields are arguments of `solve_semidefinite`."""
+    """How well to solve. The fields are arguments of `conjugate_gradients`."""
 
     reduction: ArrayLike
     max_steps: ArrayLike
@@ -107,7 +106,7 @@ class NewtonSystem:
         if matrix is not None:
             found, definite = self._factored(matrix, rhs, goal)
         elif form is None:
-            found = solve_semidefinite(self._product, rhs, lambda r: r, *goal)
+            found = conjugate_gradients(self._product, rhs, lambda r: r, *goal)
         else:
             found = self._iterated_or_factored(rhs, goal)
         consistent = found.slope <= total(jnp.abs(found.direction) * rounding)
@@ -119,7 +118,7 @@ class NewtonSystem:
         definite = is_definite(factor)
         precondition = lambda r: jnp.where(definite, cholesky_solve(factor, r), r)
         most = jnp.minimum(goal.max_steps, _STEPS_PER_VARIABLE * (len(rhs) + 4))
-        found = solve_semidefinite(self._product, rhs, precondition, goal.reduction, most)
+        found = conjugate_gradients(self._product, rhs, precondition, goal.reduction, most)
         return found, definite
 
     def _iterated_or_factored(self, rhs: Array, goal: Goal) -> KrylovResult:
@@ -132,7 +131,7 @@ class NewtonSystem:
             return found._replace(products=2 * cost + found.products), given[1]
 
         limited = goal._replace(max_steps=jnp.minimum(goal.max_steps, cost))
-        found = solve_semidefinite(self._product, rhs, lambda r: r, *limited)
+        found = conjugate_gradients(self._product, rhs, lambda r: r, *limited)
         needed = ~found.met & ~found.flat & jnp.greater_equal(goal.max_steps, cost)
         return run_alone(needed, factored, (found, rhs))[0]
 

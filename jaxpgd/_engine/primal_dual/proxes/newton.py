@@ -15,6 +15,7 @@ from jaxpgd._engine.primal_dual.proxes.rule import Merit, Move, TestedPoint
 from jaxpgd._engine.primal_dual.proxes.search import SWAMPED, Arc
 from jaxpgd._engine.primal_dual.proxes.system import ReducedSystem, has_kinks
 from jaxpgd._engine.settings import ROUNDING
+from jaxpgd._linalg.conjugate_gradients import FIRST_MOVE
 from jaxpgd._linalg.vectors import divide, dot
 
 _DEPTH = 1e-4  # to which the step is solved for, to test a point
@@ -46,7 +47,7 @@ def merit_newton_step(at: TestedPoint, merit: Merit) -> tuple[Move, Outcome]:
     damping = jnp.where(unshifted, eps**1.5, system.damping)
     depth: ArrayLike
     if model.dense:
-        depth, most = _DEPTH, jnp.where(at.testing, _REFINEMENTS, 1)
+        depth, most = _DEPTH, jnp.where(at.testing, _REFINEMENTS, FIRST_MOVE)
     else:
         depth = jnp.where(at.testing, _DEPTH, _FORCING).astype(slope.dtype)
         most = jnp.where(at.testing, at.budget, _MOST_PRODUCTS)
@@ -72,6 +73,6 @@ def merit_newton_step(at: TestedPoint, merit: Merit) -> tuple[Move, Outcome]:
     decrease_noise = eps * (ROUNDING * dot(at.found.terms, jnp.abs(d)) + scaling.energy)
     energies = (share * energy for energy in (2 * decrement, decrease_noise, curvature_noise))
     y = jnp.where(end.good, y, local.y)
-    move = Move(end.x, y, share, gain, solved.steps + trials, *energies)
-    needed = jnp.where(solved.broken, 8 * jnp.maximum(system.damping, eps**0.25), system.damping)
+    move = Move(end.x, y, share, gain, solved.products + trials, *energies)
+    needed = jnp.where(solved.flat, 8 * jnp.maximum(system.damping, eps**0.25), system.damping)
     return move, Outcome(end.estimate, decrement, needed)

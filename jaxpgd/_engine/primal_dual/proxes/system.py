@@ -19,11 +19,10 @@ from jaxpgd._engine.curvature import row_bounds
 from jaxpgd._engine.primal_dual.proxes.model import Expansion, TermProblem
 from jaxpgd._engine.primal_dual.proxes.scaling import Scaling
 from jaxpgd._engine.settings import ROUNDING
-from jaxpgd._linalg.conjugate_gradients import Krylov, Product, conjugate_gradient
+from jaxpgd._linalg.conjugate_gradients import KrylovResult, Product, conjugate_gradients
 from jaxpgd._linalg.factors import is_definite
 from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.small import cholesky, cholesky_solve, times
-from jaxpgd._linalg.vectors import norm
 from jaxpgd._tracing.control_flow import while_loop
 
 _MOST_SHIFTS, _SHIFT = 40, 8  # each this many times the last
@@ -139,7 +138,9 @@ class ReducedSystem:
             return reduced / (self.diagonal + self.damping * self.primal_weights)
         return cholesky_solve(self.factor, reduced)
 
-    def iterate(self, reduced: Array, depth: ArrayLike, most: ArrayLike, damping: Array) -> Krylov:
+    def iterate(
+        self, reduced: Array, depth: ArrayLike, most: ArrayLike, damping: Array
+    ) -> KrylovResult:
         """w by conjugate gradients on products, until the residual is `depth` of what it was."""
         roots = jnp.sqrt(self.primal_weights)
 
@@ -151,9 +152,9 @@ class ReducedSystem:
             return image / roots + damping * scaled
 
         b, precondition = reduced / roots, lambda r: roots * self.approximate(roots * r)
-        found = conjugate_gradient(product, b, depth * norm(b), most, precondition)
+        found = conjugate_gradients(product, b, precondition, depth, most)
         # Where the first direction has no curvature, the preconditioner sets its length.
-        first = found.broken & (found.steps == 1)
+        first = found.flat & jnp.all(found.x == 0)
         scaled = jnp.where(first, found.direction * jnp.sum(jnp.abs(b)), found.x)
         return found._replace(x=scaled / roots)
 

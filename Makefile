@@ -2,16 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 WORKERS ?= auto
 BIN := $(VENV)/bin
+PYTEST = $(BIN)/pytest -q -n $(WORKERS) --dist loadfile --no-loadscope-reorder
 # pip compiles no bytecode here, so what is imported has to be cached.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench docs notebooks package
+.PHONY: demo test exhaustive lint bench docs notebooks package
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n $(WORKERS) --dist loadfile --no-loadscope-reorder $(TESTS)
+	$(PYTEST) -m 'not exhaustive and not slow' $(TESTS)
+
+exhaustive: $(VENV)/.test
+	$(PYTEST) -m 'exhaustive and not slow' $(TESTS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

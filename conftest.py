@@ -15,7 +15,7 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 os.environ.setdefault("MPLBACKEND", "Agg")
-gc.set_threshold(100_000, 20, 20)  # Tracing makes many objects, and few cycles.
+gc.set_threshold(1_000_000, 20, 20)  # Tracing makes many objects, and few cycles.
 
 import hypothesis
 import jax
@@ -63,7 +63,16 @@ def _release_programs():
     maps = pathlib.Path("/proc/self/maps")
     if not maps.exists() or maps.read_text().count("\n") > 15_000:
         jax.clear_caches()
+        gc.unfreeze()
         gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def _freeze_what_is_cached():
+    """JAX's caches grow to gigabytes, which every full collection would go through again."""
+    yield
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -97,6 +97,7 @@ def test_a_function_constraint_in_chunks_across_devices():
     assert_allclose(gradient, 0.5, rtol=1e-7)
 
 
+@pytest.mark.exhaustive
 def test_a_function_constraint_on_an_explicit_mesh_and_in_exports():
     gradient = jax.jit(jax.vmap(jax.grad(lambda target: jnp.sum(on_a_circle(target)))))
     with jax.set_mesh(jax.make_mesh((4,), ("batch",))):

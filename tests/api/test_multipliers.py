@@ -26,6 +26,7 @@ def test_a_lone_set_has_its_normal_vector_with_derivatives():
     assert_allclose([normal, change], [C - direction, -direction], atol=1e-8)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", [None, methods.FISTA()], ids=["default", "FISTA"])
 def test_each_set_of_a_list_gets_its_share(method):
     region = sets.Halfspace(1.0, 1.0), sets.NonNegative(), sets.Box(-1, 0.75)

@@ -30,6 +30,7 @@ def test_a_solve_holds_few_copies_of_a_long_function():
     assert operations(solve) <= 10 * operations(jax.value_and_grad(fun))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.skipif(jax.__version_info__[:2] != (0, 10), reason="The budgets are for JAX 0.10.")
 def test_the_kernels_are_within_their_budgets():
     """In a process of its own, since the tests' flags change what XLA fuses."""

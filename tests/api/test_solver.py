@@ -47,6 +47,7 @@ def run(solver, targets):
     return jax.lax.scan(step, solver.init(START, targets[0]), targets)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ROWS)
 def test_every_method_follows_its_data(name):
     solver = Solver(distance, constraint=sets.Simplex(), method=ROWS[name](5.0), tol=0)
@@ -55,6 +56,7 @@ def test_every_method_follows_its_data(name):
     assert_allclose(state.x, ANSWERS[1], atol=1e-6)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("loop", LOOPS)
 def test_the_steps_are_those_that_minimize_reports_and_go_on_after_a_change(loop):
     heard, options = [], {"constraint": LOOPS[loop]}

@@ -44,6 +44,7 @@ def test_checkpoint_solves_again_unless_its_policy_saves_the_solution():
     assert_allclose(lowered(jax.checkpoint(root)).compile()(4.0), [2, 0.25])
 
 
+@pytest.mark.exhaustive
 def test_a_solve_in_the_objective_of_another():
     """root(t) = target at t = target^2."""
 

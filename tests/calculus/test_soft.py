@@ -22,6 +22,7 @@ def distance(x):
     return jnp.sum((x - TARGET) ** 2)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("convert", [np.array, scipy.sparse.csr_array])
 def test_an_empty_set_with_a_weight_for_each_row(convert):
     def solve(h, weights):
@@ -62,6 +63,7 @@ def test_its_value_and_its_prox():
     assert_allclose(limits.prox(x), [-1.5, 5, 1], atol=1e-9)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("spelling", ["soft", "hinge"])
 def test_in_float32_every_layer_has_an_answer_and_a_gradient(spelling):
     def loss(G, h, target):

@@ -9,6 +9,7 @@ from jaxpgd.cvxpy import CvxpyLayer
 from tests.cvxpy_layer.atoms import ATOMS, by_scs, problem_of
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", ATOMS)
 def test_each_atom_has_the_solution_of_scs_and_the_slope_of_its_differences(kind):
     problem, parameters, variables = problem_of(ATOMS[kind])

@@ -50,6 +50,7 @@ def test_a_problem_that_cvxpy_has_solved_before():
     np.testing.assert_allclose(found, [2.5, -1, 0], atol=1e-8)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-6), (np.float32, 2e-4)])
 def test_a_batch_shares_parameters_and_outlives_an_infeasible_member(dtype, atol):
     model, (means, root) = portfolio(), markets(4)
@@ -113,6 +114,7 @@ def test_a_quadratic_with_a_matrix_parameter_has_second_derivatives_and_checks_i
     assert jax.jit(layer.solve)(matrix(-3.0), q).status == Status.INVALID
 
 
+@pytest.mark.exhaustive
 def test_a_large_problem_is_sparse_and_a_small_one_calls_no_host():
     def smoothing(size):
         x, signal = cp.Variable(size), cp.Parameter(size)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
@@ -41,6 +42,7 @@ def test_least_squares_whose_hessian_is_singular_to_rounding():
     assert_allclose(jax.jit(jax.grad(slope))(20 + 0.1 * k), expected, atol=1e-4 * expected.max())
 
 
+@pytest.mark.exhaustive
 def test_a_fit_through_odeint():
     times, truth = np.linspace(0, 2, 5), np.array([2.0, 0.7])
     decay = lambda p: p[0] * jnp.exp(-p[1] * times)

@@ -27,6 +27,7 @@ def cubic(t):
     return jaxpgd.minimize(fun, 5.0, constraint=sets.Box(1, 10), has_aux=True)
 
 
+@pytest.mark.exhaustive
 @both_solves
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-9), (np.float32, 1e-5)])
 def test_units_do_not_matter(dense, dtype, atol):
@@ -77,6 +78,7 @@ def test_tiny_and_zero_cotangents_in_float32(dense):
         assert_allclose(pull_back(jnp.full(2, a, jnp.float32)), [a / 2, a / 4], rtol=1e-5)
 
 
+@pytest.mark.exhaustive
 @both_solves
 @pytest.mark.parametrize(
     "make",
@@ -102,6 +104,7 @@ def test_every_parameter_against_finite_differences(dense, make):
         assert_allclose(jacobian.T, differences, atol=1e-7)
 
 
+@pytest.mark.exhaustive
 @both_solves
 @pytest.mark.parametrize(
     ("dtype", "ratio", "error"), [(np.float64, 1e6, 1e-7), (np.float32, 1e2, 1e-4)]
@@ -148,6 +151,7 @@ def test_a_backward_solve_that_is_cut_short_gives_nan():
     assert np.isnan(jax.jit(jax.grad(solve))(q)).all()
 
 
+@pytest.mark.exhaustive
 @both_solves
 def test_derivatives_that_vanish(dense):
     def outputs(c, x0):

@@ -40,6 +40,7 @@ def test_a_box_to_second_order_with_aux_and_a_failure_beside_it():
     assert_allclose(second[0], jax.hessian(centre)(p), atol=1e-9)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("dtype", "convert"), [("f4", np.array), ("f8", scipy.sparse.csr_array)])
 def test_a_linear_program_in_its_costs_and_limits(dtype, convert):
     rng = np.random.default_rng(0)
@@ -73,6 +74,7 @@ DISCS = {
 }
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("disc", DISCS)
 def test_a_disc_in_any_spelling(disc):
     """Its barrier's solution is -t c / |c|, where |c| (r^2 - t^2) = 2 w t."""
@@ -88,6 +90,7 @@ def test_a_disc_in_any_spelling(disc):
     assert_allclose(found, jax.jacfwd(centre)(p), atol=1e-9)
 
 
+@pytest.mark.exhaustive
 def test_the_other_cones_at_a_cost_inside_their_duals():
     """The barrier's solution has cost = -w grad F(x), so its Jacobian is -inverse(F'') / w."""
 
@@ -109,6 +112,7 @@ def test_the_other_cones_at_a_cost_inside_their_duals():
     assert_allclose(found, -np.linalg.pinv(jax.hessian(barrier)(x), 1e-10) / WEIGHT, atol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_a_transport_plan_that_another_solver_found():
     """The plans are [[t, a - t], [b - t, 1 - a - b + t]]."""
     sign = np.array([1, -1, -1, 1])

@@ -75,6 +75,7 @@ ONE_ROW = {
 }
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("dtype", "depth"), [(np.float32, 40), (np.float64, 200)])
 @pytest.mark.parametrize("name", ONE_ROW)
 def test_a_tiny_entry_of_a_warm_start_grows_again(name, dtype, depth):

@@ -174,6 +174,7 @@ def exponential_solution(years, y):
     return jaxpgd.minimize(misfit, jnp.array([1.0, 0.0]))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("noise", [0.0, 0.03])
 @pytest.mark.parametrize(
     ("first", "last"), [(2010, 2021), (1990, 2020), (1950, 2000), (1790, 1850)]
@@ -213,6 +214,7 @@ COVARIANCES = {
 }
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", COVARIANCES)
 def test_a_precision_matrix_in_raw_units(name):
     S = np.stack(COVARIANCES[name](np.random.default_rng(4)))

@@ -32,6 +32,7 @@ def accuracy(dtype):
     return 1e-7 if dtype == np.float64 else 2e-4
 
 
+@pytest.mark.exhaustive
 @both_methods
 @both_dtypes
 @pytest.mark.parametrize("unit", [1e-8, 1.0, 1e8])

@@ -13,7 +13,7 @@ from jaxpgd import Status, methods, penalties, sets
 from tests.methods.problems import planted_lasso, simplex_qp, spectrum_matrix
 from tests.methods.table import ROWS
 
-pytestmark = pytest.mark.usefixtures("strict")
+pytestmark = [pytest.mark.exhaustive, pytest.mark.usefixtures("strict")]
 
 each_row = pytest.mark.parametrize("name", ROWS)
 

@@ -162,6 +162,7 @@ def test_generalised_divergence_on_the_orthant():
     assert_allclose(jacobian, np.eye(3), atol=1e-8)
 
 
+@pytest.mark.exhaustive
 def test_entropic_transport_and_its_derivatives_match_sinkhorn():
     cost, rows, columns = RNG.uniform(size=(3, 4)), np.array([1.0, 2.5, 3.0]), np.ones(4) / 4
 
@@ -181,6 +182,7 @@ def test_entropic_transport_and_its_derivatives_match_sinkhorn():
     jax.tree.map(functools.partial(assert_allclose, atol=1e-8), found, exact)
 
 
+@pytest.mark.exhaustive
 def test_assignment_on_the_birkhoff_polytope():
     cost = np.random.default_rng(1).uniform(size=(4, 4))
     options = {"constraint": sets.Birkhoff(), "method": MirrorDescent()}

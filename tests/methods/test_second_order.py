@@ -64,6 +64,7 @@ def test_a_lasso_with_a_singular_hessian_meets_its_optimality_conditions(method)
     assert_allclose(pull[x != 0], np.sign(x[x != 0]), atol=1e-5)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", [*METHODS.values(), methods.PANOC()], ids=repr)
 def test_a_non_convex_objective_on_a_curved_set(method):
     """The least eigenvector of an indefinite matrix, from near the greatest."""

@@ -163,6 +163,7 @@ def test_a_support_vector_machine_whose_classes_come_one_after_the_other():
     assert_on_one_row(found.x, y * (K @ (y * found.x)) - 1, 0, 1, y, 0, 1e-7)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_portfolios_from_one_holding_to_all_with_a_bad_one_among_them(dtype):
     rng = np.random.default_rng(1)

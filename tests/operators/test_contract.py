@@ -16,7 +16,7 @@ from jaxpgd._base.layout import Layout
 from jaxpgd._contracts.operator import cold_prox
 from tests.operators.table import rows
 
-pytestmark = pytest.mark.usefixtures("strict")
+pytestmark = [pytest.mark.exhaustive, pytest.mark.usefixtures("strict")]
 
 ROWS = rows()
 STEP = 0.7

@@ -24,6 +24,7 @@ def test_gradients_under_shard_map(row):
     jax.tree.map(close, result, expected)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "row", [r for r in rows() if r.name in [*NAMES, "Polyhedron"]], ids=lambda row: row.name
 )

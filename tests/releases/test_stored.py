@@ -109,6 +109,7 @@ def assert_counted_on(counts):
     assert set(np.diff(counts)) <= {0, 1} and counts[-1] > counts[0]
 
 
+@pytest.mark.exhaustive
 @with_a_solver
 def test_a_paused_solve_goes_on(paused):
     state, solver, x0, args = paused
@@ -120,6 +121,7 @@ def test_a_paused_solve_goes_on(paused):
     assert_solved(solver, state, x0, args)
 
 
+@pytest.mark.exhaustive
 @with_a_solver
 def test_a_state_saved_as_its_leaves_goes_on_in_a_scan(paused):
     saved, solver, x0, args = paused

@@ -98,6 +98,7 @@ def noise(shape, seed):
     return np.random.default_rng(seed).normal(size=shape)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("make", "shape", "float32"),
     [
@@ -200,6 +201,7 @@ def test_a_stack_of_matrices():
     close(result, [2 * np.eye(2), np.diag([1, 0.5])])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("op", "shape", "rank"),
     [

@@ -103,6 +103,7 @@ def sweep(dtype, count=COUNT, kinds=KINDS):
         yield f"{dtype} {kind}", [fault(instance, dtype, *found) for instance, found in pairs]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", TOLERANCES)
 def test_no_count_exceeds_its_floor(dtype):
     floors.check(FLOOR, sweep(dtype, 250))

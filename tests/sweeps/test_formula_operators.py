@@ -59,6 +59,7 @@ def sweep(operator, dtype, max_steps=MAX_STEPS):
         yield f"{operator} {dtype} {kind}", found
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", TOLERANCES)
 @pytest.mark.parametrize("operator", OPERATORS)
 def test_no_count_exceeds_its_floor(operator, dtype):

@@ -149,6 +149,7 @@ def sweep(dtype):
         yield f"{dtype} {'soft, ' * softly}{kind}", faults
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", TOLERANCES)
 def test_no_count_exceeds_its_floor(dtype):
     floors.check(FLOOR, sweep(dtype))

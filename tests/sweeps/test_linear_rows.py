@@ -99,6 +99,7 @@ def sweep(dtype, kinds=KINDS):
         yield f"{dtype} {kind}", [fault(instance, dtype, *found) for instance, found in pairs]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", TOLERANCES)
 def test_no_count_exceeds_its_floor(dtype):
     floors.check(FLOOR, sweep(dtype))

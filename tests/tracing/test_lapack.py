@@ -25,6 +25,7 @@ def test_nested_batches_that_do_not_divide_into_parts(inner, outer):
     assert_allclose(solve(lower.squeeze(), b.squeeze()), expected, atol=1e-12)
 
 
+@pytest.mark.exhaustive
 def test_two_batches_at_once_do_not_deadlock():
     flags = os.environ["XLA_FLAGS"].replace("--xla_force_host_platform_device_count=4", "")
     subprocess.run(

@@ -21,6 +21,7 @@ def batch_of(fun, constraint=BOX, shape=(2, 2), **options):
     return jax.jit(jax.vmap(solve))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("part", "counts"), [(slice(0, 5), (1, 32)), (slice(5, 9), (31, 200)), (slice(9, 10), (32,))]
 )

@@ -47,6 +47,7 @@ def rewritten(fun):
     return (lambda x: cheaper(x)[0]), cheaper is not original
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", FORMS | LOOKALIKES)
 def test_a_matrix_that_is_not_symmetric_keeps_its_derivatives(name):
     fun = (FORMS | LOOKALIKES)[name]

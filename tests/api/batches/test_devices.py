@@ -76,6 +76,7 @@ def test_devices_share_one_progress_bar(capsys):
     assert "13/13" in shown.split("\r")[-1]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "options", [{}, {"derivative": derivatives.Unrolled()}], ids=["default", "unrolled"]
 )

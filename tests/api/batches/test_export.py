@@ -13,7 +13,7 @@ from tests.api.batches.problems import data, exact, loss, solve
 from tests.methods.table import ROWS as METHODS
 from tests.operators.table import rows
 
-pytestmark = pytest.mark.usefixtures("strict")
+pytestmark = [pytest.mark.exhaustive, pytest.mark.usefixtures("strict")]
 
 
 def assert_lowers(fun, *args, platforms=("cuda", "tpu")):

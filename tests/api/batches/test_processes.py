@@ -10,11 +10,13 @@ import sys
 import chex
 import jax
 import numpy as np
+import pytest
 
 from tests.api.batches import worker
 from tests.api.batches.problems import data
 
 
+@pytest.mark.exhaustive
 def test_results_and_gradients_equal_those_of_one_device(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -16,6 +16,7 @@ def lens(shift, radius=5.0):
     return sets.Intersection(sets.L2Ball(radius, center), sets.L2Ball(radius, -center))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-12), (np.float32, 2e-5)])
 def test_any_distance_any_units_and_one_empty_problem(dtype, accuracy):
     distance = np.array([10, 1e3, 1e8, 1e18, 10, 10, 10], dtype)

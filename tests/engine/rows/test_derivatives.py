@@ -72,6 +72,7 @@ def in_q(Q, A, G, h, x):
     return -Z @ np.linalg.solve(Z.T @ Q @ Z, Z.T @ WEIGHTS)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("dtype", "condition", "error"), [(float, 1, 1e-9), (float, 1e10, 1e-4), (np.float32, 1, 1e-3)]
 )
@@ -165,6 +166,7 @@ def test_a_sharp_vertex_in_float32():
         assert_allclose(jax.grad(total)(h), np.linalg.solve(G.T, np.ones(3)), rtol=2e-3)
 
 
+@pytest.mark.exhaustive
 def test_many_rows_through_nearly_one_point_leave_no_nan_in_float32():
     Q, q, _, _, G, h = layer_qps(4096, 6, 24)
     rng = np.random.default_rng(0)

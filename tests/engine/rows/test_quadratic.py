@@ -124,6 +124,7 @@ def test_the_multipliers_balance_the_gradient():
         assert_allclose(slack[price > 0], 0, atol=1e-12)
 
 
+@pytest.mark.exhaustive
 def test_no_success_where_a_faint_slope_has_carried_x_until_f_is_all_rounding():
     parts, rng = strictly_convex()[2], np.random.default_rng(0)
     for _ in range(200):

@@ -36,6 +36,7 @@ def test_every_format_is_the_same_matrix(name):
     assert not sets.Polyhedron(G=matrix, h=DENSE @ x - 0.01).contains(x)
 
 
+@pytest.mark.exhaustive
 def test_a_polyhedron_agrees_with_its_dense_twin_in_x_multipliers_and_derivatives():
     rng = np.random.default_rng(0)
     A, G = (BCOO.fromdense(rng.normal(size=(m, 8)) * (rng.random((m, 8)) < 0.5)) for m in (2, 6))
@@ -109,6 +110,7 @@ def test_only_a_cpu_calls_the_host_by_default():
     assert calls("cpu") and not calls("cuda") and not calls("tpu")
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("axis", [AxisType.Auto, AxisType.Explicit])
 def test_products_alone_with_the_rows_on_a_mesh(axis):
     steps, supply, flow = ring(60)
@@ -136,6 +138,7 @@ def test_what_can_have_no_factor_is_refused_by_name_and_else_goes_without(monkey
         assert "callback" not in str(solve(None))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.skipif(not data.AVAILABLE, reason=data.WHY_MISSING)
 @pytest.mark.parametrize("name", ["SCFXM2", "QGROW7", "klein2"])
 def test_published_problems(name):

@@ -13,12 +13,14 @@ from jaxpgd import Status, along_axis, calculus, methods, sets
 DTYPES = pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-9), (np.float32, 1e-3)])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.skipif(not data.AVAILABLE, reason=data.WHY_MISSING)
 @pytest.mark.parametrize("name", ["control1", "infd2", "isil01", "HMCR-n20-m400"])
 def test_published_cone_programs(name):
     assert conic.solve(name)[-1] == "right"
 
 
+@pytest.mark.exhaustive
 @DTYPES
 def test_discs_of_any_size_in_a_stack_a_list_or_an_inequality(dtype, accuracy):
     """The first has radius 1, and its cost has the least value -5."""
@@ -72,6 +74,7 @@ def test_objectives_that_fall_without_end():
     assert list(jax.jit(solve)()) == [Status.UNBOUNDED] * 2
 
 
+@pytest.mark.exhaustive
 def test_second_derivatives_in_an_ellipsoid_and_in_the_exponent_of_a_power_cone():
     """The greatest a^p b^(1 - p) with a + b <= 1 is at a = p."""
 
@@ -128,6 +131,7 @@ def test_a_long_list_of_balls_is_lowered_like_a_short_one():
     assert_allclose(found.multipliers, np.eye(100)[-1, :, None] * [-1, 0], atol=1e-9)
 
 
+@pytest.mark.exhaustive
 def test_a_warm_start_and_a_solver_follow_a_cone():
     def region(radius):
         return [sets.Box(-1, 0.5), calculus.compose(sets.L2Ball(radius), lambda x: x - 0.1)]
@@ -143,6 +147,7 @@ def test_a_warm_start_and_a_solver_follow_a_cone():
     assert_allclose(state.x, cold.x, atol=1e-12)
 
 
+@pytest.mark.exhaustive
 def test_a_long_trajectory_gets_a_sparse_factor_and_a_derivative():
     solve = lambda radius: driving.drive(150, radius).value
     program = jax.jit(jax.value_and_grad(solve)).lower(0.8)

@@ -38,6 +38,7 @@ def solve_cones(A, b, c):
     return jaxpgd.minimize(lambda x: c @ x, jnp.zeros(8), constraint=cones, tol=1e-12)
 
 
+@pytest.mark.exhaustive
 def test_random_cone_programs_and_their_derivatives():
     problems = [cone_program(seed) for seed in range(12)]
     weights, change = np.random.default_rng(0).normal(size=(2, 8))
@@ -139,6 +140,7 @@ def test_trend_filtering_at_any_weight_and_offset(dtype, tol):
                 )
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", [None, methods.AugmentedLagrangian(dense=False)], ids=repr)
 def test_a_problem_too_large_for_matrices(method):
     """Each of four flat pieces moves by its jumps over its mass, unless a bound holds it."""

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
@@ -28,6 +29,7 @@ def exact(theta):
     return jnp.append(x, jnp.array([c @ x, price]))
 
 
+@pytest.mark.exhaustive
 def test_x_the_value_and_the_multipliers_in_both_modes_and_to_second_order():
     def all_orders(function):
         first = lambda theta: (jax.jacrev(function)(theta), function(theta))
@@ -39,12 +41,14 @@ def test_x_the_value_and_the_multipliers_in_both_modes_and_to_second_order():
         assert_allclose(mine, expected, atol=1e-7)
 
 
+@pytest.mark.exhaustive
 def test_redundant_constraints_leave_the_derivative_of_x_alone():
     x = lambda theta: on_an_ellipsoid(theta, copies=4)[:4]
     for found in jax.jit(lambda: (jax.jacfwd(x)(THETA), jax.jacrev(x)(THETA)))():
         assert_allclose(found, jax.jacobian(exact)(THETA)[:4], atol=1e-7)
 
 
+@pytest.mark.exhaustive
 def test_a_simulator_that_has_only_a_reverse_rule():
     """The rate at which a unit decays to the target in unit time is -log(target)."""
 
@@ -85,6 +89,7 @@ def test_beside_a_set_that_is_not_convex():
     assert_allclose(gradient, np.outer(vectors[:, 1], vectors[:, 1]), atol=1e-8)
 
 
+@pytest.mark.exhaustive
 def test_a_method_that_projects_gets_exact_projections():
     def solve(radius):
         disc = sets.Inequality(lambda x: x @ x - radius**2)

@@ -78,6 +78,7 @@ def batch(dtype):
     return jax.device_get(jax.jit(jax.grad(loss, has_aux=True))(dtype(0)))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-8), (np.float32, 1e-4)])
 def test_units_do_not_matter_and_each_failure_stands_alone(dtype, accuracy):
     gradient, (found, x) = batch(dtype)
@@ -105,6 +106,7 @@ def test_a_warning_names_the_constraint_that_is_to_blame():
         solve(jnp.array(-100.0))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", [methods.AugmentedLagrangian(), methods.PrimalDual()], ids=repr)
 def test_sets_without_a_function_hold_even_if_the_solve_is_cut_short(method):
     K = np.array([[1.0, 2.0, 0.0], [0.0, 1.0, -1.0]])
@@ -124,6 +126,7 @@ def test_sets_without_a_function_hold_even_if_the_solve_is_cut_short(method):
         )
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_fit_in_raw_units_is_right_or_no_success(dtype):
     """Lines through times with ever larger offsets, under a constraint that is idle."""

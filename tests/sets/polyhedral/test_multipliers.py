@@ -39,6 +39,7 @@ def conic(data):
     return [constraint.dual_value for constraint in constraints]
 
 
+@pytest.mark.exhaustive
 def test_multipliers_and_their_derivatives_agree_with_a_conic_solver():
     flat, unravel = ravel_pytree(DATA)
     direction = np.random.default_rng(0).normal(size=flat.size)

@@ -57,6 +57,7 @@ def test_an_infinite_entry_is_a_mask():
     assert_allclose(project(batch, points)[0], expected, atol=1e-11)
 
 
+@pytest.mark.exhaustive
 def test_an_empty_polyhedron_is_invalid_and_leaves_the_rest_of_its_batch_alone():
     good, bad = (awkward.sample(family, 8)[0] for family in (awkward.redundant, awkward.empty))
     bad["A"][0, 0], bad["b"][0, 0], bad["h"][0] = 0, 1, np.inf  # 0 = 1

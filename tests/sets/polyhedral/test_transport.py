@@ -34,6 +34,7 @@ def test_a_distant_point_projects_to_the_best_assignment():
     assert_allclose(sets.Birkhoff().project(1e9 * profit), best, atol=1e-13)
 
 
+@pytest.mark.exhaustive
 def test_optimal_transport_has_the_value_and_the_prices_of_the_linear_program():
     supply, demand = rng.dirichlet(np.ones(4)), rng.dirichlet(np.ones(6))
     A = np.r_[np.kron(np.eye(4), np.ones(6)), np.kron(np.ones(4), np.eye(6))]

@@ -1,4 +1,11 @@
-"""Whether a problem's operator reaches the solver as a prox, as rows or as terms."""
+"""The form in which a problem's operator reaches the solver, which a method's `takes` names.
+
+| Form | Is | Loop |
+|---|---|---|
+| prox | One prox of the whole operator | Proximal |
+| rows | `LinearTerms` or `ConicTerms`: rows with slacks | Primal-dual, by interior steps |
+| terms | `OwnedTerms`: a prox for each term | Primal-dual, by a `TermMethod` |
+"""
 
 from typing import Any, NamedTuple
 
@@ -61,6 +68,21 @@ class GivenTerms(NamedTuple):
         terms = jax.tree.map(cast, terms, is_leaf=lambda node: isinstance(node, Closure))
         return terms and with_a_factor(terms, problem, lambda: host and not self.obstacle(problem))
 
+    def refusal(self, problem: Problem) -> str:
+        """Why the terms are not `conic`."""
+        layout = problem._layout
+        if not layout.size:
+            return "needs an x that has entries."
+        for _, op in owned(constraints_of(self.constraint), penalties_of(self.penalty)):
+            if ConicTerms.of([], [op], False, layout) is None:
+                return (
+                    f"has no rows or barrier for this {type(op).__name__}. It takes linear "
+                    "constraints, the library's cones, L2Ball and Ellipsoid, and the penalties L1, "
+                    "Hinge, SquaredL2, ElasticNet and soft: on x, or by precompose or compose on "
+                    "a function with two derivatives."
+                )
+        return "needs a system that is small or sparse."
+
     def obstacle(self, problem: Problem) -> str | None:
         """Why the constraints' sparse rows can have no factor, or None if they can."""
         return obstacle(problem, list(flattened(constraints_of(self.constraint))))
@@ -83,41 +105,39 @@ def route(
 
     `host` says whether the default may call the host for a sparse factor.
     """
-    terms = given.linear(problem)
+    linear = given.linear(problem)
     implicit = isinstance(derivative, Implicit)
     # With tol=0, the steps themselves are asked for.
-    if method is None and implicit and settings.verifies and terms and _suits(problem, terms):
-        possible = not terms.is_sparse or (host and not given.obstacle(problem))
+    if method is None and implicit and settings.verifies and linear and _suits(problem, linear):
+        possible = not linear.is_sparse or (host and not given.obstacle(problem))
         method = PivotsFirst() if possible else None
-    elif isinstance(method, InteriorPoint) and terms and terms.is_sparse:
+    elif isinstance(method, InteriorPoint) and linear and linear.is_sparse:
         reason = given.obstacle(problem)
         if reason:
             raise ValueError(
                 f"{type(method).__name__} cannot take this problem. {reason} {_INSTEAD}"
             )
     splits = method is None and implicit and _splits(problem, settings)
-    inside = terms is None and (isinstance(method, InteriorPoint) or (splits and settings.verifies))
+    inside = linear is None and (
+        isinstance(method, InteriorPoint) or (splits and settings.verifies)
+    )
     if inside and (conic := given.conic(problem, host or method is not None)):
         _require_implicit(method, implicit)
         return problem._replace(_operator=conic), method or PivotsFirst()
     if isinstance(method, TermMethod) or splits:
         return _by_terms(problem, given, method, implicit)
     if not isinstance(method, InteriorPoint):
-        return with_multipliers(problem, given, terms), method
+        return with_multipliers(problem, given, linear), method
     name = type(method).__name__
-    if terms is None:
-        raise TypeError(
-            f"{name} needs an x that has entries, and a system that is small or sparse. It takes "
-            "linear constraints, cones, L2Ball and Ellipsoid, also on functions, and no penalty "
-            "but L1, Hinge, SquaredL2, ElasticNet and soft. Leave method out."
-        )
+    if linear is None:
+        raise TypeError(f"{name} {given.refusal(problem)} Leave method out.")
     _require_implicit(method, implicit)
-    if not terms.is_sparse and problem._layout.size**2 > MOST_ENTRIES:
+    if not linear.is_sparse and problem._layout.size**2 > MOST_ENTRIES:
         raise ValueError(
             f"{name} is dense, and a Hessian of {problem._layout.size} variables would exhaust "
             "memory. Leave method out."
         )
-    return problem._replace(_operator=terms), method
+    return problem._replace(_operator=linear), method
 
 
 def _splits(problem: Problem, settings: Settings) -> bool:

@@ -15,10 +15,11 @@ from jaxpgd._base.module import Module, static
 
 
 class Frame:
-    """An orthonormal basis for each cone, in which a Newton step has ds + G dy = aim - s.
+    """An orthonormal basis for each cone, in which a Newton step has ds + G dy = target - s.
 
-    G is the `dual_diagonal`. Inside, it holds the eigenvalues of a scaling that maps y to s. On a
-    face it is b / (1 - b) for the eigenvalues b of the projection's Jacobian. The last three
+    G is the `dual_diagonal`: 0 for a direction that is tight, and infinite for an idle one. Inside,
+    it holds the eigenvalues of a scaling that maps y to s, and the target is near the central path.
+    On a face it is b / (1 - b) for the eigenvalues b of the projection's Jacobian. The last three
     methods are for the inside, and work in this basis.
     """
 
@@ -48,7 +49,9 @@ class Frame:
 class Cone(Module):
     """`count` cones of one kind and size."""
 
-    op: Any  # the bound set, whose parameters have an entry for each cone
+    # The bound set that the gaps lie in, with parameters for each cone. Derivatives use its
+    # projection, so a set that is a linear image of a cone returns `ThatCone()._conic(image)`.
+    gap_set: Any
     size: int = static()
     count: int = static(default=1)
 
@@ -66,7 +69,10 @@ class Cone(Module):
         raise NotImplementedError
 
     def balanced(self, lengths: Array) -> Array:
-        """Positive lengths near those of its rows. Dividing by them maps the cone onto itself."""
+        """Positive lengths near those of its rows. Dividing by them maps the cone onto itself.
+
+        By default they are all one number. A cone that allows others equilibrates better with them.
+        """
         longest = jnp.max(lengths, axis=-1, keepdims=True)
         return jnp.where(longest > 0, longest, 1)
 
@@ -75,13 +81,16 @@ class Cone(Module):
         raise NotImplementedError
 
     def frame(self, s: Array, y: Array, v: Array, on_face: Array) -> Frame:
-        """The frame for a pair inside, or if `on_face`, that of the projection at v."""
+        """The frame for a pair inside, or that of the projection at v = gaps - t y, for a t > 0.
+
+        `on_face` says which, and is traced.
+        """
         raise NotImplementedError
 
     def project(self, v: Array) -> Array:
         """The nearest points, with derivatives."""
         nearest = lambda op, v: op._prox(v.reshape(self._shape), jnp.ones((), v.dtype)).ravel()
-        return jax.vmap(nearest)(self.op, v)
+        return jax.vmap(nearest)(self.gap_set, v)
 
     @property
     def _shape(self) -> tuple[int, ...]:

@@ -33,7 +33,7 @@ class Perturbation(NamedTuple):
 
     problem: Problem
     solved: Solved
-    own: tuple[Problem, Solved]  # without derivatives, nor what a failed problem has borrowed
+    constant: tuple[Problem, Solved]  # without derivatives, nor what a failed problem has borrowed
     push: Callable[..., PyTree]  # (function, *pairs) -> the tangent of function(problem, ...)
     options: Any  # those of `Implicit`
 

@@ -237,7 +237,7 @@ class Penalty(Module):
     def __post_init__(self) -> None:
         for field, name in numeric_fields(self):
             self._assign(**{field.name: parameters.convert(getattr(self, field.name), field, name)})
-        with jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval(), own_code():
             for holds, message in _comparable(self)._requirements():
                 if is_concrete(holds) and not bool(holds.all() if np.ndim(holds) else holds):
                     raise ValueError(f"{type(self).__name__}: {message}.")

@@ -20,6 +20,7 @@ from jax import Array, lax
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.derivative import Perturbation
 from jaxpgd._contracts.problem import Problem
+from jaxpgd._engine.primal_dual.handover import Handover
 from jaxpgd._engine.primal_dual.proxes.model import TermProblem, affords_matrices, pairing, terms_of
 from jaxpgd._engine.primal_dual.proxes.scaling import Scaling
 from jaxpgd._engine.primal_dual.proxes.system import ReducedSystem, least_damping
@@ -56,7 +57,8 @@ def tangents(perturbation: Perturbation) -> PyTree:
     problem, solved, _, push, options = perturbation
     u, usable = solved.x, solved.usable
     problem, size = problem._prepared(u), problem._layout.size
-    frozen = _Frozen(*lax.stop_gradient((problem, u, solved.warm[:size])), options)
+    sizes = Handover.unpacked(solved.warm, size, len(u) - size).units.columns
+    frozen = _Frozen(*lax.stop_gradient((problem, u, sizes)), options)
     steps, weights = frozen.lengths
 
     def arguments(problem: Problem, u: Array) -> tuple[Array, Array]:

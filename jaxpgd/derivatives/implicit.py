@@ -31,16 +31,18 @@ from jaxpgd.derivatives.tangent_system import TangentSystem
 class Implicit(Derivative):
     """Differentiate the fixed point x = prox(x - s grad f(x)): exact, in any mode and order.
 
-    Memory does not grow with the number of steps. A linear solve that fails gives NaN.
+    For a method that carries multipliers it differentiates the KKT conditions instead. Memory does
+    not grow with the number of steps. A linear solve that fails gives NaN.
 
     Args:
         tol: The relative residual of the linear solve, by default 1e-11 in float64 and 1e-6 in
             float32.
-        max_steps: The most conjugate-gradient steps, by default about 30 for each variable.
+        max_steps: The most Krylov steps. By default there are about 30 for each variable, or on
+            the KKT conditions as many as gain.
         damping: Added to the Hessian's diagonal. It gives a derivative where the solution is not
             unique: that of the problem with `damping * |x - solution|^2 / 2` added.
         dense: Whether to factorise the Hessian. By default it is up to 128 variables, and up to
-            2,048 if conjugate gradients are slow.
+            2,048 if conjugate gradients are slow. `InteriorPoint` always factorises.
 
     Examples:
         >>> def split(total):
@@ -145,7 +147,7 @@ _attach_in_reverse.defvjp(_attach_forward, _attach_backward, symbolic_zeros=True
 @full_precision()
 def _tangents(problem: Problem, solved: Solved, rule: _Rule, moving: dict[int, Array]) -> PyTree:
     """The tangents of the `outputs`, given those of the problem's `moving` leaves."""
-    usable, own = solved.usable, lax.stop_gradient((problem, solved))
+    usable, constant = solved.usable, lax.stop_gradient((problem, solved))
     anywhere, (problem, solved) = stand_in(usable, (problem, solved))
     solved, moving = solved._replace(usable=usable), masked(anywhere, moving, 0)
     leaves, treedef = jax.tree.flatten(problem)
@@ -161,7 +163,7 @@ def _tangents(problem: Problem, solved: Solved, rule: _Rule, moving: dict[int, A
         return jax.jvp(of_moving, at, (moving, *(pair[1] for pair in pairs)))[1]
 
     if rule.takes in _CONDITIONS:
-        perturbation = Perturbation(problem, solved, own, push, rule.settings)
+        perturbation = Perturbation(problem, solved, constant, push, rule.settings)
         return masked(usable, _CONDITIONS[rule.takes].tangents(perturbation), 0)
     system = TangentSystem(
         problem._prepared(solved.x),

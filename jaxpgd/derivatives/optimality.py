@@ -1,4 +1,4 @@
-"""Derivatives of a solution and its multipliers, from the optimality conditions on linear rows.
+"""Derivatives of a solution and its multipliers, from the KKT conditions on rows and cones.
 
 The unknown is u = (x, y). On the face where the solve ended, the Lagrangian's gradient vanishes in
 the free entries and the active rows hold. Tangents solve that face's system.
@@ -22,7 +22,8 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Rows, described
 from jaxpgd._engine.curvature import held_still
 from jaxpgd._engine.primal_dual.cones import Cones
-from jaxpgd._engine.primal_dual.tangent import ConePair, bounds_held, row_scales, tangent
+from jaxpgd._engine.primal_dual.handover import Handover
+from jaxpgd._engine.primal_dual.tangent import ConePair, tangent
 from jaxpgd._engine.settings import held_to
 from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.small import applied
@@ -62,14 +63,15 @@ def _slope(problem: Problem, u: Array) -> Array:
 
 def tangents(perturbation: Perturbation) -> PyTree:
     """The tangents of `outputs`."""
-    problem, solved, own, push, options = perturbation
+    problem, solved, (constant, end), push, options = perturbation
     rows, x, y = _split(problem, u := solved.x)
-    point, multipliers = jnp.split(own[1].x, [len(x)])
-    fixed = described(own[0])._rows(point), point, multipliers
-    side, free, active = face_at(*fixed, bounds_held(own[1].warm, len(x), len(y)))
+    point, multipliers = jnp.split(end.x, [len(x)])
+    fixed = described(constant)._rows(point), point, multipliers
+    handover = Handover.unpacked(end.warm, len(x), len(y))
+    side, free, active = face_at(*fixed, handover.held)
     violated = _violated(*fixed)
     active &= ~violated
-    cones = _OnCones(problem, fixed[0], x, y, own[1].warm) if rows.cones else None
+    cones = _OnCones(problem, fixed[0], x, y, handover) if rows.cones else None
     active = active if cones is None else active | cones.marks
 
     def active_bounds(problem: Problem) -> Array:
@@ -99,13 +101,11 @@ def tangents(perturbation: Perturbation) -> PyTree:
 
     added = jnp.asarray(options.damping, x.dtype) + (0 if rows.ridge is None else rows.ridge)
     diagonals = jnp.where(free, added, jnp.inf), jnp.where(active, jnp.zeros_like(y), jnp.inf)
-    b, turn = (
-        -push(conditions, (u, held := push(active_bounds))),
-        None if cones is None else cones.turn(),
-    )
-    at = (problem, rows, x), (own[0], *fixed)
+    b = -push(conditions, (u, held := push(active_bounds)))
+    turn = None if cones is None else cones.turn()
+    at = (problem, rows, x), (constant, *fixed)
     row_hessian = described(problem)._curvature(x, y)
-    du = held + solved_at(*at, diagonals, own[1], b, options, turn, row_hessian)
+    du = held + solved_at(*at, diagonals, end, b, options, turn, row_hessian)
     # The Lagrangian is stationary along du - held, so the value's derivative needs no solve.
     return du, push(lagrangian, (u, held)), push(lambda *at: outputs(*at)[2], (u, du))
 
@@ -113,8 +113,9 @@ def tangents(perturbation: Perturbation) -> PyTree:
 class _OnCones:
     """The projection at g - t y, in the units of the loop. Other rows get zeros."""
 
-    def __init__(self, problem: Problem, fixed: Rows, x: Array, y: Array, warm: Array) -> None:
-        cones, (self.units, self.balance) = Cones(fixed.cones, len(y)), row_scales(warm, len(y))
+    def __init__(self, problem: Problem, fixed: Rows, x: Array, y: Array, ended: Handover) -> None:
+        cones, self.units = Cones(fixed.cones, len(y)), ended.units.rows
+        self.balance = 1 / ended.scales.multiplier_scale  # t
         self.problem, self.x, self.marks = problem, x, cones.marks(len(y))
         self.per_unit = 1 / self.units
         # A cone that holds with a zero multiplier counts, as a row does.

@@ -18,7 +18,7 @@ class Smoothed(Derivative):
     `multipliers` keep their exact derivatives. If no point is strictly inside the inequalities, or
     the barrier problem has no minimum, the derivative is NaN.
 
-    It takes polyhedral sets, `Inequality`, `Equality`, the four cones, `L2Ball` and `Ellipsoid`:
+    It takes polyhedral sets, `Inequality`, `Equality`, the cones, `L2Ball` and `Ellipsoid`:
     alone, under `along_axis` or on a function. A ball costs `-weight * log(r^2 - x @ x)`, and
     `PSDCone` costs `-weight * log(det(X))`. It takes no penalty.
 

@@ -6,7 +6,7 @@ from jaxpgd._contracts.method import Method, Nature
 class InteriorPoint(Method):
     """Primal-dual interior-point steps, and a polish on the active set.
 
-    It takes polyhedral sets, the four cones, `L2Ball` and `Ellipsoid`, in any number and on x or on
+    It takes polyhedral sets, the cones, `L2Ball` and `Ellipsoid`, in any number and on x or on
     a function of it; and the penalties `L1`, `Hinge`, `SquaredL2`, `ElasticNet` and `soft`. Neither
     f nor the functions need be convex. Each step factorises one matrix, and about ten end a small
     problem. If the rows are sparse, then so is the factor, which the host computes.

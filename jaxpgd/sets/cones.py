@@ -92,7 +92,8 @@ def require_a_triple(cone: Penalty, layout: Layout) -> None:
 def ball_gaps(radius: Array, offset: Array) -> list[Gaps]:
     """The gaps of |offset| <= radius. For an infinite radius, a point inside the cone."""
     gaps = join([radius[None], offset.ravel()])
-    return SecondOrderCone()._conic(jnp.where(radius == jnp.inf, np.arange(len(gaps)) == 0, gaps))
+    inside = np.eye(1, len(gaps), dtype=gaps.dtype)[0]
+    return SecondOrderCone()._conic(jnp.where(radius == jnp.inf, inside, gaps))
 
 
 def _mismatch(ratio: Array, v: Array) -> Array:

@@ -11,9 +11,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxpgd import calculus, penalties, sets
+import jaxpgd
+from jaxpgd import calculus, methods, penalties, sets
 from jaxpgd._base.layout import Layout
 from jaxpgd._contracts.operator import cold_prox
+from jaxpgd._contracts.traits import Trait
+from jaxpgd.calculus.splitting.assembly import _traits_of
 from tests.operators.table import rows
 
 pytestmark = [pytest.mark.exhaustive, pytest.mark.usefixtures("strict")]
@@ -117,6 +120,50 @@ def test_sets_are_idempotent_and_penalties_have_the_twins_value(row):
     elif row.conic:
         z = cp.Variable(row.shape, value=p[0])
         assert_allclose(value_all(row.op, p)[0], row.conic(z).value, atol=1e-7)
+
+
+def test_each_trait_that_a_sum_relies_on_holds(row):
+    rng, x = np.random.default_rng(4), row.points(COUNT)
+    p = prox_all(row.op, x)
+    factors, signs = rng.uniform(0.5, 2, row.shape), rng.choice([-1, 1], row.shape)
+    rotation = np.linalg.qr(rng.normal(size=(p[0].size,) * 2))[0]
+    rotated = lambda v: (v.reshape(COUNT, -1) @ rotation).reshape(v.shape)
+    rolled = lambda v: np.roll(v.reshape(COUNT, -1), 1, axis=1).reshape(v.shape)
+    identities = {  # a point, a step, and the prox there
+        Trait.HOMOGENEOUS: (3 * x, 3 * STEP, 3 * p),
+        Trait.ABSOLUTE: (signs * x, STEP, signs * p),
+        Trait.SYMMETRIC: (rolled(x), STEP, rolled(p)),
+        Trait.RADIAL: (rotated(x), STEP, rotated(p)),
+        Trait.SIGNS: (factors * p + (x - p), STEP, factors * p),
+        Trait.ORDER: (p**3 + (x - p), STEP, p**3),
+    }
+    for trait, (point, step, expected) in identities.items():
+        if trait in _traits_of(row.op):
+            assert_allclose(prox_all(row.op, point, step), expected, atol=1e-9, err_msg=str(trait))
+    if Trait.FIXED_SUM in row.op._traits:
+        assert p.min() >= 0 and np.ptp(inner(p, np.ones_like(p))) < 1e-9
+
+
+@pytest.mark.parametrize(
+    "conic",
+    [row for row in ROWS if Trait.CONIC in row.op._traits],
+    ids=lambda row: row.name,
+)
+def test_its_gaps_give_interior_steps_its_prox_and_the_derivative_in_a_shift(conic):
+    def by_gaps(x, shift):
+        moved, distance = calculus.translate(conic.op, shift), lambda z: jnp.sum((z - x) ** 2) / 2
+        term = {"constraint" if isinstance(moved, sets.Set) else "penalty": moved}
+        return jaxpgd.minimize(distance, x, method=methods.InteriorPoint(), **term).x
+
+    by_prox = lambda x, shift: shift + conic.op.prox(x - shift)
+    shift, direction = np.random.default_rng(5).normal(size=(2, *conic.shape)) / 4
+    found, expected = (
+        jax.jit(jax.vmap(lambda x, f=f: jax.jvp(lambda b: f(x, b), (shift,), (direction,))))(
+            conic.points(4)
+        )
+        for f in (by_gaps, by_prox)
+    )
+    assert_allclose(found, expected, atol=1e-7, equal_nan=False)
 
 
 def test_float32_stays_float32(row):

@@ -9,6 +9,7 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.history import blank_history, with_row
 from jaxpgd._engine.posing import cheapened
 from jaxpgd._engine.primal_dual.curved import Linearised
+from jaxpgd._engine.primal_dual.handover import Handover
 from jaxpgd._engine.primal_dual.interior import InteriorTrip
 from jaxpgd._engine.primal_dual.program import Program, program_of
 from jaxpgd._engine.primal_dual.proxes.model import TermProblem
@@ -43,13 +44,17 @@ class PrimalDualLoop:
     """One solve. With a `barrier`, it ends on the central path. Nothing here has a derivative."""
 
     def __init__(
-        self, program: Program, settings: Settings, barrier: Array | None = None, method: Any = None
+        self,
+        program: Program,
+        settings: Settings,
+        barrier: Array | None = None,
+        prox_method: Any = None,
     ) -> None:
         self.program, self.sides, self.settings = program, program.sides, settings
         tol = jnp.where(settings.tol > 0, settings.tol, program.default_tol)
         limits = Thresholds.of(program.eps, tol)
-        self.task = Task(program, tol, limits, settings.max_steps, barrier, method)
-        self.kind: type[Trip] = InteriorTrip if method is None else ProxTrip
+        self.task = Task(program, tol, limits, settings.max_steps, barrier, prox_method)
+        self.kind: type[Trip] = InteriorTrip if prox_method is None else ProxTrip
 
     @classmethod
     def of(
@@ -65,7 +70,7 @@ class PrimalDualLoop:
             return cls(program_of(problem, x0, units), settings)
         problem = cheapened(problem)._prepared(x0)
         model = TermProblem.of(problem, method._forms_matrices(problem))
-        return cls(OfProxes.of(model, x0, units), settings, method=method)
+        return cls(OfProxes.of(model, x0, units), settings, prox_method=method)
 
     def begin(self, x0: Array, valid: Array | None = None) -> LoopState:
         """A cold start. By default it is `valid` if the problem's operator is."""
@@ -121,7 +126,7 @@ class PrimalDualLoop:
 
     def warm(self, state: LoopState, y: Array, z: Array) -> LoopState:
         """A start from the multipliers of an earlier solution: the rows' and the bounds'."""
-        if self.task.method is not None:
+        if self.task.prox_method is not None:
             multipliers = y / self.program.units.rows
             return state._replace(
                 point=state.point._replace(multipliers=multipliers, fresh=jnp.all(y == 0))
@@ -152,7 +157,7 @@ class PrimalDualLoop:
         return self.end(while_loop(lambda state: anywhere(state.mode != DONE), trip, state))
 
     def end(self, state: LoopState) -> End:
-        """What is reported. The derivative takes over the units and the scales."""
+        """What is reported. `warm` is the `Handover` to the derivative."""
         u = join([self.x(state.anchor), state.y * self.program.units.rows])
         zero, (steps, evaluations, history) = jnp.zeros_like(state.residual), state.tally
         # The gradients that the constraints balance have no bearing on a derivative.
@@ -166,7 +171,7 @@ class PrimalDualLoop:
         )
         holds = ended & (inside.slacks * curvature < _HOLDS * inside.multipliers)
         held = self.sides.net(holds.astype(zero.dtype))
-        warm = join([jnp.ravel(v) for v in (units.columns, held, units.rows, curvature, *rest)])
+        warm = Handover(units, held, Scales(curvature, *rest)).packed()
         found = End(u, warm, zero, steps, evaluations, state.status, state.residual, zero, history)
         return found.run_out(self.settings.tol, self.settings.max_steps)
 

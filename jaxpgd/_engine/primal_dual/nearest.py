@@ -8,18 +8,20 @@ from jax import Array
 from jaxpgd._contracts.problem import default_tol
 from jaxpgd._contracts.rows import Rows
 from jaxpgd._engine.history import blank_history
+from jaxpgd._engine.primal_dual.handover import Handover
 from jaxpgd._engine.primal_dual.hessian import Hessian
 from jaxpgd._engine.primal_dual.lifting import Lifting
 from jaxpgd._engine.primal_dual.loop import PrimalDualLoop
 from jaxpgd._engine.primal_dual.pivots import DualActiveSet
 from jaxpgd._engine.primal_dual.program import Local, Program
 from jaxpgd._engine.primal_dual.sides import Sides
+from jaxpgd._engine.primal_dual.system import Scales
 from jaxpgd._engine.settings import Settings
 from jaxpgd._engine.solution import End
 from jaxpgd._engine.status import Status
 from jaxpgd._linalg.equilibration import Units, of_the_rows, scaled
 from jaxpgd._linalg.reductions import gauged
-from jaxpgd._linalg.vectors import dot, join, power_of_two, stack
+from jaxpgd._linalg.vectors import dot, join, power_of_two
 from jaxpgd._tracing.compaction import run_in_chunks
 
 _MOST_STEPS = 1000
@@ -64,10 +66,8 @@ def projected(rows: Rows, x0: Array, valid: Array, settings: Settings) -> End:
     z, y, status = nearest(rows, jnp.where(valid, x0, jnp.nan), Nearest.cold(rows))
     zero, none = jnp.zeros((), x0.dtype), jnp.int32(0)
     status = jnp.where(valid & (settings.tol >= 0), status, Status.INVALID.value)
-    warm, history = (
-        join([units.columns, jnp.zeros_like(x0), units.rows, stack([zero + 1, zero + 1, zero])]),
-        blank_history(x0, settings),
-    )
+    warm = Handover(units, jnp.zeros_like(x0), Scales(zero + 1, zero + 1, zero)).packed()
+    history = blank_history(x0, settings)
     end = End(join([z, jnp.zeros_like(y)]), warm, zero, none, none, status, zero, zero, history)
     return end.run_out(settings.tol, settings.max_steps)
 

@@ -11,11 +11,11 @@ from jaxpgd._base.module import Module, static
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Rows
 from jaxpgd._engine.primal_dual.cones import Frames
+from jaxpgd._engine.primal_dual.handover import Handover
 from jaxpgd._engine.primal_dual.program import Linearisation, Program
 from jaxpgd._engine.primal_dual.sides import Sides
 from jaxpgd._engine.primal_dual.system import KKTSystem, Scales
 from jaxpgd._engine.settings import ROUNDING, tangent_tol
-from jaxpgd._linalg.equilibration import Units
 from jaxpgd._linalg.reductions import gauged
 from jaxpgd._linalg.vectors import divide, join
 
@@ -86,8 +86,8 @@ def tangent(
     b: Array,
     options: Any,
 ) -> Array:
-    """`Tangents.solve` in the user's units. `warm` is what the loop ended with."""
-    units = Units(warm[: len(x)], warm[len(warm) - 3 - len(dual_diagonal) : -3])
+    """`Tangents.solve` in the user's units. `warm` is the loop's packed `Handover`."""
+    units, _, scales = Handover.unpacked(warm, len(x), len(y))
     program = Program(
         problem,
         rows._replace(l1=None, ridge=None, soft_weights=None),
@@ -100,7 +100,7 @@ def tangent(
     )
     hessian, sides = program.near(x / units.columns).hessian, program.sides
     tol = tangent_tol(options.tol, program.eps)
-    both, scales = join(units), Scales(*warm[-3:])
+    both = join(units)
 
     def solve(sides: Sides, dual_diagonal: Array, b: Array) -> Array:
         tangents = Tangents(KKTSystem.of(hessian, sides, diagonals[0], dual_diagonal), scales)
@@ -130,14 +130,3 @@ def tangent(
         )
         found = on_rows(lambda v: frames.back(undone * v), found)
     return jnp.where(jnp.less(options.damping, 0), jnp.nan, both * found)
-
-
-def row_scales(warm: Array, rows: int) -> tuple[Array, Array]:
-    """The units of the rows, and in those the slack that is as large as a multiplier of 1."""
-    return warm[len(warm) - 3 - rows : -3], 1 / warm[-2]
-
-
-def bounds_held(warm: Array, size: int, rows: int) -> Array:
-    """-1 or 1 for each entry of x that the loop left just short of a bound which holds it."""
-    first = (len(warm) - 3 - rows) // 2
-    return warm[first : first + size]

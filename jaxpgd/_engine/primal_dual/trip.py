@@ -48,7 +48,7 @@ class Task(NamedTuple):
     limits: Thresholds
     max_steps: Array
     barrier: Array | None  # to end at, with no polish
-    method: Any = None  # which supplies the steps, unless they are inside
+    prox_method: Any = None  # the `TermMethod` that supplies the steps, or None for interior ones
 
 
 class Trip:

@@ -224,3 +224,10 @@ def test_a_projection_whose_solve_stalls_is_nan():
     found = jax.vmap(cusp.project)(jnp.array([[2.0, 0.0], [0.0, -1.0]]))
     assert np.isnan(found[0]).all()
     assert_allclose(found[1], [0, 0], atol=1e-9)
+
+
+def test_interior_steps_name_the_term_that_they_cannot_take():
+    turned = calculus.orthogonal(sets.SecondOrderCone(), np.eye(3))
+    options = {"constraint": [sets.Box(-1, 1), turned], "method": jaxpgd.methods.InteriorPoint()}
+    with pytest.raises(TypeError, match="no rows or barrier for this RotatedSet"):
+        jaxpgd.minimize(jnp.sum, np.ones(3), **options)

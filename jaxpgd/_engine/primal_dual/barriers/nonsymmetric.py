@@ -22,7 +22,7 @@ class Nonsymmetric(Cone):
     degree = 3
 
     def root(self, s: Array) -> Array:
-        """A matrix M of three rows with F''(s) = M M'."""
+        """A matrix M of three rows and any width, with F''(s) = M M'. It must have a `jvp`."""
         raise NotImplementedError
 
     def holds(self, s: Array, y: Array) -> Array:
@@ -60,7 +60,7 @@ class _NonsymmetricFrame(Frame):
 
     def _factor(self, root: Array) -> Array:
         s, y = self.s, self.y
-        mu = _inner(s, y) / 3
+        mu = _inner(s, y) / self.cone.degree
         ds, dy = s - mu * self.shadow, y - mu * _times(root, _times(root.mT, s))
         # On the central path the two conditions are one. Its distance is as rough as mu is.
         noise_level = jnp.finfo(s.dtype).eps * _inner(jnp.abs(s), jnp.abs(y))
@@ -69,7 +69,10 @@ class _NonsymmetricFrame(Frame):
             image = _times(root.mT, v)
             image = jnp.where(wanted, image / jnp.sqrt(_inner(image, image)), 0)
             root -= _times(root, image)[..., None] * image[..., None, :]
-        secants = y / jnp.sqrt(3 * mu), jnp.where(apart, dy / jnp.sqrt(_inner(ds, dy)), 0)
+        secants = (
+            y / jnp.sqrt(self.cone.degree * mu),
+            jnp.where(apart, dy / jnp.sqrt(_inner(ds, dy)), 0),
+        )
         return join([jnp.stack(secants, -1), jnp.sqrt(mu)[..., None] * root], -1)
 
     def into(self, v: Array) -> Array:

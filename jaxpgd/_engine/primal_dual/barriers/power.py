@@ -15,7 +15,7 @@ class Power(Nonsymmetric):
 
     @property
     def _exponents(self) -> tuple[Array, Array]:
-        return self.op.exponent, 1 - self.op.exponent
+        return self.gap_set.exponent, 1 - self.gap_set.exponent
 
     def _mean(self, a: Array, b: Array) -> Array:
         p, q = self._exponents

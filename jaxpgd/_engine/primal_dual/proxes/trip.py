@@ -61,7 +61,7 @@ class ProxTrip(Trip):
     @staticmethod
     def opened(task: Task, state: LoopState) -> LoopState:
         none, (x, _, y, zero, _) = jnp.int32(0), state.point
-        memory = _TripMemory(task.method._blank(x, y), none, none > 0, none)
+        memory = _TripMemory(task.prox_method._blank(x, y), none, none > 0, none)
         return state._replace(memory=memory, margin=zero)
 
     def __init__(self, task: Task, old: LoopState) -> None:
@@ -88,7 +88,7 @@ class ProxTrip(Trip):
         budget = jnp.clip(old.tally.evaluations // 8, *_PRODUCTS)
         flags = wanted, first, old.restoration.rounds, wanted & self.testing
         tested = TestedPoint(self.model, program.expansion, program.scaling, found, *flags, budget)
-        self.move, self.of_method = task.method._step(tested, memory.of_method)
+        self.move, self.of_method = task.prox_method._step(tested, memory.of_method)
         self.step = step = _MeasuredMove(at, self.move, memory.since >= _REST)
         self.work = self.move.evaluations + 1 + (len(at.point.x) if self.model.dense else 0)
 

@@ -21,16 +21,11 @@ class Observer(Module):
 
     token: ArrayLike
     report: Callable[..., None] = static()
-    live: Any = True  # A batch goes on computing for the problems that have ended.
-
-    def only_if(self, live: Array) -> "Observer":
-        """This observer, which reports only where `live` holds."""
-        return self._replace(live=self.live & live)
 
     def note(self, problem: Problem, taken: Array, step: Array, x: Array) -> None:
         """Report a step, if it was `taken`."""
         value = problem.value(x) + problem.penalty(x)
-        self._send(self.live & taken, step, problem._layout.unpack(x), value)
+        self._send(taken, step, problem._layout.unpack(x), value)
 
     def close(self, steps: Array) -> None:
         """Report the end. It depends on the `steps`, so that it cannot come early."""

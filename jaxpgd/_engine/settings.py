@@ -57,12 +57,6 @@ class Settings(Module):
     moves: bool = static(default=True)  # whether the loop may move x by other than a method's steps
     observer: Observer | None = None
 
-    def observed_if(self, live: Array) -> "Settings":
-        """These settings, with an observer that reports only where `live` holds."""
-        return (
-            self if self.observer is None else self._replace(observer=self.observer.only_if(live))
-        )
-
 
 class Thresholds(NamedTuple):
     """Errors, relative to x, that mean something at a given `tol`."""

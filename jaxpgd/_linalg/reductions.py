@@ -138,12 +138,6 @@ def first_of(cases: Mapping[int, Array], otherwise: int) -> Array:
     return (jnp.min(jnp.where(stack([*cases.values()]), codes[:-1], codes[-1])) & 15) - 1
 
 
-def mean_among(values: Array, among: Array) -> Array:
-    """The mean of the values where `among` holds, or 0."""
-    whole, count = totals(jnp.where(among, values, 0), among.astype(values.dtype))
-    return whole / jnp.maximum(count, 1)
-
-
 def peak(values: Array) -> Array:
     """`peaks` of one array."""
     return peaks(values)[0]

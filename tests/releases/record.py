@@ -111,8 +111,8 @@ def solvers():
 
 
 def paused(solver, x0, args):
-    """The state after two steps, in the middle of the solve."""
-    state = solver.step(solver.step(solver.init(x0, *args), *args), *args)
+    """The state after one step, in the middle of the solve."""
+    state = solver.step(solver.init(x0, *args), *args)
     assert state.steps > 0 and not state.done
     return state
 

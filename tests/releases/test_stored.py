@@ -104,9 +104,10 @@ def assert_solved(solver, state, x0, args):
     assert_allclose(x, ANSWER, atol=1e-4 if x.dtype == np.float32 else 1e-7)
 
 
-def assert_counted_on(counts):
-    """Each call adds one step, or none if it finds the solve done."""
-    assert set(np.diff(counts)) <= {0, 1} and counts[-1] > counts[0]
+def assert_counted_on(counts, saved):
+    """Each call adds one step, or none if it finds the solve done. A quadratic needs only one."""
+    was_solved = np.allclose(np.concatenate(jax.tree.leaves(saved.x)), ANSWER, rtol=0, atol=1e-9)
+    assert set(np.diff(counts)) <= {0, 1} and (counts[-1] > counts[0] or was_solved)
 
 
 @pytest.mark.exhaustive
@@ -117,7 +118,7 @@ def test_a_paused_solve_goes_on(paused):
     while not state.done and len(counts) <= MOST_STEPS:
         state = step(state, *args)
         counts.append(state.steps)
-    assert_counted_on(counts)
+    assert_counted_on(counts, paused[0])
     assert_solved(solver, state, x0, args)
 
 
@@ -134,5 +135,5 @@ def test_a_state_saved_as_its_leaves_goes_on_in_a_scan(paused):
         return state, state.steps
 
     state, counts = jax.lax.scan(step, state, length=MOST_STEPS)
-    assert_counted_on([saved.steps, *counts.tolist()])
+    assert_counted_on([saved.steps, *counts.tolist()], saved)
     assert_solved(solver, state, x0, args)

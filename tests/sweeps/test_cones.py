@@ -16,6 +16,8 @@ from jaxpgd import Status, calculus, sets
 from tests.sweeps import floors
 from tests.sweeps.cone_problems import COUNT, EXPONENT, KINDS, N, instances
 
+pytestmark = pytest.mark.exhaustive
+
 FLOOR = pathlib.Path(__file__).with_name("cone_floor.json")
 MAX_STEPS = 120  # A batch waits for its slowest problem. To need more than this is a failure.
 WEIGHTS = np.random.default_rng(0).normal(size=N)
@@ -103,7 +105,6 @@ def sweep(dtype, count=COUNT, kinds=KINDS):
         yield f"{dtype} {kind}", [fault(instance, dtype, *found) for instance, found in pairs]
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", TOLERANCES)
 def test_no_count_exceeds_its_floor(dtype):
     floors.check(FLOOR, sweep(dtype, 250))

@@ -17,6 +17,8 @@ from tests.sweeps import floors
 from tests.sweeps.formula_problems import instances, kinds
 from tests.sweeps.formula_references import TOLERANCES, Result, fault
 
+pytestmark = pytest.mark.exhaustive
+
 FLOOR = pathlib.Path(__file__).with_name("formula_floor.json")
 # The one option that is set. A batch waits for its slowest problem, so a single one that takes the
 # default's 10,000 steps costs over a minute. With 8 variables, to need more than this is a failure.
@@ -59,7 +61,6 @@ def sweep(operator, dtype, max_steps=MAX_STEPS):
         yield f"{operator} {dtype} {kind}", found
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", TOLERANCES)
 @pytest.mark.parametrize("operator", OPERATORS)
 def test_no_count_exceeds_its_floor(operator, dtype):

@@ -17,6 +17,8 @@ import jaxpgd
 from jaxpgd import Status, calculus, sets
 from tests.sweeps import floors
 
+pytestmark = pytest.mark.exhaustive
+
 FLOOR = pathlib.Path(__file__).with_name("function_floor.json")
 N, ROWS, COUNT, MAX_STEPS = 6, 4, 2000, 120
 KINDS = "quadratic", "linear", "mixed units", "far start", "degenerate", "empty", "unbounded"
@@ -149,7 +151,6 @@ def sweep(dtype):
         yield f"{dtype} {'soft, ' * softly}{kind}", faults
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", TOLERANCES)
 def test_no_count_exceeds_its_floor(dtype):
     floors.check(FLOOR, sweep(dtype))

@@ -16,6 +16,8 @@ from jaxpgd import Status, sets
 from tests.sweeps import floors
 from tests.sweeps.row_problems import EQUATIONS, KINDS, N, instances
 
+pytestmark = pytest.mark.exhaustive
+
 FLOOR = pathlib.Path(__file__).with_name("row_floor.json")
 MAX_STEPS = 200  # A batch waits for its slowest problem. To need more than this is a failure.
 WEIGHTS = np.random.default_rng(0).normal(size=N)
@@ -99,7 +101,6 @@ def sweep(dtype, kinds=KINDS):
         yield f"{dtype} {kind}", [fault(instance, dtype, *found) for instance, found in pairs]
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", TOLERANCES)
 def test_no_count_exceeds_its_floor(dtype):
     floors.check(FLOOR, sweep(dtype))

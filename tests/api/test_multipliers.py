@@ -87,8 +87,8 @@ def test_a_solution_starts_any_method():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"constraint": sets.L1Ball()}, "takes linear constraints, cones"),
-        ({"constraint": TRIANGLE, "penalty": penalties.L2Norm()}, "no penalty but L1"),
+        ({"constraint": sets.L1Ball()}, "no rows or barrier for this L1Ball"),
+        ({"constraint": TRIANGLE, "penalty": penalties.L2Norm()}, "for this L2Norm"),
         ({"constraint": TRIANGLE, "derivative": derivatives.OneStep()}, "Implicit only"),
         ({"constraint": [TRIANGLE, None]}, "constraint must be a set"),
     ],

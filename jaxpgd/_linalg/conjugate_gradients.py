@@ -69,7 +69,7 @@ def conjugate_gradients(
     max_steps: ArrayLike,
     soft: ArrayLike | None = None,
 ) -> KrylovResult:
-    """Reduce the residual by the factor `reduction`, for an M of norm near 1.
+    """Reduce the residual by the factor `reduction`, for an M whose norm is about 1 or more.
 
     A residual bounds the error only in proportion to the least curvature. So after a curvature
     below `soft`, the goal shrinks in that proportion. There is no derivative.

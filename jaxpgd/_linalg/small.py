@@ -10,11 +10,11 @@ from jaxpgd._linalg import factors
 from jaxpgd._linalg.sparse.matrix import AnyMatrix
 from jaxpgd._linalg.sweeps import Elimination
 from jaxpgd._linalg.vectors import matmul
+from jaxpgd._tracing.compaction import TINY
 from jaxpgd._tracing.control_flow import while_loop
 from jaxpgd._tracing.primitives import unless_vmapped
 from jaxpgd._tracing.tracers import is_spread
 
-_LEAST_TRANSPOSED = 1024  # entries, below which a batch is the last axis of a product
 _LARGEST_ORDER = 24  # up to which a batch of calls to LAPACK costs more than their arithmetic
 
 
@@ -30,19 +30,11 @@ def applied(matrix: AnyMatrix, vector: Array) -> Array:
 
 def outer_products(matrix: AnyMatrix, weights: Array) -> Array:
     """matrix @ diag(weights) @ matrix', for one that is dense or has a method of this name."""
-    return (
-        matrix.outer_products(weights)
-        if callable(matrix)
-        else matmul(matrix * weights[None], matrix.T)
-    )
-
-
-def inner_products(matrix: Array, weights: Array) -> Array:
-    """matrix' @ diag(weights) @ matrix."""
-    left = matrix.T * weights[None]
-    if matrix.size > _LEAST_TRANSPOSED:  # Left to XLA, the transpose halves a batch's speed.
-        left = _by_rows(left)
-    return matmul(left, matrix)
+    if callable(matrix):
+        return matrix.outer_products(weights)
+    left = matrix * weights[None]
+    # A transposed left factor halves a batch's speed, unless the batch is the last axis.
+    return matmul(_by_rows(left) if matrix.size > TINY else left, matrix.T)
 
 
 def _by_rows(matrix: Array) -> Array:

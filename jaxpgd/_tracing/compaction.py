@@ -26,7 +26,7 @@ from jaxpgd._tracing.tracers import is_placed, is_split, is_spread
 _SMALLEST_CHUNK = 16  # a batch that is no larger goes whole, unless its problems are large
 _CACHED = 2**16  # or its widest value has more entries than this
 # Problems whose widest value is no larger run in lanes, in a multiple of so many, up to a limit.
-_TINY, _LANES, _MOST_LANES = 2**10, 32, 256
+TINY, _LANES, _MOST_LANES = 2**10, 32, 256
 _LANE_ENTRIES = 12_000  # that the widest value of all lanes may hold
 
 
@@ -146,7 +146,7 @@ def _all_in_chunks(size: int, batched: Closure, work: Closure, chunking: Chunkin
         return whole(work)
     widest = widest_own(work, batched.data)
     on_host = any("callback" in equation.primitive.name for equation in work.program.equations())
-    tiny = chunking.lanes and widest <= _TINY and size >= _LANES
+    tiny = chunking.lanes and widest <= TINY and size >= _LANES
     tiny = tiny and not (on_host or any(map(is_placed, work.data)))
     chunk = max(chunking.entries // widest, _SMALLEST_CHUNK if on_host else chunking.fewest)
     alone = large(widest)

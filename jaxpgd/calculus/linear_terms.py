@@ -116,16 +116,16 @@ class LinearTerms(Parts, Described):
             own, y = jnp.split(y, [len(block.right)])
             blocks[k].append((block, own))
         # A bound that several sets have goes to the first of them.
-        bound, active_bounds = jnp.where(z < 0, *lax.stop_gradient(self._rows().bounds)), []
+        bound, bound_multipliers = jnp.where(z < 0, *lax.stop_gradient(self._rows().bounds)), []
         for form in forms:
             mine = bound == jnp.where(z < 0, self._flat(form.lower), self._flat(form.upper))
-            active_bounds.append(jnp.where(mine, z, 0))
+            bound_multipliers.append(jnp.where(mine, z, 0))
             z = jnp.where(mine, 0, z)
 
         def share(entry: int) -> PyTree:
             mine = [k for k, owner in enumerate(self.owners) if owner == entry]
             pairs = [pair for k in mine for pair in blocks[k]]
-            z = sum((active_bounds[k] for k in mine), jnp.zeros_like(bound))
+            z = sum((bound_multipliers[k] for k in mine), jnp.zeros_like(bound))
             if self.images[entry]:
                 return pairs[0][1] - sum(own for _, own in pairs[1:])
             if not self.named[entry]:

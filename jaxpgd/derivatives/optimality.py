@@ -115,7 +115,7 @@ class _OnCones:
 
     def __init__(self, problem: Problem, fixed: Rows, x: Array, y: Array, ended: Handover) -> None:
         cones, self.units = Cones(fixed.cones, len(y)), ended.units.rows
-        self.balance = 1 / ended.scales.multiplier_scale  # t
+        self.balance = 1 / ended.scales.penalty  # t
         self.problem, self.x, self.marks = problem, x, cones.marks(len(y))
         self.per_unit = 1 / self.units
         # A cone that holds with a zero multiplier counts, as a row does.
@@ -223,7 +223,7 @@ def face_at(
 
 
 def _violated(rows: Rows, x: Array, y: Array) -> Array | np.ndarray:
-    """The soft rows that are beyond their kinks, whose multipliers are so their weights."""
+    """The soft rows that are beyond their kinks, where each multiplier is the weight."""
     if rows.soft_weights is None:
         return np.zeros(len(y), bool)
     eps, edges = float(jnp.finfo(x.dtype).eps), (rows.soft.start, len(y) - rows.soft.stop)

@@ -31,12 +31,12 @@ class _Between(Set):
 
     normal: PyTree = entrywise()
 
-    def _ends(self) -> tuple[ArrayLike, ArrayLike]:
+    def _ends(self) -> tuple[PyTree, PyTree]:
         raise NotImplementedError
 
     def _requirements(self) -> Requirements:
         lower, upper = self._ends()
-        holds_zero = jnp.less_equal(lower, 0) & jnp.greater_equal(upper, 0)
+        holds_zero = (lower <= 0) & (upper >= 0)
         yield abs(self.normal) < math.inf, "normal must be finite"
         yield jnp.any(self.normal != 0) | holds_zero, "a zero normal makes the set empty"
 

@@ -107,7 +107,7 @@ def assert_solved(solver, state, x0, args):
 def assert_counted_on(counts, saved):
     """Each call adds one step, or none if it finds the solve done. A quadratic needs only one."""
     was_solved = np.allclose(np.concatenate(jax.tree.leaves(saved.x)), ANSWER, rtol=0, atol=1e-9)
-    assert set(np.diff(counts)) <= {0, 1} and (counts[-1] > counts[0] or was_solved)
+    assert set(np.diff(counts)) <= {0, 1} and (counts[-1] > counts[0]) != was_solved
 
 
 @pytest.mark.exhaustive

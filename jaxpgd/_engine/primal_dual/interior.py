@@ -32,11 +32,9 @@ _ON_CONES = 1e-5  # the error at which to polish first: further steps would gain
 _TIGHTER = 1e-2  # the error at which to polish, from one attempt to the next
 _TRIES, _WARM_TRIES, _CURVED_TRIES = 5, 8, 16  # of a polish, from a guess, and on a curved f
 _STRICT_TRIES, _STRICT_CURVED_TRIES = 3, 5  # after which more rounding is allowed for
-_STRICT_ATTEMPTS = 2  # polishes, after which that and a saddle or a closed gap will do
+_STRICT_ATTEMPTS = 2  # polishes, after which more rounding, a saddle or a closed gap will do
 _FIRST_DAMPING = 1e-4  # inside, where the functions are not quadratic
-_MULTIPLIER_GROWTH = (
-    10  # the growth of the multipliers, or `OUTGROWN` of x, after which they are centred
-)
+_MULTIPLIER_GROWTH = 10  # or `OUTGROWN` of x, after which the multipliers are centred
 _SHORT = 0.1  # again, if a step's share is below this
 _STUCK = 0.3  # and its length below this share of x, which else is on its way along a ray
 
@@ -170,9 +168,8 @@ class InteriorTrip(Trip):
         improved = inside & (fresh | (self.error < PROGRESS * old.record))
         fell = value < old.lowest - self.eps**0.5 * jnp.abs(value)
         nearest = old.nearest
-        if (
-            self.old.restoration is not None
-        ):  # From afar, x shrinks and its relative error does not.
+        if self.old.restoration is not None:
+            # From afar, x shrinks and its relative error does not.
             nears = (at.outward < nearest / 2) & (at.outward > HOPEFUL * at.extent)
             fell, nearest = fell | nears, jnp.where(nears, at.outward, nearest)
         idle = jnp.where(inside, jnp.where(improved | fell, 0, old.idle + 1), old.idle)
@@ -243,9 +240,8 @@ class InteriorTrip(Trip):
             & (progress.idle >= PAUSE - 1)
             & (step.dual < _SHORT)
         )
-        if (
-            self.old.restoration is not None
-        ):  # A set may be tiny beside x, and the slacks rightly so.
+        if self.old.restoration is not None:
+            # A set may be tiny beside x, and the slacks rightly so.
             jammed &= at.error > HOPEFUL
         recentres = ~(self.solving & self.nonquadratic) | (self.old.restoration is not None)
         fresh = jammed & ~on_face & step.usable & recentres
@@ -256,9 +252,8 @@ class InteriorTrip(Trip):
         )
         raised = jnp.where(at.finite, jnp.maximum(8 * damping, least), damping)
         eased = jnp.where(on_face, damping, damping * (1 / 3))
-        if (
-            self.nonquadratic
-        ):  # A step that was cut, or is huge, was led astray by a soft direction.
+        if self.nonquadratic:
+            # A step that was cut, or is huge, was led astray by a soft direction.
             stronger = jnp.maximum(damping, _FIRST_DAMPING) / step.trusted
             eased = jnp.where(
                 step.trusted < 1, jnp.minimum(stronger, jnp.maximum(damping, 1)), eased

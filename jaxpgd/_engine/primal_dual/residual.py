@@ -28,9 +28,8 @@ SMALLEST = 1e-3  # share of the data's size, below which errors are not relative
 _ASKEW = 0.1  # the slope of a row along x, which rounding may explain
 _FIRST_SLACK = 0.3  # the least, beside the size of x
 _FIRST_BARRIER = 0.1  # beside the product of that size and the gradient's
-_DEEPER = (
-    10  # the factor on both slacks and multipliers if there are cones, in which they grow slowly
-)
+# The factor on both slacks and multipliers if there are cones, in which they grow slowly.
+_DEEPER = 10
 
 
 class Aim(NamedTuple):
@@ -126,9 +125,8 @@ class Residuals:
         self.primal_residual = jnp.where(
             self.inside | (self.tight & sides.is_row), self.gaps - slacks, 0
         )
-        if (
-            program.at is not None
-        ):  # The multipliers of rows that are restored are their violations.
+        if program.at is not None:
+            # The multipliers of rows that are restored are their violations.
             self.primal_residual += jnp.where(program.curved & program.at.restoring, multipliers, 0)
 
     def unturned(self, *points: Point) -> list[Point]:
@@ -173,9 +171,8 @@ class Residuals:
             aim.distance, 1, jnp.where(fresh | (cost == 0), reference.curvature, 0)
         )
         gradient_scale = cost + max_response + curvature * extent + aim.barrier * self.per_extent
-        if (
-            self.program.curved is not None
-        ):  # If f is constant, multipliers that vanish set no scale.
+        if self.program.curved is not None:
+            # If f is constant, multipliers that vanish set no scale.
             gradient_scale = jnp.where(cost > 0, gradient_scale, gradient_scale + extent)
         self.gradient_scale = jnp.where(gradient_scale > 0, gradient_scale, extent)
         self.multiplier_scale = jnp.maximum(

@@ -109,15 +109,15 @@ class Step(Measured):
     def _system(self) -> KKTSystem:
         """The KKT system. Damping changes a step inside, and on a face only the factor."""
         at, sides, (_, slacks, multipliers, damping, _) = self.at, self.at.sides, self.at.point
-        curvature, multiplier_scale = (
+        curvature, penalty = (
             at.gradient_scale * at.per_extent,
             at.multiplier_scale * at.per_extent,
         )
-        self.scales = Scales(curvature, multiplier_scale, jnp.where(self.on_face, damping, 0))
+        self.scales = Scales(curvature, penalty, jnp.where(self.on_face, damping, 0))
         if sides.rows.is_sparse:  # whose factor is stable if the two have one scale
-            mean = jnp.sqrt(at.gradient_scale * at.per_extent) * jnp.sqrt(multiplier_scale)
+            mean = jnp.sqrt(at.gradient_scale * at.per_extent) * jnp.sqrt(penalty)
             self.scales = self.scales._replace(
-                curvature=mean, multiplier_scale=mean * self.penalty_parameter
+                curvature=mean, penalty=mean * self.penalty_parameter
             )
         by_state = lambda tight, inside, idle: jnp.where(
             at.tight, tight, jnp.where(at.inside, inside, idle)
@@ -136,9 +136,9 @@ class Step(Measured):
             # Stabilised steps converge where a curved face holds many solutions, or multipliers.
             error = jnp.where(self.testing, 0, jnp.minimum(at.error, 1))
             self.shift += jnp.where(self.on_face, error * curvature, 0)
-            self.dual_regularisation = jnp.where(self.on_face, error / multiplier_scale, 0)
+            self.dual_regularisation = jnp.where(self.on_face, error / penalty, 0)
             if at.program.at is not None:
-                own = jnp.where(at.program.at.restoring, 1, _STEADY * error / multiplier_scale)
+                own = jnp.where(at.program.at.restoring, 1, _STEADY * error / penalty)
                 curved = at.program.curved[: sides.count] & ~self.on_face
                 self.dual_regularisation = jnp.where(curved, own, self.dual_regularisation)
             dual_diagonal += self.dual_regularisation

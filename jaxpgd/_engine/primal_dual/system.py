@@ -17,14 +17,7 @@ from jax.typing import ArrayLike
 from jaxpgd._engine.primal_dual.hessian import Hessian
 from jaxpgd._engine.primal_dual.sides import Sides
 from jaxpgd._linalg.minimal_residuals import minimise_residual
-from jaxpgd._linalg.small import (
-    applied,
-    cholesky,
-    cholesky_solve,
-    inner_products,
-    outer_products,
-    times,
-)
+from jaxpgd._linalg.small import applied, cholesky, cholesky_solve, outer_products, times
 from jaxpgd._linalg.sparse.calls import solve_saddle
 from jaxpgd._linalg.sparse.chain import Chain
 from jaxpgd._linalg.vectors import join
@@ -42,7 +35,7 @@ class Scales(NamedTuple):
     """What regularisation is relative to. Each is a gradient over a length."""
 
     curvature: Array  # for the objective's gradient
-    multiplier_scale: Array  # for the rows' multipliers
+    penalty: Array  # for the rows' multipliers
     damping: Array  # a further share of `curvature`
 
 
@@ -113,7 +106,7 @@ class KKTSystem:
         shift = (self.eps ** powers[0] + scales.damping) * scales.curvature
         return (
             self.primal_diagonal + shift + self.hessian.apart,
-            scales.multiplier_scale * self.eps ** -powers[1],
+            scales.penalty * self.eps ** -powers[1],
         )
 
     def _cholesky(self, whole: Array, diagonal: Array, kept: Array) -> Array:
@@ -140,7 +133,7 @@ class _OnEntries(KKTSystem):
         if first:
             whole += self.sides.gram * max_weight
         if len(weights) > first:
-            whole += inner_products(self.matrix[first:], weights[first:])
+            whole += outer_products(self.matrix[first:].T, weights[first:])
         return self._cholesky(whole, diagonal, self.free), weights
 
     def approximate(self, factor: tuple[Array, Array], b: Array) -> Array:

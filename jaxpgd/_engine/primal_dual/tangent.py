@@ -113,13 +113,13 @@ def tangent(
         slacks, multipliers, balance = (
             pair.slacks * units.rows,
             pair.multipliers / units.rows,
-            1 / scales.multiplier_scale,
+            1 / scales.penalty,
         )
         frames = Frames(sides.cones, slacks, slacks, multipliers, balance, jnp.array(pair.on_face))
         dual_diagonal = jnp.where(sides.conic[: sides.count], frames.dual_diagonal, diagonals[1])
         undone = jnp.where(
             pair.on_face & (frames.dual_diagonal < jnp.inf),
-            1 + frames.dual_diagonal * scales.multiplier_scale,
+            1 + frames.dual_diagonal * scales.penalty,
             1,
         )
         on_rows = lambda change, u: join([u[: len(x)], change(u[len(x) :])])

@@ -37,7 +37,7 @@ _STRAIN = 12  # such trips, after which curved rows that are far from holding ar
 _MOST_FAILED_TESTS = 3
 _AT_REST = 0.01  # a step, beside x, after which tangents that contradict each other still do
 _LEAST_MARGIN = 1e-6
-_PERTURBATION = 0.1  # beside its size, of a start at which their violation may be at a peak
+_RESTART_OFFSET = 0.1  # beside its size, of a start at which their violation may be at a peak
 
 
 class Task(NamedTuple):
@@ -143,7 +143,7 @@ class Trip:
         retries = nonfinite & (old.margin > _LEAST_MARGIN) & self.nonquadratic
         seeks = retries | (gives_up & ~over & solving & old.inside.fresh & self.nonquadratic)
         if old.restoration is not None:
-            again, gives_out, restoration, perturbed = self._sought_again(outcome, retries)
+            again, gives_out, restoration, displaced = self._sought_again(outcome, retries)
             seeks, empty, projects = seeks | again, empty & ~again, (projects | gives_out) & ~again
             state = state._replace(restoration=restoration)
         mode = jnp.where(over, DONE, jnp.where(self.arrived, SOLVING, old.mode))
@@ -162,7 +162,7 @@ class Trip:
         anchor = jnp.where(projects, projected, jnp.where(feasible, last.x, state.anchor))
         x = anchor = jnp.where(seeks & ~retries, old.inside.x, anchor)
         if old.restoration is not None:
-            x = jnp.where(again, perturbed, x)
+            x = jnp.where(again, displaced, x)
         if self.nonquadratic:
             inner = self.sides.within(self._short_of_a_bound())
             x = jnp.where(self.arrived, jnp.clip(self.at.point.x, *inner), x)
@@ -198,8 +198,8 @@ class Trip:
             nonfinite & ~retries & (restoration.rounds == 0)
         )
         again &= restoration.rounds < self.most_restorations
-        perturbation = jnp.where((restoration.rounds > 0) | nonfinite, _PERTURBATION * size, 0)
-        start = restoration.start + perturbation * probe_row(
+        offset = jnp.where((restoration.rounds > 0) | nonfinite, _RESTART_OFFSET * size, 0)
+        start = restoration.start + offset * probe_row(
             restoration.rounds, len(old.anchor), size.dtype
         )
         restoration = restoration._replace(
@@ -212,5 +212,5 @@ class Trip:
             again,
             gives_out,
             restoration,
-            jnp.clip(start, *self.sides.within(_PERTURBATION * size)),
+            jnp.clip(start, *self.sides.within(_RESTART_OFFSET * size)),
         )

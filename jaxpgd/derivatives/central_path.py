@@ -1,4 +1,4 @@
-"""Derivatives of a barrier problem's solution, from its optimality conditions.
+"""The optimality conditions of a barrier problem.
 
     grad f + C' y - weight / (x - lower) + weight / (upper - x) = 0,    C x - right = -weight / y,
 
@@ -19,54 +19,70 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._contracts.rows import Described, described
 from jaxpgd._engine.primal_dual.cones import Cones
 from jaxpgd._engine.primal_dual.tangent import ConePair
-from jaxpgd.derivatives.optimality import ConeRows, solved_at
+from jaxpgd.derivatives.active_set import system_at
+from jaxpgd.derivatives.optimality import Face
 
 
-def outputs(problem: Problem, u: Array) -> tuple[Array, Array, PyTree]:
-    """u, nothing for the objective, and aux at the exact solution."""
-    return u, jnp.zeros((), u.dtype), problem._objective(u[-problem._layout.size :])[1]
+class CentralPath(Face):
+    """The barriers are smooth, and belong to F. Only bounds that meet are masks."""
 
+    def __init__(self, perturbation: Perturbation) -> None:
+        super().__init__(perturbation)
+        (problem, weight), solved = Barrier.of(self.problem), perturbation.solved
+        size, terms = problem._layout.size, described(problem)
+        self.weight, self.u, self.x, self.y = (
+            weight,
+            solved.x[:-size],
+            *jnp.split(solved.x[:-size], [size]),
+        )
+        x, y, rows = self.x, self.y, terms._tangent_rows(self.x)
+        self.side, self.active = rows.touched(lax.stop_gradient(x)), jnp.isfinite(terms._excess(x))
+        self.free, self.conic = self.side == 0, Cones(rows.cones, len(y)).marks(len(y))
 
-def tangents(perturbation: Perturbation) -> PyTree:
-    """The tangents of `outputs`."""
-    problem, solved, _, push, options = perturbation
-    (problem, weight), u, size = Barrier.of(problem), solved.x, problem._layout.size
-    x, y, terms = u[:size], u[size:-size], described(problem)
-    rows = terms._tangent_rows(x)
-    side, active = rows.touched(lax.stop_gradient(x)), jnp.isfinite(terms._excess(x))
-    conic = Cones(rows.cones, len(y)).marks(len(y))
-    free, soft = side == 0, active & ~rows.is_equation & ~conic
-    of = lambda problem: described(Barrier.of(problem)[0])
+        soft = self.active & ~rows.is_equation & ~self.conic
+        curvatures = weight * sum(_inverse(x - bound, self.free) ** 2 for bound in rows.bounds)
+        primal_diagonal = jnp.where(self.free, curvatures, jnp.inf)
+        dual_diagonal = jnp.where(self.active, weight * _inverse(y, soft) ** 2, jnp.inf)
+        central, change = jax.linearize(functools.partial(self._slacks, terms), y)
+        pair = ConePair(central, y, False) if rows.cones else None
+        at = (
+            (problem, rows, x, y),
+            (problem, terms._rows(x), x, y),
+            (primal_diagonal, dual_diagonal),
+        )
+        product, self.solve, self.mask = system_at(*at, pair, solved, perturbation.options)
+        self.product = lambda du: product(du) + jnp.pad(change(du[size:]), (size, 0))
+        self.exact = solved.x[-size:]
 
-    def slacks(terms: Described, y: Array) -> Array:
-        cones = Cones(terms._tangent_rows(x).cones, len(y))
-        return weight * cones.mapped(lambda cone, y: cone.shadow(y), jnp.where(conic, y, 0))
+    @staticmethod
+    def outputs(problem: Problem, u: Array) -> tuple[Array, Array, PyTree]:
+        """u, nothing for the objective, and aux at the exact solution."""
+        return u, jnp.zeros((), u.dtype), problem._objective(u[-problem._layout.size :])[1]
 
-    def active_bounds(problem: Problem) -> Array:
-        return jnp.pad(of(problem)._tangent_rows(x).active_bounds(side), (0, len(y)))
+    def held(self, problem: Problem) -> Array:
+        rows = described(Barrier.of(problem)[0])._tangent_rows(self.x)
+        return jnp.pad(rows.active_bounds(self.side), (0, len(self.y)))
 
-    def conditions(problem: Problem, u: Array) -> Array:
-        x = u[:size]
-        rows, excess = of(problem)._tangent_rows(x), jnp.where(active, of(problem)._excess(x), 0)
-        lower, upper = (weight * _inverse(x - bound, free) for bound in rows.bounds)
-        slope = problem.grad(x) + rows.combine(u[size:]) - lower - upper
-        return jnp.concatenate([slope, excess + slacks(of(problem), y)])
+    def conditions(self, problem: Problem, u: Array) -> Array:
+        terms, (x, y) = described(Barrier.of(problem)[0]), jnp.split(u, [len(self.x)])
+        rows, excess = terms._tangent_rows(x), jnp.where(self.active, terms._excess(x), 0)
+        lower, upper = (self.weight * _inverse(x - bound, self.free) for bound in rows.bounds)
+        slope = problem.grad(x) + rows.combine(y) - lower - upper
+        return jnp.concatenate([slope, excess + self._slacks(terms, self.y)])
 
-    curvatures = weight * sum(_inverse(x - bound, free) ** 2 for bound in rows.bounds)
-    primal_diagonal = jnp.where(free, curvatures, jnp.inf)
-    dual_diagonal = jnp.where(active, weight * _inverse(y, soft) ** 2, jnp.inf)
-    turn = None
-    if rows.cones:
-        central, change = jax.linearize(functools.partial(slacks, terms), y)
-        turn = ConeRows(lambda v: v, lambda w: w, lambda w: -change(w), ConePair(central, y, False))
-    at = (problem, rows, x), (problem, terms._rows(x), x, y)
-    b = -push(conditions, (u[:-size], held := push(active_bounds)))
-    change = held + solved_at(
-        *at, (primal_diagonal, dual_diagonal), solved, b, options, turn, terms._curvature(x, y)
-    )
-    # Where the barrier problem was not solved, u is NaN and may have left no trace in the system.
-    du = jnp.concatenate([change, change[:size]]) * jnp.where(jnp.isnan(x[0]), jnp.nan, 1)
-    return du, jnp.zeros((), u.dtype), push(lambda *at: outputs(*at)[2], (u, du))
+    def tangents(self) -> PyTree:
+        change = self.change(self.push(self.held))
+        # If the barrier problem was not solved, u is NaN and may have left no trace in the system.
+        solved = jnp.where(jnp.isnan(self.x[0]), jnp.nan, 1)
+        du = solved * jnp.concatenate([change, change[: len(self.x)]])
+        u = jnp.concatenate([self.u, self.exact])
+        return du, jnp.zeros((), u.dtype), self.push(lambda *at: self.outputs(*at)[2], (u, du))
+
+    def _slacks(self, terms: Described, y: Array) -> Array:
+        cones = Cones(terms._tangent_rows(self.x).cones, len(y))
+        return self.weight * cones.mapped(
+            lambda cone, y: cone.shadow(y), jnp.where(self.conic, y, 0)
+        )
 
 
 def _inverse(v: Array, among: Array) -> Array:

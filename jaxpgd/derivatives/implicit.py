@@ -22,8 +22,11 @@ from jaxpgd._tracing.hessians import holds_reverse_only
 from jaxpgd._tracing.modes import full_precision, own_code
 from jaxpgd._tracing.stand_in import stand_in
 from jaxpgd._tracing.tracers import is_concrete, is_float
-from jaxpgd.derivatives import central_path, fixed_pair, optimality
+from jaxpgd.derivatives.active_set import ActiveSet
+from jaxpgd.derivatives.central_path import CentralPath
+from jaxpgd.derivatives.optimality import Face
 from jaxpgd.derivatives.outputs import masked, outputs
+from jaxpgd.derivatives.prox_face import ProxFace
 from jaxpgd.derivatives.proximal_map import ProximalMap
 from jaxpgd.derivatives.tangent_system import TangentSystem
 
@@ -92,12 +95,12 @@ class _Rule(Module):
     takes: str = static()
 
 
-# The conditions of the loops that carry multipliers.
-_CONDITIONS = {"rows": optimality, "terms": fixed_pair, "barrier": central_path}
+# For each form in which the primal-dual loop takes its terms.
+_FACES: dict[str, type[Face]] = {"rows": ActiveSet, "terms": ProxFace, "barrier": CentralPath}
 
 
 def _results(problem: Problem, solved: Solved, rule: _Rule) -> tuple[Array, Array, PyTree]:
-    results = _CONDITIONS[rule.takes].outputs if rule.takes in _CONDITIONS else outputs
+    results = _FACES[rule.takes].outputs if rule.takes in _FACES else outputs
     return masked(solved.usable, results(problem._prepared(solved.x), solved.x), jnp.nan)
 
 
@@ -162,9 +165,9 @@ def _tangents(problem: Problem, solved: Solved, rule: _Rule, moving: dict[int, A
         at = ({i: leaves[i] for i in moving}, *(pair[0] for pair in pairs))
         return jax.jvp(of_moving, at, (moving, *(pair[1] for pair in pairs)))[1]
 
-    if rule.takes in _CONDITIONS:
+    if rule.takes in _FACES:
         perturbation = Perturbation(problem, solved, constant, push, rule.settings)
-        return masked(usable, _CONDITIONS[rule.takes].tangents(perturbation), 0)
+        return masked(usable, _FACES[rule.takes](perturbation).tangents(), 0)
     system = TangentSystem(
         problem._prepared(solved.x),
         solved,

@@ -14,7 +14,8 @@ from jaxpgd._engine.primal_dual.system import KKTSystem
 from jaxpgd._engine.primal_dual.tangent import Tangents
 from jaxpgd._linalg.vectors import join
 from jaxpgd._tracing.derivative_rules import custom_jvp
-from jaxpgd.derivatives.optimality import face_at, on_a_face
+from jaxpgd.derivatives.active_set import face_at, on_rows
+from jaxpgd.derivatives.optimality import on_a_face
 
 Pair = tuple[Array, Array]
 
@@ -47,7 +48,8 @@ def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Pair, Pai
     identity, diagonals = Hessian.of_a_diagonal(jnp.ones_like(z)), lax.stop_gradient(diagonals)
     tangent = Tangents(KKTSystem.of(identity, Sides(fixed, diagonal=True), *diagonals))
     solve = lambda b: tangent.solve(b, 4 * float(jnp.finfo(z.dtype).eps), None)
-    du = on_a_face(lambda v: v, rows, *diagonals, solve, -change)
+    product, mask = on_rows(lambda v: v, rows, *diagonals)
+    du = on_a_face(product, solve, mask, -change)
     return (z, y), (held + du[: len(z)], du[len(z) :])
 
 

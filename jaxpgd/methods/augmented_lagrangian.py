@@ -10,8 +10,7 @@ from jaxpgd._contracts.method import TermMethod
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.primal_dual.proxes.model import affords_matrices
 from jaxpgd._engine.primal_dual.proxes.newton import merit_newton_step
-from jaxpgd._engine.primal_dual.proxes.rule import Merit, Move, TestedPoint
-from jaxpgd._engine.primal_dual.proxes.system import least_damping
+from jaxpgd._engine.primal_dual.proxes.rule import Merit, Move, TestedPoint, least_damping
 from jaxpgd._linalg.vectors import divide, dot, select
 
 # Soft rows let a step pass many kinks. Where they are not convex, they would let x stray too far.

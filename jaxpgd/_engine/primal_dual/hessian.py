@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpgd._linalg.conjugate_gradients import Product
 from jaxpgd._linalg.small import diagonal, times
 from jaxpgd._linalg.sparse.calls import diagonal_of
 from jaxpgd._linalg.sparse.chain import Chain
@@ -17,6 +18,7 @@ class Hessian(NamedTuple):
     magnitudes: Any
     entries: Array  # the magnitudes on its diagonal
     distance: Array  # whether it is the identity
+    product: Product | None = None  # It keeps digits that the matrix has lost.
 
     @classmethod
     def of(cls, matrix: Array | Chain, like: Array) -> "Hessian":
@@ -46,6 +48,10 @@ class Hessian(NamedTuple):
 
     def __call__(self, v: Array) -> Array:
         """The product with v."""
+        return self._times(self.product or self.matrix, v)
+
+    def roughly(self, v: Array) -> Array:
+        """The same by the matrix, which traces no function again."""
         return self._times(self.matrix, v)
 
     def response(self, x: Array) -> Array:

@@ -13,10 +13,10 @@ from jaxpgd._contracts.rows import Rows
 from jaxpgd._engine.primal_dual.cones import Frames
 from jaxpgd._engine.primal_dual.handover import Handover
 from jaxpgd._engine.primal_dual.program import Linearisation, Program
-from jaxpgd._engine.primal_dual.sides import Sides
 from jaxpgd._engine.primal_dual.system import KKTSystem, Scales
 from jaxpgd._engine.settings import ROUNDING, tangent_tol
-from jaxpgd._linalg.reductions import gauged
+from jaxpgd._linalg.equilibration import Units
+from jaxpgd._linalg.reductions import gauged, peak
 from jaxpgd._linalg.vectors import divide, join
 
 _TIGHTER = 100  # the rows' tolerance beside the entries': a sharp vertex shows in their residual
@@ -36,13 +36,20 @@ class Tangents:
     Without them it is a projection's, which has no flat direction.
     """
 
-    def __init__(self, system: KKTSystem, scales: Scales | None = None) -> None:
-        one, self.may_be_flat = jnp.ones((), system.dual_diagonal.dtype), scales is not None
+    def __init__(self, system: KKTSystem, scales: Scales | None = None, factor: Any = None) -> None:
+        one, self.may_be_flat = jnp.ones((), system.dual.diagonal.dtype), scales is not None
         self.curvature, _, damping = scales or Scales(one, one, 0 * one)
-        self.system, self.factor = (
-            system,
-            system.factor(Scales(self.curvature, self.curvature, damping)),
-        )
+        self.system = system
+        self.factor = factor or system.factor(Scales(self.curvature, self.curvature, damping))
+
+    def in_units(self, units: Units, b: Array, options: Any, frames: Frames | None = None) -> Array:
+        """`solve` in the user's units, with the `options` of `Implicit`."""
+        both, halves = join(units), self.system.halves
+        on_rows = lambda turn, u: join([halves(u)[0], turn(halves(u)[1])])
+        b = both * b if frames is None else on_rows(frames.into, both * b)
+        found = self.solve(b, tangent_tol(options.tol, self.system.eps), options.max_steps)
+        found = found if frames is None else on_rows(frames.back, found)
+        return jnp.where(jnp.less(options.damping, 0), jnp.nan, both * found)
 
     def solve(self, b: Array, tol: ArrayLike, max_steps: ArrayLike | None) -> Array:
         """(dx, dy) for the right side b. It is NaN where x is not unique.
@@ -58,6 +65,7 @@ class Tangents:
         most = jnp.where(size != 0, 2**30 if max_steps is None else max_steps, 0)
         u, left = system.solve(self.factor, b, goal / penalty_parameter, 1.0, most)
 
+        u = join(system.changes(u))
         dx, dy = system.halves(jnp.abs(u))
         (dual_residual, primal_residual, terms, multipliers, length), (energy, square) = gauged(
             [*system.halves(jnp.abs(left)), system.hessian.entries * dx, dy, dx],
@@ -69,6 +77,9 @@ class Tangents:
         )
         flat = (jnp.abs(energy) <= eps**0.5 * curvature * square) & self.may_be_flat
         failed = (failed & (flat | (max_steps is not None))) | (eps * terms > 0.03)
+        if not system.has_factor:  # The iteration may have ended far from any solution.
+            error = peak(system.changes(system.approximate(self.factor, left))[0])
+            failed |= ~(error <= goal**0.45 * jnp.maximum(length, eps**0.25))
         at_odds = curvature * (primal_residual - eps**0.5 * length) > 4 * goal
         at_odds &= primal_residual * size < 10 * bottom
         return jnp.where((failed | (at_odds & ~is_entry)) & (size != 0), jnp.nan, size * u)
@@ -98,35 +109,12 @@ def tangent(
         units.columns * primal_diagonal * units.columns,
         units.rows * dual_diagonal * units.rows,
     )
-    hessian, sides = program.near(x / units.columns).hessian, program.sides
-    tol = tangent_tol(options.tol, program.eps)
-    both = join(units)
-
-    def solve(sides: Sides, dual_diagonal: Array, b: Array) -> Array:
-        tangents = Tangents(KKTSystem.of(hessian, sides, diagonals[0], dual_diagonal), scales)
-        return tangents.solve(b, tol, options.max_steps)
-
-    if pair is None:
-        found = solve(sides, diagonals[1], both * b)
-    else:
-        # The cones' rows come multiplied by 1 - b, and their multipliers are to be divided by it.
-        slacks, multipliers, balance = (
-            pair.slacks * units.rows,
-            pair.multipliers / units.rows,
-            1 / scales.penalty,
-        )
-        frames = Frames(sides.cones, slacks, slacks, multipliers, balance, jnp.array(pair.on_face))
-        dual_diagonal = jnp.where(sides.conic[: sides.count], frames.dual_diagonal, diagonals[1])
-        undone = jnp.where(
-            pair.on_face & (frames.dual_diagonal < jnp.inf),
-            1 + frames.dual_diagonal * scales.penalty,
-            1,
-        )
-        on_rows = lambda change, u: join([u[: len(x)], change(u[len(x) :])])
-        found = solve(
-            sides.turned(frames),
-            dual_diagonal,
-            on_rows(lambda v: undone * frames.into(v), both * b),
-        )
-        found = on_rows(lambda v: frames.back(undone * v), found)
-    return jnp.where(jnp.less(options.damping, 0), jnp.nan, both * found)
+    hessian, sides, frames = program.near(x / units.columns).hessian, program.sides, None
+    if pair is not None:
+        slacks, multipliers = pair.slacks * units.rows, pair.multipliers / units.rows
+        on_face = jnp.array(pair.on_face)
+        frames = Frames(sides.cones, slacks, slacks, multipliers, 1 / scales.penalty, on_face)
+        of_rows = jnp.where(sides.conic[: sides.count], frames.dual_diagonal, diagonals[1])
+        sides, diagonals = sides.turned(frames), (diagonals[0], of_rows)
+    system = KKTSystem.of(hessian, sides, *diagonals)
+    return Tangents(system, scales).in_units(units, b, options, frames)

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpgd._engine.primal_dual.proxes.merit import MeritModel
 from jaxpgd._engine.primal_dual.proxes.rule import Merit, Move, TestedPoint
-from jaxpgd._engine.primal_dual.proxes.search import SWAMPED, Arc
-from jaxpgd._engine.primal_dual.proxes.system import ReducedSystem, has_kinks
+from jaxpgd._engine.primal_dual.proxes.search import Arc
 from jaxpgd._engine.settings import ROUNDING
 from jaxpgd._linalg.conjugate_gradients import FIRST_MOVE
-from jaxpgd._linalg.vectors import divide, dot
+from jaxpgd._linalg.vectors import dot
 
 _DEPTH = 1e-4  # to which the step is solved for, to test a point
 _FORCING = 0.1  # and for a step without a factor
@@ -36,31 +36,26 @@ class Outcome(NamedTuple):
 def merit_newton_step(at: TestedPoint, merit: Merit) -> tuple[Move, Outcome]:
     """The step. If the point is `testing`, it is solved for to the last digit."""
     model, local, scaling, eps = at.model, at.local, at.scaling, at.model.eps
-    rows = local.image, merit.anchor, (at.found.point, at.found.y)
-    sharpness = jnp.minimum(divide(SWAMPED * eps, at.found.error, 1), 1)
-    sharpness *= not has_kinks(model.terms.first)
-    system = ReducedSystem(model, local, scaling, *rows, merit.weights, merit.damping, sharpness)
-    slope = system.slope
+    near = MeritModel(at, merit)
+    slope = near.slope
 
     # Products can tell a curvature far below the damping that the factor needs.
-    unshifted = at.testing & (system.damping < eps**0.25) & model.dense
-    damping = jnp.where(unshifted, eps**1.5, system.damping)
+    unshifted = at.testing & (near.damping < eps**0.25) & model.dense
+    damping = jnp.where(unshifted, eps**1.5, near.damping)
     depth: ArrayLike
     if model.dense:
         depth, most = _DEPTH, jnp.where(at.testing, _REFINEMENTS, FIRST_MOVE)
     else:
         depth = jnp.where(at.testing, _DEPTH, _FORCING).astype(slope.dtype)
         most = jnp.where(at.testing, at.budget, _MOST_PRODUCTS)
-    solved = system.iterate(system.reduced(-slope), depth, jnp.where(at.wanted, most, 0), damping)
-    w = jnp.where(jnp.isfinite(solved.x), solved.x, 0)
-    d = system.J(w) - system.steps * slope
+    w, d, solved = near.newton(depth, jnp.where(at.wanted, most, 0), damping)
     decrement = -dot(slope, d) / 2
 
-    arc = Arc(at, merit, system, w, d)
+    arc = Arc(at, merit, near, w, d)
     end, trials = arc.search()
     share, rise, last_slope = end.sample
     # The linearised estimate is free of the second-order error, which large weights magnify.
-    predicted = system.estimate + system.penalised(local.push(d))
+    predicted = near.estimate + near.penalised(local.push(d))
     y = model.subgradient(
         end.point, local.y + share * (predicted - local.y), scaling.penalty_parameter
     )[1]
@@ -74,5 +69,5 @@ def merit_newton_step(at: TestedPoint, merit: Merit) -> tuple[Move, Outcome]:
     energies = (share * energy for energy in (2 * decrement, decrease_noise, curvature_noise))
     y = jnp.where(end.good, y, local.y)
     move = Move(end.x, y, share, gain, solved.products + trials, *energies)
-    needed = jnp.where(solved.flat, 8 * jnp.maximum(system.damping, eps**0.25), system.damping)
+    needed = jnp.where(solved.flat, 8 * jnp.maximum(near.damping, eps**0.25), near.damping)
     return move, Outcome(end.estimate, decrement, needed)

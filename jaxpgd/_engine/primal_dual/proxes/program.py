@@ -40,7 +40,7 @@ class OfProxes(Program):
                 lengths = jnp.maximum(near.push.terms(columns), jnp.abs(near.image) / at.size / 2)
                 rows = jnp.where(at.units > 0, at.units, _row_units(model, lengths))
         self.units, matrix = Units(columns, rows), scaled_map(near.push, near.pull, columns, rows)
-        self.sides = Sides(_equations(matrix, near.push(x) * rows))
+        self.sides = as_equations(matrix, near.push(x) * rows)
         self.lifting, self.curved = Lifting(self.sides.rows), np.ones(len(rows), bool)
         self.origin = self.near(x) if problem._quadratic else None
 
@@ -64,9 +64,7 @@ class OfProxes(Program):
 
     def near(self, v: Array) -> Local:
         near, columns = self.expansion, self.units.columns
-        matrix = scaled_map(near.hessian, near.hessian, columns, columns)
-        entries = columns * diagonal(near.hessian, columns) * columns
-        hessian = Hessian(matrix, abs(matrix), entries, jnp.array(False))
+        hessian = scaled_hessian(near.hessian, columns, diagonal(near.hessian, columns))
         return Local(near.value, near.gradient * columns, hessian)
 
     def distances(self, v: Array) -> tuple[Array, Array]:
@@ -74,6 +72,20 @@ class OfProxes(Program):
         known = jnp.where(model.terms.marked(lambda term: term.affine), self.units.rows, 0)
         violations = image - model.image_prox(image, jnp.zeros_like(image))
         return known * jnp.abs(image), known * jnp.abs(violations)
+
+
+def scaled_hessian(hessian: LinearMap, columns: Array, entries: Array) -> Hessian:
+    """The Hessian for the variable x / columns. `entries` stand for its diagonal."""
+    matrix, product = (
+        scaled_map(hessian, hessian, columns, columns),
+        lambda v: columns * hessian(columns * v),
+    )
+    return Hessian(matrix, abs(matrix), columns * entries * columns, jnp.array(False), product)
+
+
+def as_equations(matrix: object, right: Array) -> Sides:
+    """The sides of rows that are all equations."""
+    return Sides(_equations(matrix, right))
 
 
 def _within(model: TermProblem, x: Array) -> Array:

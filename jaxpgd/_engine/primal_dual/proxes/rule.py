@@ -7,7 +7,11 @@ from jax import Array
 
 from jaxpgd._engine.primal_dual.proxes.model import Expansion, TermProblem
 from jaxpgd._engine.primal_dual.proxes.scaling import Scaling
-from jaxpgd._engine.primal_dual.proxes.system import least_damping
+
+
+def least_damping(eps: float) -> float:
+    """The damping that keeps a direction without curvature from magnifying rounding errors."""
+    return eps**0.75
 
 
 class PointErrors(NamedTuple):

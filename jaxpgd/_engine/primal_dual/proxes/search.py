@@ -9,14 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpgd._engine.primal_dual.proxes.merit import SWAMPED, MeritModel
 from jaxpgd._engine.primal_dual.proxes.rule import Merit, TestedPoint
-from jaxpgd._engine.primal_dual.proxes.system import ReducedSystem
 from jaxpgd._engine.settings import ROUNDING
 from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.vectors import all_finite, divide, dot, select
 from jaxpgd._tracing.control_flow import while_loop
 
-SWAMPED = 100  # times the merit's rounding, which cancellation inside f may reach
 _LONGEST = 4  # step, beside the size of x
 _SUFFICIENT, _LEVELLED = 1e-4, 0.5  # Armijo's share of the forecast, and Wolfe's of the slope
 _TO_THE_EDGE, _NEAR = 0.9, 1e-3  # the share of the way after a setback, above this error
@@ -54,23 +53,21 @@ class _Bracket(NamedTuple):
 class Arc:
     """The points prox(x + t (w - s gradient) + t^2 turn, t s), for the solution w of a system."""
 
-    def __init__(
-        self, at: TestedPoint, merit: Merit, system: ReducedSystem, w: Array, d: Array
-    ) -> None:
-        self.at, self.merit, self.system, self.w = at, merit, system, w
+    def __init__(self, at: TestedPoint, merit: Merit, near: MeritModel, w: Array, d: Array) -> None:
+        self.at, self.merit, self.near, self.w = at, merit, near, w
         local, self.length = at.local, peak(d / at.scaling.sizes)
-        self.first = self._parts(local.value, local.x, system.point, system.estimate)
+        self.first = self._parts(local.value, local.x, near.point, near.estimate)
         rows = (
             jnp.abs(local.image) + local.push.terms(local.x) + jnp.abs(merit.anchor) / merit.weights
         )
-        terms = dot(jnp.abs(local.gradient), jnp.abs(local.x)) + dot(jnp.abs(system.estimate), rows)
+        terms = dot(jnp.abs(local.gradient), jnp.abs(local.x)) + dot(jnp.abs(near.estimate), rows)
         self.noise = ROUNDING * at.model.eps * (jnp.sum(jnp.abs(self.first)) + terms)
 
     def search(self) -> tuple[ArcPoint, Array]:
         """The best point that was found, or else x, and the number of trials."""
-        system, zero = self.system, jnp.zeros_like(self.noise)
+        near, zero = self.near, jnp.zeros_like(self.noise)
         origin, share = MeritSample(zero, zero, zero), _LONGEST / jnp.maximum(self.length, _LONGEST)
-        here = ArcPoint(self.at.local.x, system.point, system.estimate, origin, jnp.array(False))
+        here = ArcPoint(self.at.local.x, near.point, near.estimate, origin, jnp.array(False))
         start = _Bracket(here, origin, origin, share, 0 * self.w, jnp.int32(0), self.at.wanted)
         end = while_loop(lambda search: search.going, self._narrowed, start)
         return end.best, end.trials
@@ -97,8 +94,8 @@ class Arc:
 
     def _tried(self, t: Array, turn: Array) -> tuple[ArcPoint, Array, Array]:
         """The trial, the merit's slope towards it at x, and a better `turn` or else NaN."""
-        model, local, system, x = self.at.model, self.at.local, self.system, self.at.local.x
-        new = system.along(t * (self.w - system.steps * system.slope + t * turn), t)
+        model, local, near, x = self.at.model, self.at.local, self.near, self.at.local.x
+        new = near.along(t * (self.w - near.steps * near.slope + t * turn), t)
         # On an edge of g, such as a bound of 0, the rows may lose all their slope.
         wary = (self.at.setbacks > 0) & (self.at.found.error > _NEAR) & model.solving
         new = jnp.where(wary & model.terms.first._convex, x + _TO_THE_EDGE * (new - x), new)
@@ -107,10 +104,10 @@ class Arc:
         gradient += pull(estimate)
 
         rise, move = jnp.sum(self._parts(value, new, point, estimate) - self.first), new - x
-        before, after = (dot(g + system.normal, move) for g in (system.gradient, gradient))
+        before, after = (dot(g + near.normal, move) for g in (near.gradient, gradient))
         # Where rounding swamps the difference of the values, the slopes decide.
         noise_level, swamp = (
-            dot(system.estimate_noise, jnp.abs(image - local.image)) / 4,
+            dot(near.estimate_noise, jnp.abs(image - local.image)) / 4,
             SWAMPED * self.noise,
         )
         level = (after <= noise_level - 0.9 * before) & (-before < swamp)
@@ -122,8 +119,8 @@ class Arc:
 
         turn = jnp.full_like(x, jnp.nan)
         if model.dense and not model.terms.affine:
-            unforeseen = system.penalised(image - local.image - local.push(move))
-            turn = system.approximate(system.Jt(-local.pull(unforeseen))) / (t * t)
+            unforeseen = near.penalised(image - local.image - local.push(move))
+            turn = near.response(-local.pull(unforeseen)) / (t * t)
         return (
             ArcPoint(new, point, estimate, MeritSample(t, rise, after / t), good),
             before / t,

@@ -48,9 +48,9 @@ class Block:
             matrix += outer_products(sides.rows.matrix[first:].T, self.weights(most)[first:])
         return matrix
 
-    def reduced(self, matrix: Array) -> Array:
-        """For D: P' matrix P, with what the block has beside its `diagonal`."""
-        return matrix
+    def reduced(self, matrix: Array, diagonal: Array) -> tuple[Array, Array]:
+        """For D: the matrix and the diagonal for z, from those for x, which hold its `diagonal`."""
+        return matrix, diagonal
 
     def completed(self, z: Array, residual: Callable[[], Array]) -> Array:
         """For D: z, and the part of it that takes up the `residual` without a change in x."""
@@ -89,18 +89,16 @@ class ProxBlock(Block):
         assert self.gram is not None
         return matrix + self.gram
 
-    def reduced(self, matrix: Array) -> Array:
-        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    def reduced(self, matrix: Array, diagonal: Array) -> tuple[Array, Array]:
         if self.is_diagonal:
             free = self.jacobian(jnp.ones_like(self.steps))
             own = (free + self.filling) * (1 - free) / self.steps
-            return free[:, None] * matrix * free[None] + identity * own[None]
-        identity += jnp.zeros_like(self.steps)[None]
-        own, gathered = (
-            jax.vmap(lambda z: self.times(z, self.change(z)))(identity),
-            jax.vmap(self.gathered),
-        )
-        return gathered(gathered(matrix).T + own) + self.filling * own
+            return free[:, None] * matrix * free[None], free * diagonal * free + own
+        # P is oblique. Were the diagonal added for z, then z would gain a part that P hides.
+        identity = jnp.eye(len(matrix), dtype=matrix.dtype) + jnp.zeros_like(self.steps)[None]
+        own = jax.vmap(lambda z: self.times(z, self.change(z)))(identity)
+        gathered, matrix = jax.vmap(self.gathered), matrix + identity * diagonal[None]
+        return gathered(gathered(matrix).T + own) + self.filling * own, 0 * diagonal
 
     def completed(self, z: Array, residual: Callable[[], Array]) -> Array:
         left = residual()

@@ -8,7 +8,6 @@ no care of their own, and a factor need not be accurate.
 """
 
 import copy
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -136,16 +135,21 @@ class OnEntries(KKTSystem):
         return other
 
     def factor(self, scales: Scales) -> tuple[Array, Array]:
-        return self._factoring(scales)(scales.damping)
+        diagonal, max_weight = self._regularised(scales, _DENSE)
+        own = 0 if self.hessian.is_diagonal else self.hessian.matrix
+        whole = jnp.where(
+            self.hessian.distance, jnp.zeros((len(diagonal),) * 2, diagonal.dtype), own
+        )
+        parts = self.primal.reduced(self.dual.add_gram(whole, self.sides, max_weight), diagonal)
+        return self._cholesky(*parts, self.primal.kept), self.dual.weights(max_weight)
 
     def convexified(self, scales: Scales) -> tuple[tuple[Array, Array], Array]:
         """A factor, and the damping that it took: that of `scales`, or as much more as it needs."""
-        factor = self._factoring(scales)
 
         def attempt(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
             _, last, k = carry
             damping = jnp.where(k == 0, last, _SHIFT * jnp.maximum(last, self.eps**0.25))
-            found = factor(damping)
+            found = self.factor(scales._replace(damping=damping))
             return found, damping, jnp.where(is_definite(found[0]), _MOST_SHIFTS, k + 1)
 
         start = self.blank(self.sides, 0 * scales.damping), scales.damping, jnp.int32(0)
@@ -182,8 +186,8 @@ class OnEntries(KKTSystem):
 
         def product(z: Array) -> Array:
             own = primal.times(z, dx := primal.change(z))
-            image = primal.gathered(self.eliminated(factor, dx) + own)
-            return image + primal.filling * own + damping * z
+            image = primal.gathered(self.eliminated(factor, dx) + damping * dx + own)
+            return image + primal.filling * own
 
         found = conjugate_gradients(product, b, lambda r: self.precondition(factor, r), depth, most)
         # Where the first direction has no curvature, the preconditioner sets its length.
@@ -192,19 +196,6 @@ class OnEntries(KKTSystem):
 
     def _inverse(self, factor: tuple[Array, Array], b: Array) -> Array:
         return self.precondition(factor, b)
-
-    def _factoring(self, scales: Scales) -> Callable[[Array], tuple[Array, Array]]:
-        """The factor as a function of the damping."""
-        max_weight, size = self._regularised(scales, _DENSE)[1], self.sides.size
-        own = 0 if self.hessian.is_diagonal else self.hessian.matrix
-        whole = jnp.where(self.hessian.distance, jnp.zeros((size, size), max_weight.dtype), own)
-        whole = self.primal.reduced(self.dual.add_gram(whole, self.sides, max_weight))
-
-        def factor(damping: Array) -> tuple[Array, Array]:
-            diagonal = self._regularised(scales._replace(damping=damping), _DENSE)[0]
-            return self._cholesky(whole, diagonal, self.primal.kept), self.dual.weights(max_weight)
-
-        return factor
 
 
 class ByProducts(OnEntries):

@@ -159,6 +159,13 @@ class Penalty(Module):
         """Steps that the prox accepts, one per entry and at most these, if it is `_scalable`."""
         return steps
 
+    def _evened(self, values: Array, by: Callable[[Array], Array]) -> Array:
+        """For each group of entries that the prox mixes, one number `by` all of their values.
+
+        The result broadcasts to the values. The prox accepts it as its steps.
+        """
+        return values if self._separable or not values.size else by(values)
+
     # The facts.
 
     _traits: ClassVar[Trait] = Trait(0)
@@ -319,6 +326,11 @@ def sum_of(*terms: Penalty) -> Penalty:
 def is_operator(value: Any) -> bool:
     """Whether `value` is a penalty or a set."""
     return isinstance(value, Penalty)
+
+
+def shared_steps(op: Penalty, steps: Array) -> Array:
+    """Steps for each entry that are `_evened` already, in the form that the prox accepts."""
+    return op._evened(steps, lambda alike: alike.ravel()[0])
 
 
 def cold_prox(prepared: Penalty, x: Array, step: Array) -> Array:

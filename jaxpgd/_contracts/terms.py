@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 from jaxpgd._base.layout import Layout, is_array
 from jaxpgd._base.module import Module, PyTree, static
 from jaxpgd._base.sparse import is_sparse
-from jaxpgd._contracts.operator import Penalty, Set, cold_prox, sum_of
+from jaxpgd._contracts.operator import Penalty, Set, cold_prox, shared_steps, sum_of
 from jaxpgd._linalg.probes import probes
 from jaxpgd._linalg.sparse.matrix import SparseMatrix
 from jaxpgd._linalg.vectors import largest, matmul, stack
@@ -240,12 +240,12 @@ class Terms(Parts):
     def fitted(self, primal_weights: Array, by: Callable[[Array], Array]) -> Array:
         """A diagonal metric in which g has a prox. If only one number will do, it is `by` all."""
         if not self.is_scalable:
-            return _evened(self.first, primal_weights, by)
+            return _evened(self.first, primal_weights.reshape(self.layout.shape), by).ravel()
         return 1 / self.first._fit_steps(1 / primal_weights.reshape(self.layout.shape)).ravel()
 
     def evened(self, entries: Array) -> Array:
         """A size for each entry of x. If the prox of g mixes them as they are, the largest."""
-        return entries if self.is_scalable else _evened(self.first, entries, jnp.max)
+        return entries if self.is_scalable else self.fitted(entries, jnp.max)
 
     def evened_rows(self, rows: Array, by: Callable[[Array], Array]) -> Array:
         """A number for each row. Where a term's prox mixes its rows, they share one, `by` all."""
@@ -286,7 +286,7 @@ class Terms(Parts):
             return v
         if op is self.first and self.is_scalable:
             return cold_prox(op, v, steps)
-        return cold_prox(op, v, self.weight * (steps if op._separable else steps.ravel()[0]))
+        return cold_prox(op, v, self.weight * shared_steps(op, steps))
 
 
 def joined(blocks: Sequence[Array]) -> Array:
@@ -295,6 +295,4 @@ def joined(blocks: Sequence[Array]) -> Array:
 
 
 def _evened(op: Penalty, values: Array, by: Callable[[Array], Array]) -> Array:
-    return (
-        values if op._separable or not values.size else jnp.broadcast_to(by(values), values.shape)
-    )
+    return jnp.broadcast_to(op._evened(values, by), values.shape)

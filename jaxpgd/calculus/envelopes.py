@@ -69,7 +69,7 @@ class Distance(_Finite):
 
     weight: PyTree = scalar(default=1.0)
 
-    _separable = False
+    _separable, _evened = False, Penalty._evened
 
     def _requirements(self) -> Requirements:
         return weight_requirements(self.weight)

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from jax import Array
 from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import PyTree, static
 from jaxpgd._contracts.everywhere import Everywhere
-from jaxpgd._contracts.operator import Penalty, Set, is_operator
+from jaxpgd._contracts.operator import Penalty, Set, is_operator, shared_steps
 from jaxpgd._contracts.plain_functions import as_set
 from jaxpgd._linalg.vectors import stack
 
@@ -85,6 +85,12 @@ class CartesianProduct(Penalty):
         return None if None in kinds else "orthant" if "orthant" in kinds else "simplex"
 
 
+def prox_of_a_part(op: Penalty, x: Array, step: Array, warm: PyTree) -> tuple[Array, PyTree]:
+    """`op._prox_from`, for its share of the whole's steps."""
+    plain = jnp.ndim(step) == 0 or op._scalable
+    return op._prox_from(x, step if plain else shared_steps(op, step), warm)
+
+
 class Blocks(CartesianProduct):
     """Operators on consecutive blocks of a packed vector."""
 
@@ -110,8 +116,12 @@ class Blocks(CartesianProduct):
 
     def _prox_from(self, x: Array, step: Array, warm: PyTree) -> tuple[Array, PyTree]:
         steps = self._split(step, shared=True)
-        results = [op._prox_from(*own) for op, *own in self._pairs(x, steps, warm)]
+        results = [prox_of_a_part(*own) for own in self._pairs(x, steps, warm)]
         return _join([block for block, _ in results], x), [state for _, state in results]
+
+    def _evened(self, values: Array, by: Callable[[Array], Array]) -> Array:
+        pairs = self._pairs(values)
+        return _join([jnp.broadcast_to(op._evened(v, by), v.shape) for op, v in pairs], values)
 
     def _fit_steps(self, steps: Array) -> Array:
         return _join([op._fit_steps(block) for op, block in self._pairs(steps)], steps)

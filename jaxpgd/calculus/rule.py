@@ -30,6 +30,9 @@ class Rule(Penalty):
         own_domain = type(self)._contains is not Rule._contains
         return isinstance(self, Set) or own_domain or self.op._restricts
 
+    def _evened(self, values: Array, by: Callable[[Array], Array]) -> Array:
+        return self.op._evened(values, by)
+
     def _inner(self, x: Array) -> Array:
         """The point at which `op` is evaluated."""
         return x

@@ -16,7 +16,7 @@ from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import PyTree, static
 from jaxpgd._contracts.operator import Penalty, Set, numeric_fields
 from jaxpgd._contracts.plain_functions import as_set
-from jaxpgd.calculus.leaves import CartesianProduct, per_leaf
+from jaxpgd.calculus.leaves import CartesianProduct, per_leaf, prox_of_a_part
 
 
 @overload
@@ -101,6 +101,11 @@ class Slicing:
         """The shape of the grid of slices."""
         return tuple(n for a, n in enumerate(self.shape) if a not in self.axes)
 
+    @property
+    def one_each(self) -> tuple[int, ...]:
+        """The shape that broadcasts one number to each slice."""
+        return tuple(1 if a in self.axes else n for a, n in enumerate(self.shape))
+
     def split(self, x: ArrayLike) -> Array:
         """The slices of `x`, along the first axis."""
         moved = jnp.moveaxis(jnp.broadcast_to(x, self.shape), self.axes, range(-len(self.axes), 0))
@@ -128,6 +133,17 @@ class Sliced(CartesianProduct):
     def _split(self, value: Array) -> Array:
         return self.slices.split(value) if jnp.ndim(value) else value
 
+    def _evened(self, values: Array, by: Callable[[Array], Array]) -> Array:
+        if self._separable or not values.size:
+            return values
+        slices, stack = (
+            self.slices,
+            self._each(lambda op, v: op._evened(v, by), self.slices.split(values)),
+        )
+        if stack.ndim == 1:
+            return stack.reshape(slices.one_each)
+        return slices.join(jnp.broadcast_to(stack, (len(stack), *slices.inner)))
+
     def _fit_steps(self, steps: Array) -> Array:
         fit = lambda op, steps: op._fit_steps(steps)
         return self.slices.join(self._each(fit, self.slices.split(steps)))
@@ -142,8 +158,8 @@ class Sliced(CartesianProduct):
         return self._each(lambda op, x: op._start(x), self.slices.split(x))
 
     def _prox_from(self, x: Array, step: Array, warm: PyTree) -> tuple[Array, PyTree]:
-        prox = lambda op, *args: op._prox_from(*args)
-        stack, warm = self._each(prox, self.slices.split(x), self._split(step), warm)
+        step = step.ravel() if jnp.shape(step) == self.slices.one_each else self._split(step)
+        stack, warm = self._each(prox_of_a_part, self.slices.split(x), step, warm)
         return self.slices.join(stack), warm
 
     def _entropic(self, log_x: Array) -> Array:

@@ -161,7 +161,7 @@ class _Mapped(Rule):
     map: Callable[[Array], Array]
     orthonormal: Any = None  # known once prepared
 
-    _separable = False
+    _separable, _evened = False, Penalty._evened
 
     def __post_init__(self) -> None:
         """The map's leaves keep their own dtypes."""

@@ -34,7 +34,7 @@ _DENSE = 0.6, 0.45
 _SPARSE = {64: (0.5, 0.5), 32: (0.7, 0.7)}
 _ROUNDING = 8  # of a diagonal entry, in eps
 _MOST_SHIFTS, _SHIFT = 40, 8  # each this many times the last
-_DEPTH = 1e-3  # to which conjugate gradients solve, where they stand in for a factor
+_DEPTH = 1e-4  # to which conjugate gradients solve, where they stand in for a factor
 
 
 class Scales(NamedTuple):

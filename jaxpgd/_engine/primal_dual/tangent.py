@@ -79,7 +79,8 @@ class Tangents:
         failed = (failed & (flat | (max_steps is not None))) | (eps * terms > 0.03)
         if not system.has_factor:  # The iteration may have ended far from any solution.
             error = peak(system.changes(system.approximate(self.factor, left))[0])
-            failed |= ~(error <= goal**0.45 * jnp.maximum(length, eps**0.25))
+            met = jnp.maximum(dual_residual, primal_residual) <= 4 * goal
+            failed |= ~(met | (error <= goal**0.45 * jnp.maximum(length, eps**0.25)))
         at_odds = curvature * (primal_residual - eps**0.5 * length) > 4 * goal
         at_odds &= primal_residual * size < 10 * bottom
         return jnp.where((failed | (at_odds & ~is_entry)) & (size != 0), jnp.nan, size * u)

@@ -8,14 +8,13 @@ import jax
 from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.curvature import FORMED_SIZE
 from jaxpgd._engine.primal_dual.barriers.semidefinite import Semidefinite
+from jaxpgd._linalg.sparse import worth
 from jaxpgd._tracing.rewrites.degree import degree
 from jaxpgd._tracing.rewrites.sparsity import Unreadable
 from jaxpgd.calculus.conic_terms import ConicTerms
 
-_CHEAP_WORK = 3e7  # operations for a dense factor, up to which the host is not worth a call
-_DEAR_WORK = 4e8
+_DEAR_WORK = 4e8  # operations for a dense factor
 _MOST_ENTRIES = 2**25  # of dense rows
-_THIN = 8  # times fewer links than a dense matrix has entries
 _LARGEST_BLOCK = 24**2  # of a semidefinite cone, which is dense in a sparse factor
 
 
@@ -28,10 +27,10 @@ def with_a_factor(
         return None  # It is likely an image, for which first-order steps are quicker.
     size = problem._layout.size * (1 if rows.l1 is None else 2) + rows.soft.stop - rows.soft.start
     count, blocks = len(rows.right), [c.size for c in rows.cones if isinstance(c, Semidefinite)]
-    work = size**2 * (size / 3 + count)
-    if work > _CHEAP_WORK and max(blocks, default=0) <= _LARGEST_BLOCK and may_call():
+    work = worth.dense_work(size, count)
+    if worth.is_large(size, count) and max(blocks, default=0) <= _LARGEST_BLOCK and may_call():
         sparse = terms._replace(sparse=True)
-        if _THIN * _links(sparse) <= size * max(count, size):
+        if worth.is_thin(_links(sparse), size, count):
             return sparse
     if size in blocks and work > _DEAR_WORK and convex and degree(problem._objective) == 2:
         return None  # So they are for a large matrix that is to be near another.

@@ -11,7 +11,7 @@ from jaxpgd._linalg.reductions import line_totals, peak, total, totals
 from jaxpgd._linalg.small import applied, times
 from jaxpgd._linalg.sparse.chain import Chain, least_weight
 from jaxpgd._linalg.sparse.matrix import AnyMatrix, SparseMatrix
-from jaxpgd._linalg.vectors import divide, norm, power_of_two, rough_log
+from jaxpgd._linalg.vectors import divide, power_of_two, rough_log
 from jaxpgd._tracing.control_flow import while_loop
 
 _TRUST = 0.25  # the weight of the Hessian's word on a column, beside that of all its entries
@@ -51,8 +51,7 @@ def equilibrate(
         logarithms, jacobi + share * total(jnp.where(curved, logarithms - jacobi, 0))
     )
     units = power_of_two(jnp.exp(jnp.where(curved, capped, logarithms) + 0.35))
-    lengths = applied(abs(matrix), units) * lax.rsqrt(jnp.maximum(entries.of_rows[0], 1))
-    return Units(units, of_rows(lengths))
+    return Units(units, of_rows(entries.lengths(units)))
 
 
 def by_influence(diagonal: Array, matrix: AnyMatrix, of_rows: Callable[[Array], Array]) -> Units:
@@ -74,12 +73,8 @@ def levelled(lengths: Array, power: int = 1) -> Array:
 
 def of_the_rows(matrix: AnyMatrix) -> Units:
     """Units that leave x as it is, and give each row about the length 1."""
-    if isinstance(matrix, SparseMatrix):
-        counts = matrix.holding(jnp.abs(jnp.sign(matrix.data))).sum(1)
-        lengths = abs(matrix).sum(1) * lax.rsqrt(jnp.maximum(counts, 1))
-    else:
-        lengths = jax.vmap(norm)(matrix)
-    return Units(jnp.ones(matrix.shape[1], matrix.dtype), 1 / rounded_lengths(lengths))
+    ones = jnp.ones(matrix.shape[1], matrix.dtype)
+    return Units(ones, 1 / rounded_lengths(_Entries(matrix, False).lengths(ones)))
 
 
 def rounded_lengths(lengths: Array) -> Array:
@@ -104,6 +99,7 @@ class _Entries:
     """
 
     def __init__(self, matrix: AnyMatrix, every: bool) -> None:
+        self.matrix = matrix
         if isinstance(matrix, Chain):
             self._of_paths(matrix)
             return
@@ -120,6 +116,10 @@ class _Entries:
             [matrix.holding(v).sum(axis) for v in both] if sparse else line_totals(both, axis)
         )
         self.of_columns, self.of_rows = of_lines(0), of_lines(1)
+
+    def lengths(self, columns: Array) -> Array:
+        """About the length of each row, with these factors on the columns. Nothing is squared."""
+        return applied(abs(self.matrix), columns) * lax.rsqrt(jnp.maximum(self.of_rows[0], 1))
 
     def _of_paths(self, chain: Chain) -> None:
         """Each path counts as an entry. The product rule adds up the logarithms along it."""

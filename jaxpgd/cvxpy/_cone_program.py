@@ -10,12 +10,10 @@ import scipy.sparse
 from jax import Array
 
 from jaxpgd import calculus, sets
+from jaxpgd._linalg.sparse import worth
 from jaxpgd._linalg.vectors import dot, matmul
 from jaxpgd.cvxpy._canonical import Canonical, ConeSizes
 from jaxpgd.cvxpy._maps import Pattern, Submatrix, Vector, product
-
-_CHEAP_WORK = 3e7  # operations for a dense factor, up to which the matrices are dense
-_THIN = 8  # as they are unless they have this many times fewer entries
 
 
 class _Stack(NamedTuple):
@@ -34,8 +32,7 @@ class ConeProgram:
         self.size, self.count = size, count = form.variables.shape[1], form.duals.shape[1]
         rows, square = Pattern(form.rows, count), Pattern(form.quadratic, size)
         entries = len(rows.rows) + len(square.rows)
-        large = size**2 * (size / 3 + count) > _CHEAP_WORK
-        sparse = large and _THIN * entries <= size * max(size, count)
+        sparse = worth.is_large(size, count) and worth.is_thin(entries, size, count)
         matrix = lambda at, pattern=rows: Submatrix(pattern, at, size, sizes, sparse)
 
         self.quadratic = matrix(np.arange(size), square) if len(square.rows) else None

@@ -1,4 +1,4 @@
-"""Thousands of programs with every kind of cone, by the default method: no count of faults rises.
+"""Thousands of programs with every cone, by barriers and by proxes: no count of faults rises.
 
 The test takes the first 250 of each kind. `python -m tests.sweeps.test_cones` takes all, and prints
 the counts beside the floor. With `--lower` it also lowers the floor to the counts below it.
@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxpgd
-from jaxpgd import Status, calculus, sets
+from jaxpgd import Status, calculus, methods, sets
 from tests.sweeps import floors
 from tests.sweeps.cone_problems import COUNT, EXPONENT, KINDS, N, instances
 
@@ -23,6 +23,9 @@ MAX_STEPS = 120  # A batch waits for its slowest problem. To need more than this
 WEIGHTS = np.random.default_rng(0).normal(size=N)
 # Of the value and the cones; of a smooth x, and of its gradient; and of any other x that is unique.
 TOLERANCES = {"float64": (1e-8, 1e-8, 1e-6, 1e-3), "float32": (1e-4, 1e-2, 1e-2, 1e-1)}
+SWEEPS = [(dtype, by_proxes) for by_proxes in (False, True) for dtype in TOLERANCES]
+# A prox can't balance the rows within a cone, and its steps need hundreds to run out along a ray.
+BY_PROXES = [kind for kind in KINDS if kind not in ("congruent", "unbounded")]
 
 
 def region(A, b):
@@ -40,11 +43,13 @@ def region(A, b):
 
 
 @functools.partial(jax.jit, compiler_options=floors.OPTIMISED)
-@jax.vmap
-def solve(Q, q, A, b, weights):
+@functools.partial(jax.vmap, in_axes=(None, 0, 0, 0, 0, 0))
+def solve(method, Q, q, A, b, weights):
     def loss(q, b):
         fun = lambda x: x @ Q @ x / 2 + q @ x
-        found = jaxpgd.minimize(fun, 0 * q, constraint=region(A, b), max_steps=MAX_STEPS)
+        found = jaxpgd.minimize(
+            fun, 0 * q, constraint=region(A, b), method=method, max_steps=MAX_STEPS
+        )
         return weights @ found.x, (found.status, found.x, found.steps)
 
     gradients, found = jax.grad(loss, (0, 1), has_aux=True)(q, b)
@@ -92,23 +97,24 @@ def fault(p, dtype, status, x, steps, in_q, in_b):
     return None if error <= of_gradient * (np.abs(found) @ np.abs(change) + 1) else "bad gradients"
 
 
-def results(batch, dtype):
+def results(batch, dtype, method=None):
     programs = map(np.stack, zip(*(i.posed(dtype) for i in batch), strict=True))
     weights = np.stack([WEIGHTS / i.units for i in batch]).astype(dtype)
     with jax.enable_x64(dtype == "float64"):
-        return list(zip(*jax.device_get(solve(*programs, weights)), strict=True))
+        return list(zip(*jax.device_get(solve(method, *programs, weights)), strict=True))
 
 
-def sweep(dtype, count=COUNT, kinds=KINDS):
-    for kind in kinds:
-        pairs = zip(batch := instances(kind, count), results(batch, dtype), strict=True)
-        yield f"{dtype} {kind}", [fault(instance, dtype, *found) for instance, found in pairs]
+def sweep(dtype, by_proxes, count=COUNT):
+    method, name = (methods.AugmentedLagrangian(), "by proxes, ") if by_proxes else (None, "")
+    for kind in BY_PROXES if by_proxes else KINDS:
+        pairs = zip(batch := instances(kind, count), results(batch, dtype, method), strict=True)
+        yield f"{dtype} {name}{kind}", [fault(instance, dtype, *found) for instance, found in pairs]
 
 
-@pytest.mark.parametrize("dtype", TOLERANCES)
-def test_no_count_exceeds_its_floor(dtype):
-    floors.check(FLOOR, sweep(dtype, 250))
+@pytest.mark.parametrize(("dtype", "by_proxes"), SWEEPS)
+def test_no_count_exceeds_its_floor(dtype, by_proxes):
+    floors.check(FLOOR, sweep(dtype, by_proxes, 250))
 
 
 if __name__ == "__main__":
-    floors.main(__doc__, FLOOR, (row for dtype in TOLERANCES for row in sweep(dtype)))
+    floors.main(__doc__, FLOOR, (row for own in SWEEPS for row in sweep(*own)))

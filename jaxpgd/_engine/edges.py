@@ -13,7 +13,6 @@ from jaxpgd._linalg.probes import probe_row
 from jaxpgd._linalg.reductions import peaks
 
 MOST_RETREATS = 40
-_SPREADS = 8  # that the scattered points cycle through, each a quarter of the last
 
 
 class Fallback(NamedTuple):
@@ -27,7 +26,7 @@ class Fallback(NamedTuple):
         """The next point to project: near the origin or near the start, in turn."""
         x, k = self.x, self.retreats
         (size,) = peaks(x)
-        spread = jnp.where(size > 0, size, 1) * 0.25 ** (k // 2 % _SPREADS).astype(x.dtype)
+        spread = jnp.where(size > 0, size, 1)
         noise = probe_row(k, x.size, x.dtype)
         # The first is positive and nearly even, which suits an orthant and a simplex.
         even = 1 + noise / (4 * max(x.size, 1))

@@ -16,34 +16,27 @@ CANCELLATION = 32  # of a sum whose terms may cancel
 JITTER = 4  # a change in x that renews the rounding errors of f, and is itself no more than one
 SLOPE_ROUNDING = 2  # of a gradient along one direction, where the entries' errors partly cancel
 FAINT = 24  # a curvature, beside the largest, that the rounding of x can cause or cancel
-AT_REST = 100  # a method's step that is this short is all rounding
 
 # The residual.
 LENIENCY = 4  # how far an estimate of |H| |x| may be off, which is forgiven once progress stops
-ESTIMATE_MARGIN = 8  # by which a method's own estimate should beat `tol` before x is tested
 
 # The Newton step of the test. Without a factor, a part of the gradient that is smaller than
 # `DEPTH` stays unseen, and each further digit costs as many products again.
 DEPTH = 3e-5  # the reduction of the linear residual, at the default `tol`
-SOFT = 0.03  # a curvature, beside the largest, below which that goal shrinks in proportion
 LEAST_PRODUCTS, MOST_PRODUCTS = 128, 1000  # between them, it gets as many as the solve took
 
 # An objective that rounding hides.
 SAFETY = 10  # the factor on an error that was measured by one sample
 HIDDEN_SHARE = 0.01  # of a quadratic's fall, which a flat direction may hide and still pass
 SLIDE = 0.25  # a Newton step, beside x, that is too long to lead to a minimum nearby
-GROWN = 4  # the factor by which x outgrows its start on a run along a flat direction
 
 # Progress.
 PROGRESS = 0.9  # the factor by which a residual or an error must beat its record
 EDGE_GROWTH = 2  # of an entry in one Newton step, and of its metric, on the way from a steep edge
-FAR = 100  # Newton steps: a slope that lasts so long is no noise, even if no value shows it
 PATIENCE = 3  # tests in a row without progress, after steps that have come to rest
 NEWTON_PATIENCE = 6  # the same after Newton steps, which damping may still rescue
 MAX_REJECTIONS = 100  # trials in a row, by which any adaptive step has underflowed
-NOISE = 3  # standard deviations of a noisy f, within which a fall is no progress
 NOISIEST = 0.1  # the largest residual that noise is blamed for
-NEAR_NOISE = 30  # times the gradient's noise: where steps that take it for curvature collapse
 
 
 class Settings(Module):

@@ -67,12 +67,10 @@ def conjugate_gradients(
     precondition: Product,
     reduction: ArrayLike,
     max_steps: ArrayLike,
-    soft: ArrayLike | None = None,
 ) -> KrylovResult:
     """Reduce the residual by the factor `reduction`, for an M whose norm is about 1 or more.
 
-    A residual bounds the error only in proportion to the least curvature. So after a curvature
-    below `soft`, the goal shrinks in that proportion. There is no derivative.
+    There is no derivative.
     """
     scale, eps = total(jnp.abs(b)), float(jnp.finfo(b.dtype).eps)
 
@@ -92,8 +90,7 @@ def conjugate_gradients(
 
         share = jnp.where(moves, alignment * inverse, 0)
         residual, largest = s.residual - share * image, jnp.fmax(s.largest_radius, radius)
-        excess = 1 if soft is None else jnp.maximum(soft * largest, 1)
-        met = ~(total(jnp.abs(residual)) * excess > reduction)
+        met = ~(total(jnp.abs(residual)) > reduction)
         repeats = jnp.where(moves, jnp.where(met, _MET, 0), s.repeats + 1)
         return _CgState(
             s.x + share * multiple * direction,

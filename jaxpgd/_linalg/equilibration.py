@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpgd._linalg.linear_maps import Products
 from jaxpgd._linalg.reductions import line_totals, peak, total, totals
 from jaxpgd._linalg.small import applied, times
 from jaxpgd._linalg.sparse.chain import Chain, least_weight
@@ -28,7 +29,7 @@ class Units(NamedTuple):
 
 def equilibrate(
     diagonal: Array,
-    matrix: AnyMatrix,
+    matrix: AnyMatrix | Products,
     of_rows: Callable[[Array], Array],
     *,
     every: bool = False,
@@ -40,30 +41,18 @@ def equilibrate(
     `of_rows` gives the units of rows from their lengths. With `every`,
     an entry counts however small it is.
     """
+    entries = _Probed(matrix, of_rows) if isinstance(matrix, Products) else _Entries(matrix, every)
     curved = diagonal != 0
     jacobi = -jnp.log(jnp.where(curved, diagonal, 1)) / 2
     share = 1 / jnp.maximum((sums := totals(jacobi, curved.astype(jacobi.dtype)))[1], 1)
     jacobi -= share * sums[0]
     start = jnp.where(curved, jacobi, 0)
-    entries = _Entries(matrix, every)
-    logarithms = _geometric(entries, start, curved)
+    logarithms = entries.logarithms(start, curved)
     capped = jnp.minimum(
         logarithms, jacobi + share * total(jnp.where(curved, logarithms - jacobi, 0))
     )
     units = power_of_two(jnp.exp(jnp.where(curved, capped, logarithms) + 0.35))
     return Units(units, of_rows(entries.lengths(units)))
-
-
-def by_influence(diagonal: Array, matrix: AnyMatrix, of_rows: Callable[[Array], Array]) -> Units:
-    """Units for entries that are estimates, or slopes that may be small by chance.
-
-    A variable gets its own only if it has far less influence than another, on f and on all rows.
-    """
-    sizes = abs(matrix)
-    on_rows = times(of_rows(applied(sizes, jnp.ones_like(diagonal))), sizes)
-    influence = jnp.maximum(*(divide(v, peak(v)) for v in (on_rows, jnp.sqrt(diagonal))))
-    columns = 1 / rounded_lengths(levelled(influence))
-    return Units(columns, of_rows(applied(sizes, columns)))
 
 
 def levelled(lengths: Array, power: int = 1) -> Array:
@@ -117,6 +106,29 @@ class _Entries:
         )
         self.of_columns, self.of_rows = of_lines(0), of_lines(1)
 
+    def logarithms(self, start: Array, curved: Array) -> Array:
+        """The logarithms of the columns' factors, by least squares on those of the entries.
+
+        Tiny entries drag down the mean of their row, and with it a column that is in few others. So
+        a `curved` column leans to `start`.
+        """
+        (counts, sums), (widths, of_rows), present = (
+            self.of_columns,
+            self.of_rows,
+            self.present,
+        )
+        trust = jnp.where(curved, _TRUST * counts, 0)
+        offset = jnp.where(counts > 0, trust * start - sums, start)
+        weight = jnp.where(counts > 0, counts + trust, 1)
+
+        def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            old, left = carry
+            means = (of_rows + applied(present, old)) / jnp.maximum(widths, 1)
+            new = (times(means, present) + offset) / weight
+            return new, jnp.where(peak(new - old) > _SETTLED, left - 1, 0)
+
+        return while_loop(lambda carry: carry[1] > 0, sweep, (start, jnp.int32(_MOST_PASSES)))[0]
+
     def lengths(self, columns: Array) -> Array:
         """About the length of each row, with these factors on the columns. Nothing is squared."""
         return applied(abs(self.matrix), columns) * lax.rsqrt(jnp.maximum(self.of_rows[0], 1))
@@ -138,25 +150,17 @@ class _Entries:
         )
 
 
-def _geometric(entries: _Entries, start: Array, curved: Array) -> Array:
-    """The logarithms of the columns' factors, by least squares on those of the entries.
+class _Probed:
+    """The same for a matrix whose entries are unknown: the sums of its lines are estimated."""
 
-    Tiny entries drag down the mean of their row, and with it a column that is in few others. So a
-    `curved` column leans to `start`.
-    """
-    (counts, sums), (widths, of_rows), present = (
-        entries.of_columns,
-        entries.of_rows,
-        entries.present,
-    )
-    trust = jnp.where(curved, _TRUST * counts, 0)
-    offset = jnp.where(counts > 0, trust * start - sums, start)
-    weight = jnp.where(counts > 0, counts + trust, 1)
+    def __init__(self, matrix: Products, of_rows: Callable[[Array], Array]) -> None:
+        self.sizes, self.of_rows = abs(matrix), of_rows
 
-    def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        old, left = carry
-        means = (of_rows + applied(present, old)) / jnp.maximum(widths, 1)
-        new = (times(means, present) + offset) / weight
-        return new, jnp.where(peak(new - old) > _SETTLED, left - 1, 0)
+    def logarithms(self, start: Array, curved: Array) -> Array:
+        """The logarithms of factors that give the columns like sums, once the rows have them."""
+        sums = levelled(self.sizes.T(self.of_rows(self.lengths(jnp.ones_like(start)))))
+        return jnp.where(sums > 0, -jnp.log(divide(sums, peak(sums))), start)
 
-    return while_loop(lambda carry: carry[1] > 0, sweep, (start, jnp.int32(_MOST_PASSES)))[0]
+    def lengths(self, columns: Array) -> Array:
+        """About the length of each row, with these factors on the columns."""
+        return self.sizes(columns)

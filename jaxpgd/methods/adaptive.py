@@ -10,7 +10,6 @@ from jaxpgd._linalg.reductions import totals
 from jaxpgd._linalg.vectors import divide
 
 GROWTH = 1.2  # per step, once curvature has bound
-_LEAP_NOISE = 1e-3  # the most rounding error, relative to f, that a long move is allowed
 
 
 class Sample(NamedTuple):
@@ -42,17 +41,14 @@ class Adaptive(NamedTuple):
         move = new.x - old.x
         # Entries held still don't limit the step. Each product has the units of f.
         change = jnp.where(move == 0, 0, new.gradient - old.gradient)
-        xx, xg, gg, linear, noise, slope, leaps = totals(
+        xx, xg, gg, linear, noise, slope = totals(
             move * (move / self.size),
             move * change,
             change * (change * self.size),
             move * old.gradient,
             noise_terms(problem, old, self.size),
             jnp.abs(new.gradient),
-            (4 * jnp.abs(move) > jnp.abs(old.x)).astype(move.dtype),
         )
-        # With mixed units that estimate is far too large, and must not excuse a leap of one entry.
-        noise = jnp.where(leaps > 0, jnp.minimum(noise, _LEAP_NOISE * jnp.abs(old.value)), noise)
         # Gradients alone would miss a hill between the two points. Values alone drown in rounding.
         # Nor would they tell a leap onto a plateau, where f bends far more than a parabola does.
         allowed = jnp.where(xx > noise, jnp.minimum(xx, jnp.abs(xg) / 2 + xx / 3), xx + noise)

@@ -25,8 +25,6 @@ _POWER_STEPS, _MARGIN = 24, 1.1  # for a norm, which they underestimate
 _SUFFICIENT, _NECESSARY, _ARTIFICIAL = 0.2, 0.8, 0.36  # the three reasons to restart
 _INERTIA = 0.3  # the least share of a new point in the mean, beside the dual step
 _LEANING = 0.35  # of the balance towards long steps in x, which is what the user is after
-_STARVED = 1e-3  # the rows' error, beside the whole
-_DIVERGED = 1e4  # times the error at the last restart
 
 
 class _Pair(NamedTuple):
@@ -173,17 +171,13 @@ def _run(at: TestedPoint, state: _PrimalDualState) -> tuple[Move, _PrimalDualSta
     ratio = jnp.where(
         (dx > 0) & (dy > 0), jnp.clip(divide(_LEANING * dy, dx * balance), 1e-2, 1e2), 1
     )
-    # Multipliers that are not unique can drift without end, and would starve the steps in x.
-    starved = at.found.violation < _STARVED * at.found.error
-    ratio = jnp.where(starved, jnp.minimum(ratio, _LEANING**2), ratio)
     restarted = _PrimalDualState(
         _Epoch.at(best), best, units, balance * jnp.sqrt(ratio), error, error, total
     )
     new = select(restarts, restarted, state._replace(epoch=epoch, last=error, total=total))
 
     # The curvature of f was greater on the way than where it was measured.
-    good, here = error < _DIVERGED * state.first, _Pair(at.local.x, at.local.y)
-    good |= (error == 0) | (jnp.isfinite(error) & at.model.problem._quadratic)
+    good, here = jnp.isfinite(error), _Pair(at.local.x, at.local.y)
     cautious = units._replace(curvature=8 * (units.curvature + balance))
     again = state._replace(epoch=_Epoch.at(here), start=here, units=cautious)
     x, y = select(good, best, here)

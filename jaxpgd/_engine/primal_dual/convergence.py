@@ -19,8 +19,6 @@ from jaxpgd._engine.settings import (
 )
 from jaxpgd._linalg.reductions import peak
 
-_LEAST_OBJECTIVE = 1e-3  # that a gap is relative to, beside the size that the data suggest
-
 
 class Measured:
     """A step, as the test and the certificates read it."""
@@ -89,6 +87,12 @@ def is_settled(at: Residuals, step: Measured, before: Array) -> Array:
     return settled if at.program.is_quadratic else settled & ~_outruns_the_model(at, step)
 
 
+def is_improved_on(at: Residuals, step: Measured, gain: Array) -> Array:
+    """Whether a search along a step that is not short has lowered the objective beyond `tol`."""
+    is_long = step.length > at.aim.limits.small * at.size
+    return is_long & (gain > at.aim.tol * jnp.abs(at.local.value))
+
+
 def _outruns_the_model(at: Residuals, step: Measured) -> Array:
     """Whether the step multiplies an entry, and so is short only for an edge's curvature."""
     x, gradient_changes = at.point.x, at.local.hessian.diagonal * jnp.abs(step.change)
@@ -103,9 +107,7 @@ def has_no_gap(at: Residuals, rests: Array, best: Array) -> Array:
     does not hold if a polish has been lower, at the value `best`.
     """
     noise_level, objective_scale = at.linear_noise + at.quadratic_noise, at.objective_scale()
-    objective = jnp.maximum(
-        jnp.abs(at.linear_part) + jnp.abs(at.quadratic_part), _LEAST_OBJECTIVE * objective_scale
-    )
+    objective = jnp.abs(at.linear_part) + jnp.abs(at.quadratic_part)
     most = at.aim.tol * objective + ROUNDING * (noise_level + at.eps * objective_scale)
     own = rests | at.aim.distance | (at.gap <= at.aim.tol * jnp.abs(at.local.value))
     closed = own & (at.gap + at.dual_gap <= most)

@@ -31,7 +31,7 @@ from jaxpgd._linalg.vectors import select
 _ON_CONES = 1e-5  # the error at which to polish first: further steps would gain x only its root
 _TIGHTER = 1e-2  # the error at which to polish, from one attempt to the next
 _TRIES, _WARM_TRIES, _CURVED_TRIES = 5, 8, 16  # of a polish, from a guess, and on a curved f
-_STRICT_TRIES, _STRICT_CURVED_TRIES = 3, 5  # after which more rounding is allowed for
+_STRICT_TRIES = 3  # after which more rounding is allowed for
 _STRICT_ATTEMPTS = 2  # polishes, after which more rounding, a saddle or a closed gap will do
 _FIRST_DAMPING = 1e-4  # inside, where the functions are not quadratic
 _MULTIPLIER_GROWTH = 10  # or `OUTGROWN` of x, after which the multipliers are centred
@@ -79,9 +79,7 @@ class InteriorTrip(Trip):
         self.step = Step(
             at,
             old.memory,
-            StepRequest(
-                wanted, self.on_face, self.testing, progress.stale, progress.penalty_parameter
-            ),
+            StepRequest(wanted, self.on_face, self.testing, progress.stale),
         )
         self.saddle = (at.point.damping > 100 * self.eps**0.5) & ~self.late
         settled = (
@@ -144,10 +142,7 @@ class InteriorTrip(Trip):
             barrier, anchor = select(
                 self.seeking & restoring, (0 * barrier, old.point.x), (barrier, anchor)
             )
-        lenient = old.progress.tries > (
-            _STRICT_CURVED_TRIES if self.nonquadratic else _STRICT_TRIES
-        )
-        lenient &= ~old.progress.gained
+        lenient = (old.progress.tries > _STRICT_TRIES) & ~old.progress.gained
         return Aim(
             ~self.solving,
             anchor,
@@ -195,7 +190,7 @@ class InteriorTrip(Trip):
         tries, gains = old.tries + 1, old.gained
         if self.nonquadratic:  # At a singular solution Newton's steps converge slowly, and are let.
             gains = self.solving & (self._reported() < PROGRESS * self.old.residual)
-            tries = jnp.where(gains & (old.tries > _STRICT_CURVED_TRIES), old.tries, tries)
+            tries = jnp.where(gains & (old.tries > _STRICT_TRIES), old.tries, tries)
         tested = jnp.where(self.testing, value, jnp.inf)
         count = lambda number, condition: jnp.where(condition, number + 1, number)
         return Progress(
@@ -207,7 +202,6 @@ class InteriorTrip(Trip):
             old.remote | convergence.is_out_of_reach(at, step, 2 * jnp.ones_like(value)),
             gains,
             jnp.where(polishes & reached, tighter, old.target),
-            step.next_penalty_parameter(),
             jnp.where(improved, self.error, old.record),
             jnp.where(improved, value, lowest),
             nearest,

@@ -1,6 +1,5 @@
 """The problem as the loop takes it: smooth, and in units in which all its parts are alike."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from jaxpgd._engine.primal_dual.hessian import Hessian
 from jaxpgd._engine.primal_dual.lifting import Lifting
 from jaxpgd._engine.primal_dual.sides import Sides
 from jaxpgd._linalg.conjugate_gradients import Product
-from jaxpgd._linalg.equilibration import Units, by_influence, equilibrate, scaled
+from jaxpgd._linalg.equilibration import Units, equilibrate, scaled
 from jaxpgd._linalg.reductions import highest
 from jaxpgd._linalg.small import applied
 from jaxpgd._linalg.sparse.chain import Chain
@@ -26,7 +25,6 @@ from jaxpgd._tracing.rewrites.quadratic import with_plain_squares
 
 _NEARBY = 0.05  # beside the size of an entry
 _FAINT = 0.01  # a slope, beside that which a row's curvature will give it
-_UNKNOWN = 1e-3  # that, for a start of zero. A function may grow fast, so it is better too small.
 
 
 class Local(NamedTuple):
@@ -78,9 +76,9 @@ class Program:
             self.quadratic = self._second_order(plain, zero)
         curvatures = zero if self.quadratic is None else self.quadratic.hessian.entries
         cones = Cones(rows.cones, len(rows.right))
-        scaling: Any = functools.partial(equilibrate, every=bool(rows.curved))
-        scaling = by_influence if rows.curved and rows.is_sparse else scaling
-        self.units = units or scaling(curvatures, rows.matrix, cones.row_units)
+        self.units = units or equilibrate(
+            curvatures, rows.matrix, cones.row_units, every=bool(rows.curved)
+        )
         if self.quadratic is not None:
             self.quadratic = None if rows.curved else self._scaled(self.quadratic)
         self.origin, self.is_quadratic = self.quadratic, self.quadratic is not None
@@ -217,7 +215,7 @@ def read_nearby(
     """
     (lower, upper), x = bounds, jnp.clip(x0, *bounds)
     least = -highest(jnp.where(x == 0, -jnp.inf, -jnp.abs(x)))
-    reach = jnp.where(x == 0, jnp.where(least < jnp.inf, least, _UNKNOWN), jnp.abs(x))
+    reach = jnp.where(x == 0, jnp.where(least < jnp.inf, least, 1), jnp.abs(x))
     share = _NEARBY * (2 + jnp.sin(np.arange(1, len(x) + 1, dtype=x.dtype)))
     move = share * jnp.where(
         upper - x < x - lower, jnp.maximum(lower - x, -reach), jnp.minimum(upper - x, reach)

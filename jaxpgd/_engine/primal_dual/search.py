@@ -13,15 +13,12 @@ from jax import Array
 
 from jaxpgd._engine.primal_dual.residual import Residuals
 from jaxpgd._engine.settings import ROUNDING
-from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.small import applied
 from jaxpgd._linalg.vectors import all_finite, dot, select
 from jaxpgd._tracing.control_flow import while_loop
 
 _EXCESS = 0.4  # the share of a step's energy by which f may exceed its quadratic model
 _DEPARTURE = 0.5  # of a row from its tangent, beside the terms of its change, and beyond its slack
-_ANY_ENTRY = 0.01  # the slope that a row is lent for that in every entry
-_SWAMPED = 1000  # times the rounding of f, which cancellation inside it may reach
 _MOST_CUTS = 30  # of a step, each to a quarter
 
 
@@ -40,7 +37,7 @@ def backtracked(
         rounding += ROUNDING * dot(jnp.abs(multipliers), at.gap_rounding)
         zero = jnp.zeros_like(dx)
         moved = at.sides.joined(applied(at.sides.magnitudes, jnp.abs(dx)), zero, zero)
-        rates = at.sides.cones.evened(moved + jnp.abs(at.primal_residual)) + _ANY_ENTRY * peak(dx)
+        rates = at.sides.cones.evened(moved + jnp.abs(at.primal_residual))
 
     def cut(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         t, k = carry
@@ -54,10 +51,7 @@ def backtracked(
             row_gradient = pull(multipliers)[0]
             value, gradient = value + dot(multipliers, departure), gradient + row_gradient
         excess = value - at.local.value - t * (slope + t * curvature / 2)
-        # Where rounding swamps the difference of the values, it is taken from the gradients.
-        trapezoid = t * (dot(gradient, dx) - slope - t * curvature) / 2
-        swamped = allowed < _SWAMPED * rounding
-        good = (excess <= allowed + rounding) | (swamped & (trapezoid <= allowed))
+        good = excess <= allowed + rounding
         good &= jnp.isfinite(value) & all_finite(gradient)
         if program.at is not None:
             room = at.sides.either(0, at.point.slacks + t * ds)

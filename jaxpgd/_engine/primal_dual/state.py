@@ -40,7 +40,6 @@ class Progress(NamedTuple):
     remote: Array  # the set is proved to be at least a little out of reach
     gained: Array  # the last trip did, on a face
     target: Array  # the error at which to polish
-    penalty_parameter: Array  # of sparse rows, relative to its first value
     record: Array  # the smallest error
     lowest: Array  # value since then
     nearest: Array  # the violation of curved rows, when that last halved
@@ -54,7 +53,7 @@ class Progress(NamedTuple):
     def blank(cls, like: Array) -> "Progress":
         """The progress before the first trip of a mode."""
         none, unknown = jnp.int32(0), jnp.full_like(like, jnp.inf)
-        numbers = first_target(like), jnp.ones_like(like), *(unknown,) * 8
+        numbers = first_target(like), *(unknown,) * 8
         return cls(*(none,) * 4, none == 0, none > 0, none > 0, *numbers)
 
     def can_follow(self) -> Array:

@@ -23,13 +23,11 @@ from jaxpgd._tracing.control_flow import for_all_if
 
 _TO_THE_EDGE = 0.99  # the share of the way that a step may go
 _WARY = 0.09  # by which that falls for a short step, since it is hard to leave a curved edge
-_STEADY = 0.01  # regularises curved rows inside, beside the error. Their tangents may contradict.
 _LAG = 1e-3  # the least barrier, beside the residuals, or x would jam against an edge
 _KEPT = 0.9  # of the residuals, by a step that only centres
 _INEXACT, _SLIGHT = 0.03, 1e-3  # what a step may miss: shares of the residuals and of the barrier
 _DEPTH = 1e-4  # the reduction of the residual by a step that tests x
-_MOST_INSIDE, _MOST_ON_A_FACE = 12, 30  # products for one step
-_MISSED, _PENALTY_RANGE = 3, (0.1, 1e6)  # times its tolerance, by a solve that failed; a range
+_MOST_PRODUCTS = 30  # for one step
 _LONGEST = 100  # step, beside x, if rows are curved. On a longer one they get lost.
 _LONG = 0.01  # a step on a face, beside x
 
@@ -41,7 +39,6 @@ class StepRequest(NamedTuple):
     on_face: Array
     testing: Array  # it is to estimate the error, and so is solved for however small it is
     stale: Array  # whether the last factor is
-    penalty_parameter: Array  # of sparse rows, relative to its first value
 
 
 class Direction(NamedTuple):
@@ -57,7 +54,7 @@ class Step(Measured):
 
     def __init__(self, at: Residuals, factor: Any, request: StepRequest) -> None:
         self.at, sides, point = at, at.sides, at.point
-        wanted, self.on_face, testing, stale, self.penalty_parameter = request
+        wanted, self.on_face, testing, stale = request
         self.testing = testing
         self.per_slack, self.per_multiplier = 1 / point.slacks, 1 / point.multipliers
         self.system = system = self._system()
@@ -71,10 +68,9 @@ class Step(Measured):
         b = self._right_side(targets, self.share)
         # The rows of a point that is tested hold already, and their rounding may be contradictory.
         b = jnp.where(testing & (np.arange(len(b)) >= sides.size), 0, b)
-        most = jnp.where(wanted, jnp.where(self.on_face, _MOST_ON_A_FACE, _MOST_INSIDE), 0)
+        most = jnp.where(wanted, _MOST_PRODUCTS, 0)
         depth = jnp.where(testing, _DEPTH, jnp.inf)
-        u, left = system.solve(self.factor, b, tolerances := self._tolerances(), depth, most)
-        self.missed = system.halves(jnp.abs(left) / tolerances)
+        u = system.solve(self.factor, b, self._tolerances(), depth, most)[0]
         self._measure(sides.stored(self._direction(u, targets, self.share)))
         self.usable = wanted & jnp.isfinite(self.decrease + self.imbalance)
         self.primal, self.dual = self._step_lengths()
@@ -89,23 +85,6 @@ class Step(Measured):
             multipliers=moved(point.multipliers, self.dual, dz),
         )
 
-    def next_penalty_parameter(self) -> Array:
-        """The inverse of the dual regularisation for the next sparse factor, relative.
-
-        With no pivoting, too little of it can cost the factor all its digits. With too much, the
-        step misses the rows.
-        """
-        if not self.at.sides.rows.is_sparse:
-            return self.penalty_parameter
-        of_entries, of_rows = gauged(self.missed)[0]
-        rough = ~self.usable | (of_entries > _MISSED * jnp.maximum(of_rows, 1))
-        change = jnp.where(rough, 0.1, jnp.where(of_rows > jnp.maximum(of_entries, _MISSED), 10, 1))
-        return jnp.where(
-            self.on_face,
-            self.penalty_parameter,
-            jnp.clip(change * self.penalty_parameter, *_PENALTY_RANGE),
-        )
-
     def _system(self) -> KKTSystem:
         """The KKT system. Damping changes a step inside, and on a face only the factor."""
         at, sides, (_, slacks, multipliers, damping, _) = self.at, self.at.sides, self.at.point
@@ -116,9 +95,7 @@ class Step(Measured):
         self.scales = Scales(curvature, penalty, jnp.where(self.on_face, damping, 0))
         if sides.rows.is_sparse:  # whose factor is stable if the two have one scale
             mean = jnp.sqrt(at.gradient_scale * at.per_extent) * jnp.sqrt(penalty)
-            self.scales = self.scales._replace(
-                curvature=mean, penalty=mean * self.penalty_parameter
-            )
+            self.scales = self.scales._replace(curvature=mean, penalty=mean)
         by_state = lambda tight, inside, idle: jnp.where(
             at.tight, tight, jnp.where(at.inside, inside, idle)
         )
@@ -138,9 +115,10 @@ class Step(Measured):
             self.shift += jnp.where(self.on_face, error * curvature, 0)
             self.dual_regularisation = jnp.where(self.on_face, error / penalty, 0)
             if at.program.at is not None:
-                own = jnp.where(at.program.at.restoring, 1, _STEADY * error / penalty)
-                curved = at.program.curved[: sides.count] & ~self.on_face
-                self.dual_regularisation = jnp.where(curved, own, self.dual_regularisation)
+                restored = (
+                    at.program.curved[: sides.count] & at.program.at.restoring & ~self.on_face
+                )
+                self.dual_regularisation = jnp.where(restored, 1, self.dual_regularisation)
             dual_diagonal += self.dual_regularisation
         return KKTSystem.of(
             at.local.hessian, sides, sides.gross(self.weights) + self.shift, dual_diagonal

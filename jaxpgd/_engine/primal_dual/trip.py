@@ -33,7 +33,6 @@ from jaxpgd._linalg.vectors import select
 HOPEFUL = 1e-2  # the largest error from which Newton steps on a face are worth trying
 OUTGROWN = 1000  # the growth of x or of the multipliers after which their first sizes mean nothing
 PATIENCE = 30  # trips without progress that end the solve
-_STRAIN = 12  # such trips, after which curved rows that are far from holding are restored
 _MOST_FAILED_TESTS = 3
 _AT_REST = 0.01  # a step, beside x, after which tangents that contradict each other still do
 _LEAST_MARGIN = 1e-6
@@ -108,9 +107,7 @@ class Trip:
         )
         if self.old.restoration is not None:
             empty &= self.step.primal * self.step.length < _AT_REST * at.extent
-            strained = (progress.idle >= _STRAIN) | (
-                at.multiplier_scale > OUTGROWN * progress.multiplier_scale
-            )
+            strained = at.multiplier_scale > OUTGROWN * progress.multiplier_scale
             strained &= (
                 self.step.usable & solving & ~self.on_face & (self.old.restoration.rounds == 0)
             )

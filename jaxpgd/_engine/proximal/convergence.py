@@ -14,11 +14,8 @@ from jaxpgd._engine.proximal.model import Model
 from jaxpgd._engine.proximal.residual import StartSizes, Stationarity
 from jaxpgd._engine.proximal.search import Trial
 from jaxpgd._engine.settings import (
-    AT_REST,
     EDGE_GROWTH,
     FAINT,
-    FAR,
-    GROWN,
     HIDDEN_SHARE,
     MAX_REJECTIONS,
     NEWTON_PATIENCE,
@@ -147,7 +144,6 @@ class ConvergenceTest:
                 sliding = self.stationary & (sliding | gains)
                 multiplied = self._multiplies(newton) & newton.trial.accepted
             progressed |= (error < old.error / 4) & (old.error < jnp.inf)
-            progressed |= ~self.stationary & (newton.trial.length > FAR)
         return Record(
             StartSizes(old.start.size, jnp.where(self.is_first, found.slope, old.start.slope)),
             self.first,
@@ -240,13 +236,13 @@ class ConvergenceTest:
         measured = jnp.minimum(rounding, SAFETY * self._objective_noise(newton))
         rounding = jnp.where(self._is_flat(newton) & (self.old.lowest < 0), rounding, measured)
         gain = jnp.abs(first - self.objective) + 4 * ROUNDING * self.eps * jnp.abs(first)
-        grown = self.found.size > GROWN * self.old.start.size
+        grown = self.found.size > self.old.start.size
         return grown & (self.tol > 0) & (SAFETY * rounding > gain)
 
     def _fell_along_a_ray(self, newton: NewtonEstimate) -> Array:
         """x outgrew its precision along a flat direction, and f fell below zero beyond noise."""
         rounding, lowest = self.found.value_rounding, self.old.lowest
-        below = (lowest < -rounding / GROWN) | (lowest < -SAFETY * jnp.abs(self.first))
+        below = (lowest < -rounding) | (lowest < -SAFETY * jnp.abs(self.first))
         # Only a flat direction gets a quadratic's steps damped.
         flat = self._is_flat(newton) | ((newton.damping > 0) & self.problem._quadratic)
         return self._outgrew_its_precision(newton) & flat & below
@@ -281,7 +277,7 @@ class ConvergenceTest:
         Tiny entries can be on their way when neither the objective nor the residual shows it.
         """
         estimate, target = self.iterate._estimate, self.iterate._target
-        settling = (AT_REST * self.eps < estimate) & (estimate < self.old.estimate / 2)
+        settling = (ROUNDING * self.eps < estimate) & (estimate < self.old.estimate / 2)
         over = self.is_first | self.is_last | self.refused | (self.stuck & ~settling)
         return over | (estimate <= jnp.maximum(target, ROUNDING * self.eps))
 
@@ -290,6 +286,6 @@ class ConvergenceTest:
         futile = (idle >= NEWTON_PATIENCE) & (self.tol > 0)
         if self.nature.newton:
             return futile | ((self.iterate.steps == self.old.steps) & (self.tol == 0))
-        at_rest = (self.iterate._estimate <= AT_REST * self.eps) & (self.tol > 0)
+        at_rest = (self.iterate._estimate <= ROUNDING * self.eps) & (self.tol > 0)
         halted = (self.iterate.steps == self.old.steps) | (at_rest & (idle >= PATIENCE))
         return jnp.where(self.stationary & self.movable, futile, halted)

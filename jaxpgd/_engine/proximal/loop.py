@@ -24,7 +24,6 @@ from jaxpgd._engine.proximal.residual import StartSizes, Stationarity, measure
 from jaxpgd._engine.proximal.step import damping_after, no_estimate, try_newton
 from jaxpgd._engine.settings import (
     EDGE_GROWTH,
-    ESTIMATE_MARGIN,
     JITTER,
     MAX_REJECTIONS,
     NOISIEST,
@@ -77,7 +76,7 @@ class ProximalLoop:
     def __init__(self, problem: Problem, method: Method, settings: Settings, like: Array) -> None:
         self.problem, self.method, self.settings = problem, method, settings
         self.nature = nature = method._nature
-        self.target = jnp.where(settings.tol > 0, settings.tol / ESTIMATE_MARGIN, -1)
+        self.target = jnp.where(settings.tol > 0, settings.tol, -1)
         self.uses_newton = (settings.verifies or nature.newton) and like.size > 0
         self.hessian = None
         if problem._quadratic:

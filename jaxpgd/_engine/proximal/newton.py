@@ -25,7 +25,6 @@ from jaxpgd._tracing.packing import run_if, while_loop
 
 _PATIENCE = 5  # full steps in a row that may fail to lower the envelope
 _MOST_TRIPS = 100, 40  # with a factor, and without
-_FINE_TRIPS = 30  # after which a residual within the rounding of the gradient has to do
 _OVERSHOOT = 0.1  # of the envelope's first slope along a line, which a point may have upwards
 _RADIUS = 8  # times x: how far a step goes along a direction with no curvature
 
@@ -176,7 +175,7 @@ def newton_step(
             jnp.isfinite(at.size),
             searches & (s.length > 0) & at.is_past_the_minimum(),
         )
-        noise = jnp.where((line.softest > 0) & (s.trips < _FINE_TRIPS), at.own_noise, at.noise)
+        noise = jnp.where(line.softest > 0, at.own_noise, at.noise)
         small = (at.size <= jnp.maximum(noise, enough)) | suffices
         solved = small & ~(request.testing & is_first)
         lower = finite & ~overshot & (is_first | searches | small | (at.envelope < s.lowest))

@@ -1,4 +1,4 @@
-"""How noisy f and its gradient are, for a solve that has stopped gaining.
+"""How noisy the gradient is, for a solve that has stopped gaining.
 
 Low-precision products, bfloat16 weights and adaptive integrators leave errors far above rounding,
 below which no method can bring the residual. A high-order difference along a line
@@ -13,7 +13,6 @@ from jax import Array
 from jaxpgd._engine.proximal.convergence import Record
 from jaxpgd._engine.proximal.model import Model
 from jaxpgd._engine.proximal.residual import Stationarity
-from jaxpgd._engine.settings import NEAR_NOISE, NOISE
 from jaxpgd._linalg.probes import probe_row
 from jaxpgd._linalg.reductions import peaks
 from jaxpgd._tracing.control_flow import while_loop
@@ -25,15 +24,14 @@ _FIRST = math.comb(2 * _ORDER, _ORDER) ** -0.5
 
 
 def noise_floor(model: Model, found: Stationarity, old: Record, tol: Array) -> Array:
-    """The gradient's noise, if progress has stopped at a residual that it explains, or else 0."""
+    """The gradient's noise, if progress has stopped and the noise is above `tol`, or else 0."""
     slow = (found.lenient > tol) & (tol > 0) & (found.residual > old.residual / 2)
-    of_f, floor = _measured(model, found, slow)
-    gained = model.objective < old.lowest - NOISE * of_f
-    return jnp.where(~gained & (floor > tol) & (found.residual <= NEAR_NOISE * floor), floor, 0)
+    floor = _measured(model, found, slow & ~(model.objective < old.lowest))
+    return jnp.where(floor > tol, floor, 0)
 
 
-def _measured(model: Model, found: Stationarity, needed: Array) -> tuple[Array, Array]:
-    """The noise in f, and the residual that its gradient's would leave. Both are 0 unless `needed`.
+def _measured(model: Model, found: Stationarity, needed: Array) -> Array:
+    """The residual that the gradient's noise would leave, or 0 unless that is `needed`.
 
     The points are closer together than the residual, on which scale a smooth f is near its model.
     """
@@ -43,14 +41,12 @@ def _measured(model: Model, found: Stationarity, needed: Array) -> tuple[Array, 
     spacing *= probe_row(jnp.int32(0), x.size, x.dtype)
 
     def add(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        k, weight, of_values, of_gradients = carry
-        value, gradient = problem.value_and_grad(x + (k - _ORDER / 2) * spacing)
-        sums = of_values + weight * (value - model.value), of_gradients + weight * gradient
-        return k + 1, weight * (k - _ORDER) / (k + 1), *sums
+        k, weight, difference = carry
+        gradient = problem.value_and_grad(x + (k - _ORDER / 2) * spacing)[1]
+        return k + 1, weight * (k - _ORDER) / (k + 1), difference + weight * gradient
 
     zero = jnp.zeros((), x.dtype)
-    first = jnp.where(needed, zero, _ORDER + 1)
-    start: tuple[Array, ...] = first, zero + _FIRST, zero, jnp.zeros_like(x)
-    *_, of_values, of_gradients = while_loop(lambda carry: carry[0] <= _ORDER, add, start)
-    (floor,) = peaks(jnp.where(held, 0, of_gradients * found.sensitivity))
-    return jnp.abs(of_values), jnp.where(jnp.isfinite(floor), floor, 0)
+    start: tuple[Array, ...] = jnp.where(needed, zero, _ORDER + 1), zero + _FIRST, jnp.zeros_like(x)
+    difference = while_loop(lambda carry: carry[0] <= _ORDER, add, start)[2]
+    (floor,) = peaks(jnp.where(held, 0, difference * found.sensitivity))
+    return jnp.where(jnp.isfinite(floor), floor, 0)

@@ -14,7 +14,7 @@ from jaxpgd._engine.proximal.pivots import by_pivots, is_small_box
 from jaxpgd._engine.proximal.residual import Stationarity
 from jaxpgd._engine.proximal.search import Trial, search
 from jaxpgd._engine.proximal.system import Goal
-from jaxpgd._engine.settings import DEPTH, LEAST_PRODUCTS, MOST_PRODUCTS, SOFT, Thresholds
+from jaxpgd._engine.settings import DEPTH, LEAST_PRODUCTS, MOST_PRODUCTS, Thresholds
 from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.vectors import divide
 
@@ -113,6 +113,5 @@ def _request(
     most = jnp.minimum(50 + work // 4, min(10 * size + 10, _LONGEST_SOLVE))
     most = jnp.where(testing, jnp.clip(work, LEAST_PRODUCTS, MOST_PRODUCTS), most)
     depth = DEPTH * limits.tolerable / problem._default_tol**0.5
-    soft = jnp.where(testing, SOFT, 0).astype(damping.dtype)
-    goal = Goal(jnp.where(testing, jnp.minimum(depth, _FORCING), _FORCING) / 2, most, soft)
+    goal = Goal(jnp.where(testing, jnp.minimum(depth, _FORCING), _FORCING) / 2, most)
     return Request(wanted, testing, damping, _FORCING, momentum, goal)

@@ -38,7 +38,6 @@ class Goal(NamedTuple):
 
     reduction: ArrayLike
     max_steps: ArrayLike
-    soft: ArrayLike | None = None
 
 
 class Answer(NamedTuple):

@@ -21,7 +21,6 @@ from jaxpgd._tracing.platforms import by_platform, on_a_cpu
 from jaxpgd._tracing.rewrites.blocks import LARGE, block_of, block_size
 
 _LARGE_ON_ONE_ROW = LARGE // 8  # Smaller matrices will do, as the projections shrink too.
-_FULL = 0.97  # the share of the set that the free entries may fill
 
 
 def working_set_size(problem: Problem, quadratic: bool) -> int:
@@ -54,7 +53,7 @@ class WorkingSet(NamedTuple):
         rank = _by_slopes if problem._entrywise else _by_trades
         free, scores = rank(problem, iterate, gradient)
         entries = top_places(jnp.where(free, jnp.inf, scores), count)
-        has_room = on_a_cpu() & (total(free.astype(x.dtype)) < _FULL * count)
+        has_room = on_a_cpu() & (total(free.astype(x.dtype)) < count)
         block = block_of(hessian, x, entries)
         return cls(
             problem, x, entries, block if problem._quadratic else held_still(block), has_room

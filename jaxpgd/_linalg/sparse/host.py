@@ -125,7 +125,7 @@ class _System:
             tries[row // order] += 1
             self.failed[row // order] = tries[row // order] > _MOST_TRIES or not rounding > 0
         if not self.dominant:
-            negative = self.factor.signs(self.signs).reshape(self.count, -1) < 0
+            negative = self.factor.negative().reshape(self.count, -1)
             self.failed |= negative.sum(axis=1) > self.sizes.rows
         self.diagonal = key
 

@@ -7,7 +7,6 @@ import qdldl
 import scipy.sparse
 
 _EPS = float(np.finfo(float).eps)
-_DOUBT = 1000  # times a pivot's rounding, below which its sign means nothing
 
 
 class Factor:
@@ -40,15 +39,11 @@ class Factor:
         at = np.argmax(pivots == 0)
         return self._rows[at], _rounding(lower[:, :at], pivots[:at])[at]
 
-    def signs(self, expected: np.ndarray) -> np.ndarray:
-        """The sign of each row's pivot, or the `expected` one where rounding hides it."""
-        lower, pivots, _ = self._solver.factors()
-        found, signs = np.sign(pivots), np.empty(len(pivots))
-        if np.any(found != expected[self._rows]):
-            sure = np.abs(pivots) >= _DOUBT * _rounding(lower, pivots)
-            found = np.where(sure, found, expected[self._rows])
-        signs[self._rows] = found
-        return signs
+    def negative(self) -> np.ndarray:
+        """For each row, whether its pivot is negative."""
+        pivots, found = self._solver.factors()[1], np.empty(len(self._rows), bool)
+        found[self._rows] = pivots < 0
+        return found
 
 
 def _rounding(lower: Any, pivots: np.ndarray) -> np.ndarray:

@@ -21,8 +21,6 @@ from jaxpgd._linalg.vectors import dot
 _DEPTH = 1e-4  # to which the step is solved for, to test a point
 _FORCING = 0.1  # and for a step without a factor
 _REFINEMENTS, _MOST_PRODUCTS = 30, 500  # with a factor, and without
-_AGREEMENT = 0.2  # between what a step finds and its forecast
-_LEVEL = 8  # the rounding of a curvature, in eps
 
 
 class Outcome(NamedTuple):
@@ -53,20 +51,15 @@ def merit_newton_step(at: TestedPoint, merit: Merit) -> tuple[Move, Outcome]:
 
     arc = Arc(at, merit, near, w, d)
     end, trials = arc.search()
-    share, rise, last_slope = end.sample
+    share, rise, _ = end.sample
     # The linearised estimate is free of the second-order error, which large weights magnify.
     predicted = near.estimate + near.penalised(local.push(d))
     y = model.subgradient(
         end.point, local.y + share * (predicted - local.y), scaling.penalty_parameter
     )[1]
-    # Noise would seldom bear out a forecast, of the merit or of its slope.
-    forecast = decrement * share * (2 - share)
-    agrees = jnp.abs(rise + forecast) < _AGREEMENT * forecast
-    gain = jnp.maximum(-rise - jnp.where(agrees, 0, arc.noise), 0)
-    curved = (share == 1) & (jnp.abs(last_slope) < _AGREEMENT * decrement)
-    curvature_noise = jnp.where(curved, 0, _LEVEL * eps * dot(scaling.primal_weights * d, d))
+    gain = jnp.maximum(-rise - arc.noise, 0)
     decrease_noise = eps * (ROUNDING * dot(at.found.terms, jnp.abs(d)) + scaling.energy)
-    energies = (share * energy for energy in (2 * decrement, decrease_noise, curvature_noise))
+    energies = 2 * share * decrement, share * decrease_noise
     y = jnp.where(end.good, y, local.y)
     move = Move(end.x, y, share, gain, solved.products + trials, *energies)
     needed = jnp.where(solved.flat, 8 * jnp.maximum(near.damping, eps**0.25), near.damping)

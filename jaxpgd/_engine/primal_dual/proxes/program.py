@@ -16,7 +16,7 @@ from jaxpgd._engine.primal_dual.program import Linearisation, Local, Program, re
 from jaxpgd._engine.primal_dual.proxes.model import Expansion, TermProblem
 from jaxpgd._engine.primal_dual.proxes.scaling import Scaling, diagonal
 from jaxpgd._engine.primal_dual.sides import Sides
-from jaxpgd._linalg.equilibration import Units, by_influence, equilibrate, levelled, rounded_lengths
+from jaxpgd._linalg.equilibration import Units, equilibrate, levelled, rounded_lengths
 from jaxpgd._linalg.linear_maps import LinearMap, scaled_map
 from jaxpgd._linalg.small import applied
 from jaxpgd._linalg.vectors import join
@@ -116,8 +116,7 @@ def _first_units(model: TermProblem, x: Array) -> Units:
     matrix = rows.matrix
     objective_hessian: LinearMap = here.objective_hessian
     curvatures = diagonal(objective_hessian, ones) if model.problem._quadratic else 0 * ones
-    scaling = (
-        functools.partial(equilibrate, every=not terms.affine) if model.dense else by_influence
-    )
-    columns = scaling(curvatures, matrix, functools.partial(_row_units, model)).columns
+    curvatures = curvatures if model.dense else levelled(curvatures, 2)
+    of_rows = functools.partial(_row_units, model)
+    columns = equilibrate(curvatures, matrix, of_rows, every=not terms.affine).columns
     return Units(columns, _row_units(model, applied(abs(matrix), columns)))

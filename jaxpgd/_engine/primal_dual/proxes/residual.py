@@ -18,9 +18,6 @@ from jaxpgd._linalg.small import applied, times
 from jaxpgd._linalg.vectors import all_finite, dot, norm, signs, stack
 from jaxpgd._tracing.control_flow import run_if
 
-_SHRUNK = 0.01  # x, beside the length that errors are relative to
-_TIGHTER = 16  # times, that a constraint holds beyond `tol`, so that `contains` agrees
-
 
 class AtProxes(Residuals):
     """`pair` is the point of h and its subgradient, in the user's units.
@@ -90,17 +87,15 @@ class AtProxes(Residuals):
         self.of_sets = terms.marked(lambda term: term._restricts)
         owed = terms.marked(lambda term: term._restricts and not term.elastic)
         share = jnp.where(owed, jnp.minimum(tol, program.default_tol), tol)
-        tighter = jnp.where(self.of_sets, share / _TIGHTER, share)
         # With a factor, the last digits of the rows cost one step, so they are asked for first.
-        share = jnp.where(model.dense & ~lenient, share**1.5, tighter)
+        share = jnp.where(model.dense & ~lenient, share**1.5, share)
         self.spread = terms.evened_rows(applied(self.sides.magnitudes, sizes), jnp.max)
         # A multiplier that has outgrown its weight excuses no violation that matters.
         p, y = self.pair
         shift = jnp.minimum(
             jnp.abs(y) / program.scaling.penalty_parameter * rows, eps**-0.5 * self.extent
         )
-        lent = jnp.where(self.size < _SHRUNK * self.extent, rounding / 4, eps / 2) * length
-        self.gap_rounding = eps * (self.spread + jnp.abs(p) * rows + shift) + lent
+        self.gap_rounding = eps * (self.spread + jnp.abs(p) * rows + shift + length / 2)
         self.allowed = share * self.spread + 4 * self.gap_rounding
 
     def _measure(self) -> None:

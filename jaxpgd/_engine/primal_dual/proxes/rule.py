@@ -63,11 +63,10 @@ class Move(NamedTuple):
     gain: Array  # in the merit, beyond rounding; 0 if there is no merit
     evaluations: Array
     decrease: Array  # of the merit's tangent along a Newton step, which is also its curvature there
-    decrease_noise: Array  # how much of the one rounding may cause
-    curvature_noise: Array  # and of the other
+    decrease_noise: Array  # how much of that rounding may cause
 
     @classmethod
     def plain(cls, x: Array, y: Array, share: Array, evaluations: Array) -> "Move":
         """A move that has no merit."""
         zero = jnp.zeros_like(share)
-        return cls(x, y, share, zero, evaluations, zero, zero, zero)
+        return cls(x, y, share, zero, evaluations, zero, zero)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._engine.primal_dual.proxes.merit import SWAMPED, MeritModel
+from jaxpgd._engine.primal_dual.proxes.merit import MeritModel
 from jaxpgd._engine.primal_dual.proxes.rule import Merit, TestedPoint
 from jaxpgd._engine.settings import ROUNDING
 from jaxpgd._linalg.reductions import peak
@@ -18,8 +18,7 @@ from jaxpgd._tracing.control_flow import while_loop
 
 _LONGEST = 4  # step, beside the size of x
 _SUFFICIENT, _LEVELLED = 1e-4, 0.5  # Armijo's share of the forecast, and Wolfe's of the slope
-_TO_THE_EDGE, _NEAR = 0.9, 1e-3  # the share of the way after a setback, above this error
-_MOST_TRIALS, _ENOUGH_TRIALS = 30, 10  # until one is good, and in any case
+_MOST_TRIALS = 30
 
 
 class MeritSample(NamedTuple):
@@ -88,7 +87,7 @@ class Arc:
         turns = first & (peak(turn / self.at.scaling.sizes) * old.share < self.length)
         whole = first | (old.high.share == sample.share)
         done = lower & (whole | (jnp.abs(sample.slope) <= -_LEVELLED * initial))
-        going = ~done & (trials < jnp.where(best.good, _ENOUGH_TRIALS, _MOST_TRIALS))
+        going = ~done & (trials < _MOST_TRIALS)
         share = jnp.where(turns, old.share, _between(low, high, short, self.noise))
         return _Bracket(best, low, high, share, jnp.where(turns, turn, old.turn), trials, going)
 
@@ -96,9 +95,6 @@ class Arc:
         """The trial, the merit's slope towards it at x, and a better `turn` or else NaN."""
         model, local, near, x = self.at.model, self.at.local, self.near, self.at.local.x
         new = near.along(t * (self.w - near.steps * near.slope + t * turn), t)
-        # On an edge of g, such as a bound of 0, the rows may lose all their slope.
-        wary = (self.at.setbacks > 0) & (self.at.found.error > _NEAR) & model.solving
-        new = jnp.where(wary & model.terms.first._convex, x + _TO_THE_EDGE * (new - x), new)
         value, gradient, image, pull = model.first_order(new)
         point, estimate = model.subgradient(image, self.merit.anchor, self.merit.weights)
         gradient += pull(estimate)
@@ -106,14 +102,11 @@ class Arc:
         rise, move = jnp.sum(self._parts(value, new, point, estimate) - self.first), new - x
         before, after = (dot(g + near.normal, move) for g in (near.gradient, gradient))
         # Where rounding swamps the difference of the values, the slopes decide.
-        noise_level, swamp = (
-            dot(near.estimate_noise, jnp.abs(image - local.image)) / 4,
-            SWAMPED * self.noise,
-        )
-        level = (after <= noise_level - 0.9 * before) & (-before < swamp)
+        noise_level = dot(near.estimate_noise, jnp.abs(image - local.image)) / 4
+        level = (after <= noise_level - 0.9 * before) & (-before < self.noise)
         level |= t * self.length <= ROUNDING * model.eps
         good = (rise < jnp.minimum(_SUFFICIENT * before, 0) - self.noise) | (
-            level & (rise <= swamp)
+            level & (rise <= self.noise)
         )
         good &= jnp.isfinite(rise) & all_finite(gradient)
 

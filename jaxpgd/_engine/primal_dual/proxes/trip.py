@@ -23,7 +23,7 @@ from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.vectors import dot, select
 from jaxpgd._tracing.control_flow import run_if
 
-_PAUSE, _REST = 2, 6  # trips without a smaller error: for leniency, and for a certificate
+_PAUSE = 2  # trips without a smaller error, after which more rounding is allowed for
 _WANDER = 60  # those for which the merit's fall alone counts as progress
 _PRODUCTS = 32, 1000  # the least and the most for that estimate without a factor
 
@@ -38,17 +38,17 @@ class _TripMemory(NamedTuple):
 
 
 class _MeasuredMove(convergence.Measured):
-    """A method's move. Its multipliers are a certificate only once the error `rests`."""
+    """A method's move, as the test and the certificates read it."""
 
-    def __init__(self, at: AtProxes, move: Move, rests: Array) -> None:
+    def __init__(self, at: AtProxes, move: Move) -> None:
         self.usable, self.primal = at.finite, move.share
         self.change = move.x / at.program.units.columns - at.point.x
         self.length = peak(self.change)
         self.primal_reach = self.length / at.extent
         self.decrease = self.curvature = move.decrease
-        self.decrease_noise, self.curvature_noise = move.decrease_noise, move.curvature_noise
+        self.decrease_noise, self.curvature_noise = move.decrease_noise, 0 * move.decrease
         # While f is off, the multipliers are normals of the sets, and so bound how near those are.
-        multipliers = jnp.where(at.of_sets & at.aim.distance & rests, at.point.multipliers, 0)
+        multipliers = jnp.where(at.of_sets & at.aim.distance, at.point.multipliers, 0)
         self.deficit = -dot(multipliers, at.gaps) - dot(jnp.abs(multipliers), at.allowed)
         self.imbalance = jnp.sum(jnp.abs(at.slope))
 
@@ -89,14 +89,12 @@ class ProxTrip(Trip):
         flags = wanted, first, old.restoration.rounds, wanted & self.testing
         tested = TestedPoint(self.model, program.expansion, program.scaling, found, *flags, budget)
         self.move, self.of_method = task.prox_method._step(tested, memory.of_method)
-        self.step = step = _MeasuredMove(at, self.move, memory.since >= _REST)
+        self.step = step = _MeasuredMove(at, self.move)
         self.work = self.move.evaluations + 1 + (len(at.point.x) if self.model.dense else 0)
 
-        value, gain = at.local.value, self.move.gain
         noise = jnp.where(lenient, self.eps**1.5 * program.scaling.energy, 0)
-        gains = gain > task.tol * jnp.abs(value) + noise
-        stands = self.testing & ~(gains & (step.length > task.limits.small * at.size))
-        settled = convergence.is_settled(at, step, value + gain)
+        stands = self.testing & ~convergence.is_improved_on(at, step, self.move.gain - noise)
+        settled = convergence.is_settled(at, step, at.local.value + self.move.gain)
         self.solved = (stands & settled) | ((old.mode == PROJECTING) & at.feasible)
         self.failed_test = stands & ~settled
 

@@ -1,0 +1,98 @@
+"""For each of several safeguards, a family of problems that goes wrong without it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxpgd
+from jaxpgd import Status, calculus, methods, sets
+
+
+def each(solve, values):
+    return jax.jit(jax.vmap(solve))(values)
+
+
+def test_a_large_ball_is_not_taken_for_a_ray():
+    def solve(radius):
+        ball = sets.Inequality(lambda x: jnp.sqrt(1 + x @ x) - radius)
+        return jaxpgd.minimize(lambda x: (x[0] - x[1]) ** 2 - x[0], jnp.zeros(2), constraint=ball)
+
+    assert np.all(each(solve, 10.0 ** np.arange(2, 15, 2)).status != Status.UNBOUNDED)
+
+
+def test_the_derivative_at_the_tip_of_a_thin_wedge_in_float32():
+    """The two rows add up to 2 a x[0] <= h[0] + h[1]."""
+
+    def tip(h, a):
+        wedge = sets.Polyhedron(G=jnp.array([[a, 1, 1], [a, -1, -1]]), h=h)
+        found = jaxpgd.minimize(lambda x: x @ x / 2 - 3 * x[0], jnp.zeros(3), constraint=wedge)
+        return found.x[0], found.success
+
+    slopes = np.float32(10.0 ** -np.arange(1, 7.1, 0.5))
+    with jax.enable_x64(False):
+        found, success = each(lambda a: jax.jacfwd(tip, has_aux=True)(jnp.stack([a, a]), a), slopes)
+    assert success[:4].all()
+    assert_allclose((2 * slopes * found[:, 0])[success], 1, rtol=1e-2)
+
+
+def test_an_objective_that_is_finite_only_just_inside_a_bound():
+    def solve(width):
+        fun = lambda x: (x[1] - 1) ** 2 - jnp.log(width - x[0]) - 2 * x[0] / width
+        region = sets.Polyhedron(G=np.ones((1, 2)), h=5.0, lower=0.0)
+        return jaxpgd.minimize(fun, np.eye(2)[1], constraint=region, method=methods.InteriorPoint())
+
+    found = each(solve, widths := 10.0 ** -np.arange(1, 5))
+    assert found.success.all()
+    assert_allclose(found.x[:, 0], widths / 2, rtol=1e-6)
+
+
+def test_a_tiny_point_is_projected_onto_a_set_far_from_it():
+    diamond = calculus.compose(sets.L1Ball(1.0), lambda x: x - 5)
+    points = np.float32(10.0 ** -np.arange(8, 30, 4)[:, None] * np.array([1, 2, -1]))
+    assert_allclose(each(diamond.project, points), 5 - 1 / 3, rtol=1e-5)
+
+
+def test_a_slide_towards_an_asymptote_is_no_success_whatever_is_added_to_it():
+    valley = lambda x: 1 / (1 + x[0] ** 2) + (x[1] - x[0]) ** 2
+    solve = lambda offset: jaxpgd.minimize(lambda x: valley(x) + offset, jnp.ones(2))
+    assert not each(solve, 10.0 ** np.arange(-2, 5)).success.any()
+
+
+def test_a_start_near_zero_may_be_multiplied_by_a_short_step():
+    def solve(centre):
+        fun = lambda x: jnp.sum(jnp.sqrt(1e-6 + (x - centre) ** 2)) + 1e3 * centre
+        return jaxpgd.minimize(fun, jnp.full(2, 1e-3), constraint=sets.NonNegative())
+
+    found = each(solve, centres := np.array([1.0, 10.0, 100.0]))
+    assert found.success.all()
+    assert_allclose(found.x[:, 0], centres, rtol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_warm_start_succeeds_where_the_objective_cancels_to_zero(dtype):
+    c = np.array([3.1, -2.3], dtype)
+    solve = lambda share: jaxpgd.minimize(lambda x: x @ x - 2 * c @ x + c @ c, c * (1 - share))
+    found = each(solve, dtype(10.0 ** -np.arange(1, 12)))
+    assert found.success.all()
+    assert_allclose(found.x / c, 1, rtol=1e-4)
+
+
+def test_a_warm_start_on_a_simplex_is_kept_though_it_overfills_the_working_set():
+    rng = np.random.default_rng(0)
+    A, q = rng.normal(size=(1200, 800)), rng.normal(size=800) / 1000
+    Q, fun = A.T @ A / 1200, lambda x, Q, q: x @ Q @ x / 2 + q @ x
+    cold = jaxpgd.minimize(fun, np.full(800, 1 / 800), (Q, q), constraint=sets.Simplex())
+    warm = jaxpgd.minimize(fun, np.asarray(cold.x), (Q, 1.01 * q), constraint=sets.Simplex())
+    assert warm.success
+    assert warm.steps < cold.steps
+
+
+def test_a_wrong_gradient_is_not_blamed_on_noise():
+    square = lambda x: jnp.sum((x - 1) ** 2)
+    with pytest.warns(jaxpgd.ConvergenceWarning, match="its gradient is right") as caught:
+        jaxpgd.minimize(
+            lambda x: square(x) - 3 * jax.lax.stop_gradient(square(x)), jnp.full(3, 5.0)
+        )
+    assert "nois" not in str(caught[0].message)

@@ -16,7 +16,7 @@ from jaxpgd._linalg.vectors import divide, power_of_two, rough_log
 from jaxpgd._tracing.control_flow import while_loop
 
 _TRUST = 0.25  # the weight of the Hessian's word on a column, beside that of all its entries
-_ROUGH = 16  # the factor by which an estimate from probes may be off
+_ROUGH, _APART = 16, 64  # factors by which an estimate from probes may be off, and by which not
 _MOST_PASSES, _SETTLED = 40, 0.1  # the change in a logarithm at which they end
 
 
@@ -57,7 +57,9 @@ def equilibrate(
 
 def levelled(lengths: Array, power: int = 1) -> Array:
     """Rough lengths to a `power`, with those that may be as large as the largest raised to it."""
-    return jnp.minimum(_ROUGH**power * lengths, peak(lengths))
+    top = peak(lengths)
+    raised = jnp.minimum(_ROUGH**power * lengths, top)
+    return jnp.where(_APART**power * lengths >= top, raised, lengths)
 
 
 def of_the_rows(matrix: AnyMatrix) -> Units:

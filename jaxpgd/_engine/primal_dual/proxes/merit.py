@@ -21,6 +21,8 @@ from jaxpgd._linalg.conjugate_gradients import KrylovResult
 from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.vectors import divide
 
+SWAMPED = 100  # times the merit's rounding, which cancellation inside f may reach
+
 
 def _has_kinks(op: Penalty) -> bool:
     """Whether `op` is a convex penalty on each entry, such as `L1`."""
@@ -49,7 +51,7 @@ class MeritModel:
         self.gradient = local.gradient + local.pull(self.estimate)
 
         # Near the end, s is longer than M allows, which keeps more digits of the prox.
-        sharpness = jnp.minimum(divide(model.eps, at.found.error, 1), 1)
+        sharpness = jnp.minimum(divide(SWAMPED * model.eps, at.found.error, 1), 1)
         sharpness *= not _has_kinks(terms.first)
         safe = terms.evened(jacobians.bounds + (1 + damping) / self.columns**2)
         sharp = terms.fitted(scaling.primal_weights + scaling.coupling, jnp.mean) / sharpness

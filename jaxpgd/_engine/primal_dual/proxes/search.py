@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpgd._engine.primal_dual.proxes.merit import MeritModel
+from jaxpgd._engine.primal_dual.proxes.merit import SWAMPED, MeritModel
 from jaxpgd._engine.primal_dual.proxes.rule import Merit, TestedPoint
 from jaxpgd._engine.settings import ROUNDING
 from jaxpgd._linalg.reductions import peak
@@ -103,10 +103,11 @@ class Arc:
         before, after = (dot(g + near.normal, move) for g in (near.gradient, gradient))
         # Where rounding swamps the difference of the values, the slopes decide.
         noise_level = dot(near.estimate_noise, jnp.abs(image - local.image)) / 4
-        level = (after <= noise_level - 0.9 * before) & (-before < self.noise)
+        swamp = SWAMPED * self.noise
+        level = (after <= noise_level - 0.9 * before) & (-before < swamp)
         level |= t * self.length <= ROUNDING * model.eps
         good = (rise < jnp.minimum(_SUFFICIENT * before, 0) - self.noise) | (
-            level & (rise <= self.noise)
+            level & (rise <= swamp)
         )
         good &= jnp.isfinite(rise) & all_finite(gradient)
 

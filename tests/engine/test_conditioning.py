@@ -160,6 +160,17 @@ def test_a_curved_valley_that_float32_cannot_settle_is_no_false_success(name):
         assert status != Status.CONVERGED or moved < 0.01
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(not data.AVAILABLE, reason=data.WHY_MISSING)
+@pytest.mark.parametrize(
+    ("name", "dtype", "least"),
+    [("Lanczos1", np.float64, 2), ("Lanczos2", np.float32, 2), ("Hahn1", np.float32, 1)],
+)
+def test_a_curved_valley_is_followed_to_its_certified_end(name, dtype, least):
+    ends = [(status, error) for status, _, error, _ in nist.fits(name, dtype)]
+    assert sum(status == Status.CONVERGED and error < 1e-3 for status, error in ends) >= least
+
+
 def test_a_loose_tolerance_does_not_cost_more_than_the_default():
     """Here the first points that pass at 0.1 fail the Newton test, and are moved."""
     K, y = workloads.digits_kernel()

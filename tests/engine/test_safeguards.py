@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpgd
-from jaxpgd import Status, calculus, methods, sets
+from jaxpgd import Status, calculus, methods, penalties, sets
 
 
 def each(solve, values):
@@ -79,14 +79,14 @@ def test_a_warm_start_succeeds_where_the_objective_cancels_to_zero(dtype):
     assert_allclose(found.x / c, 1, rtol=1e-4)
 
 
-def test_a_warm_start_on_a_simplex_is_kept_though_it_overfills_the_working_set():
-    rng = np.random.default_rng(0)
-    A, q = rng.normal(size=(1200, 800)), rng.normal(size=800) / 1000
-    Q, fun = A.T @ A / 1200, lambda x, Q, q: x @ Q @ x / 2 + q @ x
-    cold = jaxpgd.minimize(fun, np.full(800, 1 / 800), (Q, q), constraint=sets.Simplex())
-    warm = jaxpgd.minimize(fun, np.asarray(cold.x), (Q, 1.01 * q), constraint=sets.Simplex())
-    assert warm.success
-    assert warm.steps < cold.steps
+def test_rough_estimates_of_like_rows_do_not_shorten_the_steps_on_an_image():
+    image = np.kron(np.eye(4), np.ones((12, 12))) + 0.2 * np.random.default_rng(0).normal(
+        size=(48, 48)
+    )
+    variation = calculus.precompose(penalties.L1(0.1), lambda x: (jnp.diff(x), jnp.diff(x, axis=0)))
+    found = jaxpgd.minimize(lambda x: jnp.sum((x - image) ** 2), image, penalty=variation, tol=1e-4)
+    assert found.success
+    assert found.evaluations < 1000
 
 
 def test_a_wrong_gradient_is_not_blamed_on_noise():

@@ -116,5 +116,9 @@ def test_no_count_exceeds_its_floor(dtype, by_proxes):
     floors.check(FLOOR, sweep(dtype, by_proxes, 250))
 
 
+def test_the_polish_begins_as_soon_as_it_can_succeed():
+    assert np.mean([found[2] for found in results(instances("linear", 250), "float64")]) < 10
+
+
 if __name__ == "__main__":
     floors.main(__doc__, FLOOR, (row for own in SWEEPS for row in sweep(*own)))

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import jaxpgd
-from jaxpgd import Status, calculus, sets
+from jaxpgd import Status, calculus, derivatives, methods, sets
 from tests.sweeps import floors
 
 pytestmark = pytest.mark.exhaustive
@@ -100,8 +100,8 @@ def instances(kind):
     return programs, x, gradients or [None] * COUNT
 
 
-@functools.partial(jax.jit, static_argnums=0, compiler_options=floors.OPTIMISED)
-def solve(softly, programs):
+@functools.partial(jax.jit, static_argnums=(0, 2), compiler_options=floors.OPTIMISED)
+def solve(softly, programs, by_products=False):
     def loss(q, h, p):
         def rows(x):
             x = x / p.units
@@ -113,6 +113,9 @@ def solve(softly, programs):
         if softly:
             limits = calculus.soft(sets.Inequality(rows), 20 * p.cost / p.rows)
             terms = {"constraint": plain, "penalty": limits}
+        if by_products:
+            terms["method"] = methods.AugmentedLagrangian(dense=False)
+            terms["derivative"] = derivatives.Implicit(dense=False)
         found = jaxpgd.minimize(fun, p.start * p.units, max_steps=MAX_STEPS, **terms)
         x = found.x / p.units
         return WEIGHTS.astype(x.dtype) @ x, (found.status, x, found.steps)
@@ -154,6 +157,17 @@ def sweep(dtype):
 @pytest.mark.parametrize("dtype", TOLERANCES)
 def test_no_count_exceeds_its_floor(dtype):
     floors.check(FLOOR, sweep(dtype))
+
+
+@pytest.mark.parametrize(("kind", "share"), [("quadratic", 0.85), ("mixed units", 0.7)])
+def test_without_matrices_most_are_solved_in_float32_and_none_falsely(kind, share):
+    programs, *answers = instances(kind)
+    with jax.enable_x64(False):
+        some = jax.tree.map(lambda a: np.float32(a[:200]), programs)
+        found = jax.device_get(solve(False, some, True))
+    faults = [fault(kind, "float32", *one) for one in zip(*answers, *found, strict=False)]
+    assert "false successes" not in faults
+    assert faults.count(None) >= share * len(faults)
 
 
 if __name__ == "__main__":

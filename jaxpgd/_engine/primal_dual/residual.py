@@ -28,8 +28,6 @@ SMALLEST = 1e-3  # share of the data's size, below which errors are not relative
 _ASKEW = 0.1  # the slope of a row along x, which rounding may explain
 _FIRST_SLACK = 0.3  # the least, beside the size of x
 _FIRST_BARRIER = 0.1  # beside the product of that size and the gradient's
-# The factor on both slacks and multipliers if there are cones, in which they grow slowly.
-_DEEPER = 10
 
 
 class Aim(NamedTuple):
@@ -182,8 +180,6 @@ class Residuals:
     def _centred(self, point: Point) -> Point:
         aim, extent, eps = self.aim, self.extent, self.eps
         least, product = _FIRST_SLACK * extent, _FIRST_BARRIER * extent * self.multiplier_scale
-        if self.sides.cones:
-            least, product = _DEEPER * least, _DEEPER**2 * product
         if self.program.quadratic is None:
             # Once x is inside, f may need it to stay there: the slacks are the gaps.
             seeking = aim.distance & (aim.barrier > 0)

@@ -23,8 +23,7 @@ _FORCING = 0.02  # the factor by which a step that has no factor cuts the residu
 _DENSE_FORCING = 1e-6  # and one that has, which a single pass of refinement mostly reaches
 _DENSE_MOMENTUM = 12  # steps, which cost about as much as the face that they spare
 _LEAST_MOMENTUM = 100  # that a step with no factor may take
-_COLD = 0.1  # a residual from which a start says nothing about the solution
-_UNSETTLED = 1e-3  # and one from which the face is still changing, whatever `tol` allows
+_UNSETTLED = 1e-3  # a residual from which the face is still changing, whatever `tol` allows
 _LONGEST_SOLVE = 5000  # products
 
 
@@ -85,7 +84,7 @@ def _guess(model: Model, request: Request, found: Stationarity, iterate: Iterate
         return by_pivots(model, wanted)
     if model.x.size <= TINY_SIZE or isinstance(operator, Everywhere) or operator._iterative:
         return None
-    return by_momentum(model, request, wanted, (iterate.steps == 0) & (found.residual > _COLD))
+    return by_momentum(model, request, wanted, iterate.steps == 0)
 
 
 def _in_full_products(model: Model, products: Array) -> Array:

@@ -140,9 +140,11 @@ def test_what_can_have_no_factor_is_refused_by_name_and_else_goes_without(monkey
 
 @pytest.mark.exhaustive
 @pytest.mark.skipif(not data.AVAILABLE, reason=data.WHY_MISSING)
-@pytest.mark.parametrize("name", ["SCFXM2", "QGROW7", "klein2"])
+@pytest.mark.parametrize("name", ["SCFXM2", "QGROW7", "klein2", "BNL2", "LISWET10"])
 def test_published_problems(name):
-    """Its barrier pushes x away; its solution is far beyond its costs; it is barely empty."""
+    """Its barrier pushes x away; its solution is far beyond its costs; it is barely empty; its
+    residuals must keep pace with the barrier; its multipliers outgrow their start.
+    """
     status, _, *errors = sparse_collections.solve(name)
     assert sparse_collections.verdict(status, *errors, name != "klein2", 1e-7) == "right"
 

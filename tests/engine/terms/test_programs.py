@@ -1,13 +1,16 @@
 """Nonlinear programs with published optima, and the example."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import jaxpgd
 from benchmarks import nonlinear
 from examples import trajectory
-from jaxpgd import Status
+from jaxpgd import Status, methods
 
 # From its start, this ends at another stationary point.
 LOCAL = {"16": 23.144661}
@@ -24,6 +27,20 @@ def test_small_programs_reach_their_optima(size):
         assert found.success, program.name
         expected = LOCAL.get(program.name, program.optimum)
         assert_allclose(found.value, expected, rtol=1e-7, atol=1e-7, err_msg=program.name)
+
+
+@pytest.mark.parametrize("method", [None, methods.AugmentedLagrangian()], ids=["default", "proxes"])
+@pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.slow
+def test_small_programs_reach_their_optima_in_float32(size, method, monkeypatch):
+    monkeypatch.setattr(jaxpgd, "minimize", functools.partial(jaxpgd.minimize, method=method))
+    monkeypatch.setattr(nonlinear, "solver", nonlinear.solver.__wrapped__)
+    with jax.enable_x64(False):
+        outcomes = nonlinear.outcomes(size)
+    at_best = [
+        found.success and nonlinear.is_as_low(found.value, p.optimum, 1e-3) for p, found in outcomes
+    ]
+    assert len(outcomes) - sum(at_best) <= (3 if method and size == 2 else 1)
 
 
 @pytest.mark.slow

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import jaxpgd
 from jaxpgd import Status, calculus, methods, penalties, sets
 
+pytestmark = pytest.mark.exhaustive
+
 
 def each(solve, values):
     return jax.jit(jax.vmap(solve))(values)

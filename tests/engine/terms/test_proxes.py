@@ -11,6 +11,7 @@ import jaxpgd
 from jaxpgd import calculus, methods, penalties, sets
 
 
+@pytest.mark.exhaustive
 def test_many_programs_on_a_ball_and_their_derivatives_in_each_operator():
     rng = np.random.default_rng(0)
     A, b, c = (rng.normal(size=(200, *shape)) for shape in [(7, 6), (3,), (6,)])

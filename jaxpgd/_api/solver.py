@@ -29,10 +29,10 @@ from jaxpgd._tracing.no_derivative import without_a_derivative
 from jaxpgd._tracing.tracers import is_concrete, mesh_of
 from jaxpgd.derivatives.implicit import Implicit
 
-# A release that changes what a loop carries raises the version, and the shape of the first entry of
-# `memory` with it: under `jit` only shapes can be read. An older state restarts from x and steps.
-_VERSION = 2
-_MARKS = {1: (2, 2), 2: (4,)}
+# A change in what a loop carries raises the version. Under `jit` only shapes can be read, so they
+# must tell the formats apart. Format 1 has other marks, and restarts from x and steps.
+_VERSION = 3
+_MARKS_OF_FORMAT_1 = (2, 2)
 
 _NO_DERIVATIVE = (
     "A Solver's steps have no derivative, since each holds a loop of unknown length. Differentiate "
@@ -162,20 +162,33 @@ def _state(problem: Problem, loop: Stepper, carry: Any, marks: Array, inputs: An
     return SolverState(x, steps, done, memory, jnp.int32(_VERSION))
 
 
+def _from_format_2(memory: tuple[Array, ...], like: Any) -> tuple[Array, ...]:
+    """Format 2 of the primal-dual loop has one more leaf, which follows `Progress.target`."""
+    paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(like)]
+    places = [k + 1 for k, path in enumerate(paths) if path.endswith(".progress.target")]
+    if not places or len(memory) != len(paths) + 1:
+        return memory
+    return memory[: places[0]] + memory[places[0] + 1 :]
+
+
 def _resumed(problem: Problem, loop: Stepper, marks: Array, state: SolverState) -> Any:
     """The carry of a state, adapted to the problem if that has changed."""
-    older = [shape for version, shape in _MARKS.items() if version < _VERSION]
-    if state.memory and np.shape(state.memory[0]) in older and not np.ndim(state.steps):
+    if (
+        state.memory
+        and np.shape(state.memory[0]) == _MARKS_OF_FORMAT_1
+        and not np.ndim(state.steps)
+    ):
         carry = loop.begin(lax.stop_gradient(problem._flat(state.x)), None)
         return loop.counted(carry, jnp.asarray(state.steps, jnp.int32))
     like = jax.eval_shape(lambda x: (marks, loop.begin(problem._flat(x), None)), state.x)
+    memory = _from_format_2(state.memory, like)
     kinds = lambda leaves: [(np.shape(leaf), leaf.dtype) for leaf in leaves]
-    if kinds(jax.tree.leaves(like)) != kinds(state.memory):
+    if kinds(jax.tree.leaves(like)) != kinds(memory):
         raise ValueError(
             "This state is from a Solver with another method, other terms or another dtype, or it "
             "is a batch of states, which needs jax.vmap. To go on from it, call init(state.x)."
         )
-    old, carry = jax.tree.unflatten(jax.tree.structure(like), lax.stop_gradient(state.memory))
+    old, carry = jax.tree.unflatten(jax.tree.structure(like), lax.stop_gradient(memory))
     differs = jnp.any((old != marks).reshape(2, -1), axis=1)
     return run_if(jnp.any(differs), lambda carry: loop.adapt(carry, differs[1]), carry)
 

@@ -1,7 +1,7 @@
 """Units for the variables and the rows of a constrained problem, in which all are alike in size."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,11 @@ def equilibrate(
     `of_rows` gives the units of rows from their lengths. With `every`,
     an entry counts however small it is.
     """
-    entries = _Probed(matrix, of_rows) if isinstance(matrix, Products) else _Entries(matrix, every)
+    entries: _Entries | _LineSums
+    if isinstance(matrix, Products) or (every and isinstance(matrix, Chain)):
+        entries = _LineSums(matrix, of_rows)
+    else:
+        entries = _Entries(matrix, every)
     curved = diagonal != 0
     jacobi = -jnp.log(jnp.where(curved, diagonal, 1)) / 2
     share = 1 / jnp.maximum((sums := totals(jacobi, curved.astype(jacobi.dtype)))[1], 1)
@@ -152,16 +156,25 @@ class _Entries:
         )
 
 
-class _Probed:
-    """The same for a matrix whose entries are unknown: the sums of its lines are estimated."""
+class _LineSums:
+    """The same from the sums of the lines, where single entries say too little.
 
-    def __init__(self, matrix: Products, of_rows: Callable[[Array], Array]) -> None:
-        self.sizes, self.of_rows = abs(matrix), of_rows
+    They are unknown in a product. And along a chain of sparse tangents, slopes that are small by
+    chance would compound.
+    """
+
+    def __init__(self, matrix: Chain | Products, of_rows: Callable[[Array], Array]) -> None:
+        self.sizes: Any = abs(matrix)
+        self.of_rows = of_rows
 
     def logarithms(self, start: Array, curved: Array) -> Array:
         """The logarithms of factors that give the columns like sums, once the rows have them."""
-        sums = levelled(self.sizes.T(self.of_rows(self.lengths(jnp.ones_like(start)))))
-        return jnp.where(sums > 0, -jnp.log(divide(sums, peak(sums))), start)
+        sums = self.sizes.T(self.of_rows(self.lengths(jnp.ones_like(start))))
+        sums = divide(sums, peak(sums))
+        if isinstance(self.sizes, Chain):  # A short time step is no unit for a control.
+            on_f = jnp.where(curved, jnp.exp(-start), 0)
+            sums = jnp.maximum(sums, divide(on_f, peak(on_f)))
+        return jnp.where(sums > 0, -jnp.log(levelled(sums)), start)
 
     def lengths(self, columns: Array) -> Array:
         """About the length of each row, with these factors on the columns."""

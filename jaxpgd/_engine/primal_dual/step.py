@@ -23,6 +23,7 @@ from jaxpgd._tracing.control_flow import for_all_if
 
 _TO_THE_EDGE = 0.99  # the share of the way that a step may go
 _WARY = 0.09  # by which that falls for a short step, since it is hard to leave a curved edge
+_STEADY = 0.01  # regularises curved rows inside, beside the error. Their tangents may contradict.
 _LAG = 1e-3  # the least barrier, beside the residuals, or x would jam against an edge
 _KEPT = 0.9  # of the residuals, by a step that only centres
 _INEXACT, _SLIGHT = 0.03, 1e-3  # what a step may miss: shares of the residuals and of the barrier
@@ -115,10 +116,9 @@ class Step(Measured):
             self.shift += jnp.where(self.on_face, error * curvature, 0)
             self.dual_regularisation = jnp.where(self.on_face, error / penalty, 0)
             if at.program.at is not None:
-                restored = (
-                    at.program.curved[: sides.count] & at.program.at.restoring & ~self.on_face
-                )
-                self.dual_regularisation = jnp.where(restored, 1, self.dual_regularisation)
+                own = jnp.where(at.program.at.restoring, 1, _STEADY * error / penalty)
+                curved = at.program.curved[: sides.count] & ~self.on_face
+                self.dual_regularisation = jnp.where(curved, own, self.dual_regularisation)
             dual_diagonal += self.dual_regularisation
         return KKTSystem.of(
             at.local.hessian, sides, sides.gross(self.weights) + self.shift, dual_diagonal

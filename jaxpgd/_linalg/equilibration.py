@@ -16,7 +16,7 @@ from jaxpgd._linalg.vectors import divide, power_of_two, rough_log
 from jaxpgd._tracing.control_flow import while_loop
 
 _TRUST = 0.25  # the weight of the Hessian's word on a column, beside that of all its entries
-_ROUGH, _APART = 16, 64  # factors by which an estimate from probes may be off, and by which not
+_ROUGH, _APART = 16, 128  # factors by which an estimate from probes may be off, and by which not
 _MOST_PASSES, _SETTLED = 40, 0.1  # the change in a logarithm at which they end
 
 

@@ -1,7 +1,7 @@
 """A first-order primal-dual method, accelerated and restarted.
 
-The iteration is Condat and Vu's, with the gradient taken at a running mean as by Chen, Lan and
-Ouyang. Restarts and the balance of the two steps follow the rules of PDLP.
+The iteration is Condat and Vu's, over-relaxed, with the gradient taken at a running mean as by
+Chen, Lan and Ouyang. Restarts and the balance of the two steps follow the rules of PDLP.
 """
 
 from typing import NamedTuple
@@ -23,6 +23,7 @@ from jaxpgd._tracing.control_flow import repeat, run_if
 _ITERATIONS = 32, 256  # in a step, which grows with the solve since a test costs about ten
 _POWER_STEPS, _MARGIN = 24, 1.1  # for a norm, which they underestimate
 _SUFFICIENT, _NECESSARY, _ARTIFICIAL = 0.2, 0.8, 0.36  # the three reasons to restart
+_RELAXATION = 1.6  # times the way from a point to the result of its proxes
 _INERTIA = 0.3  # the least share of a new point in the mean, beside the dual step
 _LEANING = 0.35  # of the balance towards long steps in x, which is what the user is after
 
@@ -30,6 +31,9 @@ _LEANING = 0.35  # of the balance towards long steps in x, which is what the use
 class _Pair(NamedTuple):
     x: Array
     y: Array
+
+    def towards(self, other: "_Pair", share: Array | float) -> "_Pair":
+        return jax.tree.map(lambda old, new: old + share * (new - old), self, other)
 
 
 class _Units(NamedTuple):
@@ -130,29 +134,37 @@ def _sized(at: TestedPoint, old: _PrimalDualState) -> _PrimalDualState:
     return select(at.fresh, fresh, old._replace(units=old.units._replace(curvature=curvature)))
 
 
-def _iterated(at: TestedPoint, state: _PrimalDualState, epoch: _Epoch) -> _Epoch:
-    """One iteration. It is stable if 1 / step exceeds the dual step and share * curvature / 2."""
+def _iterated(at: TestedPoint, state: _PrimalDualState, epoch: _Epoch) -> tuple[_Epoch, _Pair]:
+    """One iteration, which is stable if (1 / step - dual step) (2 - relaxation) > curvature / 2.
+
+    The curvature counts with the share of x in the point where the gradient is taken. A relaxed x
+    may leave the domain of g, and only a quadratic f is sure to be defined there. The pair that
+    comes with the epoch is the one from the proxes.
+    """
     model, units, balance, (x, y) = at.model, state.units, state.balance, epoch.now
     count = epoch.length + 1
     least = divide(_INERTIA * balance, units.curvature, 1)
     share = jnp.minimum(jnp.maximum(2 / (count + 1), least), 1)
-    steps = 1 / (0.8 * share * units.curvature + balance) * (1 / units.primal_weights)
+    relaxation = _RELAXATION if model.problem._quadratic else 1
+    room = 0.8 / (2 - relaxation) * share * units.curvature
+    steps = 1 / (room + balance) * (1 / units.primal_weights)
     gradient = model.first_order(epoch.lagging + share * (x - epoch.lagging))[1]
     x = model.terms.first_prox(x - steps * (gradient + at.local.pull(y)), steps)
     ahead = model.terms.image(2 * x - epoch.now.x)
-    now = _Pair(x, model.subgradient(ahead, y, balance * units.penalty_parameter)[1])
-    mean = jax.tree.map(lambda mean, new: mean + (new - mean) * (1 / count), epoch.mean, now)
-    return _Epoch(now, epoch.lagging + share * (x - epoch.lagging), mean, count)
+    landing = _Pair(x, model.subgradient(ahead, y, balance * units.penalty_parameter)[1])
+    now = epoch.now.towards(landing, relaxation)
+    lagging = epoch.lagging + share * (now.x - epoch.lagging)
+    return _Epoch(now, lagging, epoch.mean.towards(landing, 1 / count), count), landing
 
 
 def _run(at: TestedPoint, state: _PrimalDualState) -> tuple[Move, _PrimalDualState]:
     """A run of iterations, and a restart if one is due."""
     units, balance = state.units, state.balance
     count = jnp.clip(state.total // 4, *_ITERATIONS)
-    epoch = repeat(count, lambda epoch: _iterated(at, state, epoch), state.epoch)
+    epoch = repeat(count, lambda epoch: _iterated(at, state, epoch)[0], state.epoch)
 
     def polished(pair: _Pair) -> tuple[_Pair, Array]:
-        after = _iterated(at, state, _Epoch.at(pair)).now
+        after = _iterated(at, state, _Epoch.at(pair))[1]
         dx, dy = units.lengths(after, pair)
         return after, jnp.hypot((units.curvature + balance) * dx, dy)
 

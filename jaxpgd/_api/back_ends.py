@@ -27,12 +27,12 @@ def with_a_factor(
         return None  # It is likely an image, for which first-order steps are quicker.
     size = problem._layout.size * (1 if rows.l1 is None else 2) + rows.soft.stop - rows.soft.start
     count, blocks = len(rows.right), [c.size for c in rows.cones if isinstance(c, Semidefinite)]
-    work = worth.dense_work(size, count)
     if worth.is_large(size, count) and max(blocks, default=0) <= _LARGEST_BLOCK and may_call():
         sparse = terms._replace(sparse=True)
         if worth.is_thin(_links(sparse), size, count):
             return sparse
-    if size in blocks and work > _DEAR_WORK and convex and degree(problem._objective) == 2:
+    dear = size in blocks and worth.dense_work(size, count) > _DEAR_WORK
+    if dear and convex and degree(problem._objective) == 2:
         return None  # So they are for a large matrix that is to be near another.
     return terms if size <= FORMED_SIZE and size * count <= _MOST_ENTRIES else None
 

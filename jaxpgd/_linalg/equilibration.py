@@ -42,8 +42,10 @@ def equilibrate(
     an entry counts however small it is.
     """
     entries: _Entries | _LineSums
-    if isinstance(matrix, Products) or (every and isinstance(matrix, Chain)):
-        entries = _LineSums(matrix, of_rows)
+    if isinstance(matrix, Products):  # Then the diagonal is an estimate too.
+        entries = _LineSums(matrix, of_rows, trusts_diagonal=False)
+    elif every and isinstance(matrix, Chain):
+        entries = _LineSums(matrix, of_rows, trusts_diagonal=True)
     else:
         entries = _Entries(matrix, every)
     curved = diagonal != 0
@@ -163,15 +165,17 @@ class _LineSums:
     chance would compound.
     """
 
-    def __init__(self, matrix: Chain | Products, of_rows: Callable[[Array], Array]) -> None:
+    def __init__(
+        self, matrix: Chain | Products, of_rows: Callable[[Array], Array], *, trusts_diagonal: bool
+    ) -> None:
         self.sizes: Any = abs(matrix)
-        self.of_rows = of_rows
+        self.of_rows, self.trusts_diagonal = of_rows, trusts_diagonal
 
     def logarithms(self, start: Array, curved: Array) -> Array:
         """The logarithms of factors that give the columns like sums, once the rows have them."""
         sums = self.sizes.T(self.of_rows(self.lengths(jnp.ones_like(start))))
         sums = divide(sums, peak(sums))
-        if isinstance(self.sizes, Chain):  # A short time step is no unit for a control.
+        if self.trusts_diagonal:  # A short time step is no unit for a control.
             on_f = jnp.where(curved, jnp.exp(-start), 0)
             sums = jnp.maximum(sums, divide(on_f, peak(on_f)))
         return jnp.where(sums > 0, -jnp.log(levelled(sums)), start)

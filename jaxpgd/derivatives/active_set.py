@@ -138,13 +138,9 @@ def system_at(
 
     The solve reads the `fixed` ones. The `diagonals` are those of the KKT system's blocks.
     """
-    (problem, rows, x, y), usable = moving, solved.usable
+    problem, rows, x, y = moving
     data = lax.stop_gradient((*fixed, *diagonals, solved.warm, pair))
-
-    def solve(b: Array) -> Array:
-        found = run_in_chunks(lambda: tangent(*data, jnp.where(usable, b, 0), options), data)
-        return jnp.where(usable, found, 0)
-
+    solve = lambda b: run_in_chunks(lambda: tangent(*data, b, options), data)
     of_f, of_rows = problem._second_order(x)[2], described(problem)._curvature(x, y)
     hessian = held_still(of_f if of_rows is None else lambda v: of_f(v) + of_rows(v))
     product, mask = on_rows(hessian, rows, *diagonals)

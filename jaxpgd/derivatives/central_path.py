@@ -52,7 +52,6 @@ class CentralPath(Face):
         )
         product, self.solve, self.mask = system_at(*at, pair, solved, perturbation.options)
         self.product = lambda du: product(du) + jnp.pad(change(du[size:]), (size, 0))
-        self.exact = solved.x[-size:]
 
     @staticmethod
     def outputs(problem: Problem, u: Array) -> tuple[Array, Array, PyTree]:
@@ -70,13 +69,14 @@ class CentralPath(Face):
         slope = problem.grad(x) + rows.combine(y) - lower - upper
         return jnp.concatenate([slope, excess + self._slacks(terms, self.y)])
 
-    def tangents(self) -> PyTree:
-        change = self.change(self.push(self.held))
+    def lagrangian(self, problem: Problem, u: Array) -> Array:
+        return jnp.zeros((), u.dtype)
+
+    def change(self, held: Array) -> Array:
+        du = super().change(held)
         # If the barrier problem was not solved, u is NaN and may have left no trace in the system.
         solved = jnp.where(jnp.isnan(self.x[0]), jnp.nan, 1)
-        du = solved * jnp.concatenate([change, change[: len(self.x)]])
-        u = jnp.concatenate([self.u, self.exact])
-        return du, jnp.zeros((), u.dtype), self.push(lambda *at: self.outputs(*at)[2], (u, du))
+        return solved * jnp.concatenate([du, du[: len(self.x)]])
 
     def _slacks(self, terms: Described, y: Array) -> Array:
         cones = Cones(terms._tangent_rows(self.x).cones, len(y))

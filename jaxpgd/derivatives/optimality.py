@@ -47,7 +47,8 @@ class Face:
 
     def __init__(self, perturbation: Perturbation) -> None:
         self.problem, solved, _, self.push, _ = perturbation
-        self.u = solved.x
+        self.u = self.solution = solved.x
+        self.usable = solved.usable
 
     @staticmethod
     def outputs(problem: Problem, u: Array) -> tuple[Array, Array, PyTree]:
@@ -69,7 +70,7 @@ class Face:
     def tangents(self) -> PyTree:
         """The tangents of `outputs`. That of the objective needs no solve."""
         du = self.change(held := self.push(self.held))
-        daux = self.push(lambda *at: self.outputs(*at)[2], (self.u, du))
+        daux = self.push(lambda *at: self.outputs(*at)[2], (self.solution, du))
         return du, self.push(self.lagrangian, (self.u, held)), daux
 
     def change(self, held: Array) -> Array:
@@ -79,7 +80,10 @@ class Face:
             jacobian = jax.linearize(lambda v: prox.at(self.problem, v), prox.argument)[1]
             curved = jacobian, prox.steps, self.push(lambda moved: prox.at(moved, prox.argument))
         b = -self.push(self.conditions, (self.u, held))
-        return held + on_a_face(self.product, self.solve, self.mask, b, curved)
+        return held + on_a_face(self.product, self._solve_unless_failed, self.mask, b, curved)
+
+    def _solve_unless_failed(self, b: Array) -> Array:
+        return jnp.where(self.usable, self.solve(jnp.where(self.usable, b, 0)), 0)
 
 
 def on_a_face(

@@ -1,6 +1,8 @@
 """The optimality conditions for terms that are taken by their proxes.
 
-x = prox_{s g}(x - s (grad f + C' y)),      y = r (q - prox_{h / r}(q)) for q = c(x) + y / r.
+With steps s and weights r, and for q = c(x) + y / r, they are
+
+    x = prox_{s g}(x - s (grad f + C' y)),      y = r (q - prox_{h / r}(q)).
 """
 
 import jax.numpy as jnp
@@ -21,12 +23,11 @@ class ProxFace(Face):
 
     def __init__(self, perturbation: Perturbation) -> None:
         super().__init__(perturbation)
-        u, usable, options = self.u, perturbation.solved.usable, perturbation.options
+        u, options = self.u, perturbation.options
         self.problem = problem = self.problem._prepared(u)
         self.size = size = problem._layout.size
         frozen = ProxTangents(*lax.stop_gradient((problem, u, perturbation.solved.warm)), options)
-        self.solve = lambda b: jnp.where(usable, frozen.solve(jnp.where(usable, b, 0)), 0)
-        self.steps, self.weights = frozen.steps, frozen.weights
+        self.solve, self.steps, self.weights = frozen.solve, frozen.steps, frozen.weights
         # The proxes are linearised at the very numbers that the solve has, and so on its face.
         units = join([jnp.ones_like(self.steps), self.weights])
         steps = join([self.steps, -self.weights])

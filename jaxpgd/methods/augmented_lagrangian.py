@@ -11,16 +11,18 @@ from jaxpgd._contracts.problem import Problem
 from jaxpgd._engine.primal_dual.proxes.model import affords_matrices
 from jaxpgd._engine.primal_dual.proxes.newton import merit_newton_step
 from jaxpgd._engine.primal_dual.proxes.rule import Merit, Move, TestedPoint, least_damping
+from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.vectors import divide, dot, select
 
 # Soft rows let a step pass many kinks. Where they are not convex, they would let x stray too far.
 _CONVEX_BOOST, _FIRST_BOOST = 2, 50
 _FIRST_DAMPING = 0.1
 _AFTER_A_SETBACK = 100  # times the first boost
-_MOST_BOOST = 1e3  # without a factor, where large weights slow conjugate gradients
+_MOST_BOOST = 1e3  # beyond which weights slow conjugate gradients, and a run along a curved set
 _DRIFT = 4  # the factor by which a row's weight may stray from the scaling's, between updates
 _BETTER = 0.5  # the fall in the error that makes y worth taking as the anchor
 _SETTLED = 0.1  # what is left to gain in x, beside what the multipliers' step gains
+_RUNAWAY = 3  # a step, beside the size of x, that ends an inner solve too
 _ENOUGH = 0.1  # the fall in the violation, short of which the weights rise
 _NEAR = 1e-2  # an error at which they rise in any case, for the speed of Newton's method
 
@@ -76,6 +78,9 @@ class AugmentedLagrangian(TermMethod):
         settled = left <= _SETTLED * dot(change, change / merit.weights)
         undamped = (move.share == 1) & (outcome.damping < 1)
         settled |= (move.gain == 0) & ((move.share == 0) | undamped)
+        # The merit may have no minimum, and then only larger weights bring x back to the set.
+        outside = (at.found.violation > at.model.eps**0.25) & (state.boost < _MOST_BOOST)
+        settled |= outside & (peak((move.x - at.local.x) / at.scaling.sizes) > _RUNAWAY)
         state = state._replace(
             estimate=outcome.estimate,
             settled=settled,

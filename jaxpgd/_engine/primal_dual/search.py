@@ -14,7 +14,7 @@ from jax import Array
 from jaxpgd._engine.primal_dual.residual import Residuals
 from jaxpgd._engine.settings import ROUNDING
 from jaxpgd._linalg.small import applied
-from jaxpgd._linalg.vectors import all_finite, dot, select
+from jaxpgd._linalg.vectors import all_finite, dot
 from jaxpgd._tracing.control_flow import while_loop
 
 _EXCESS = 0.4  # the share of a step's energy by which f may exceed its quadratic model
@@ -43,23 +43,21 @@ def backtracked(
         t, k = carry
         trial = jnp.clip(at.point.x + t * dx, *at.sides.rows.bounds)
         (value, gradient), allowed = program.first_order(trial), _EXCESS * t * energy
+        finite = all_finite(gradient)
         if program.curved is not None:
             departure, pull = jax.vjp(functools.partial(program.departure, at.point.x), trial)
-            value, gradient = select(
-                at.aim.distance, (jnp.zeros_like(value), 0 * dx), (value, gradient)
-            )
-            row_gradient = pull(multipliers)[0]
-            value, gradient = value + dot(multipliers, departure), gradient + row_gradient
+            value = jnp.where(at.aim.distance, 0, value) + dot(multipliers, departure)
+            finite |= at.aim.distance
         excess = value - at.local.value - t * (slope + t * curvature / 2)
         good = excess <= allowed + rounding
-        good &= jnp.isfinite(value) & all_finite(gradient)
+        good &= jnp.isfinite(value) & finite
         if program.at is not None:
             room = at.sides.either(0, at.point.slacks + t * ds)
             signed = at.sides.either(
                 jnp.abs(departure), jnp.where(at.sides.equal, jnp.abs(departure), departure)
             )
             near = signed <= _DEPARTURE * t * rates + room + at.loose
-            good = (good | program.at.dropped) & jnp.all(near) & all_finite(row_gradient)
+            good = (good | program.at.dropped) & jnp.all(near) & all_finite(pull(multipliers)[0])
         return jnp.where(good, t, t / 4), jnp.where(good, _MOST_CUTS + 1, k + 1)
 
     start = share, jnp.where(needed, jnp.int32(0), _MOST_CUTS + 1)

@@ -7,8 +7,7 @@ both regularised, and that preconditions a Krylov method. So dependent rows and 
 no care of their own, and a factor need not be accurate.
 """
 
-import copy
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,7 +22,7 @@ from jaxpgd._linalg.minimal_residuals import minimise_residual
 from jaxpgd._linalg.small import applied, cholesky, cholesky_solve, outer_products, times
 from jaxpgd._linalg.sparse.calls import solve_saddle
 from jaxpgd._linalg.sparse.chain import Chain
-from jaxpgd._linalg.vectors import join
+from jaxpgd._linalg.vectors import all_finite, join
 from jaxpgd._tracing.control_flow import while_loop
 
 # The powers of eps that regularise the entries and the rows. With less, rows are met sooner, but
@@ -128,20 +127,8 @@ class OnEntries(KKTSystem):
     That eliminated system, H + D + C' C / G, is the Hessian of an augmented Lagrangian.
     """
 
-    def under(self, primal: Block) -> Self:
-        """The system with another block D."""
-        other = copy.copy(self)
-        other.primal = primal
-        return other
-
     def factor(self, scales: Scales) -> tuple[Array, Array]:
-        diagonal, max_weight = self._regularised(scales, _DENSE)
-        own = 0 if self.hessian.is_diagonal else self.hessian.matrix
-        whole = jnp.where(
-            self.hessian.distance, jnp.zeros((len(diagonal),) * 2, diagonal.dtype), own
-        )
-        parts = self.primal.reduced(self.dual.add_gram(whole, self.sides, max_weight), diagonal)
-        return self._cholesky(*parts, self.primal.kept), self.dual.weights(max_weight)
+        return self._attempted(scales)[0]
 
     def convexified(self, scales: Scales) -> tuple[tuple[Array, Array], Array]:
         """A factor, and the damping that it took: that of `scales`, or as much more as it needs."""
@@ -149,8 +136,9 @@ class OnEntries(KKTSystem):
         def attempt(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
             _, last, k = carry
             damping = jnp.where(k == 0, last, _SHIFT * jnp.maximum(last, self.eps**0.25))
-            found = self.factor(scales._replace(damping=damping))
-            return found, damping, jnp.where(is_definite(found[0]), _MOST_SHIFTS, k + 1)
+            found, matrix = self._attempted(scales._replace(damping=damping))
+            curable = ~is_definite(found[0]) & all_finite(matrix)
+            return found, damping, jnp.where(curable, k + 1, _MOST_SHIFTS)
 
         start = self.blank(self.sides, 0 * scales.damping), scales.damping, jnp.int32(0)
         return while_loop(lambda carry: carry[2] < _MOST_SHIFTS, attempt, start)[:2]
@@ -193,6 +181,16 @@ class OnEntries(KKTSystem):
         # Where the first direction has no curvature, the preconditioner sets its length.
         first = found.flat & jnp.all(found.x == 0)
         return found._replace(x=jnp.where(first, found.direction * jnp.sum(jnp.abs(b)), found.x))
+
+    def _attempted(self, scales: Scales) -> tuple[tuple[Array, Array], Array]:
+        """The factor, and the matrix that it is of, less a diagonal."""
+        diagonal, max_weight = self._regularised(scales, _DENSE)
+        own = 0 if self.hessian.is_diagonal else self.hessian.matrix
+        whole = jnp.where(
+            self.hessian.distance, jnp.zeros((len(diagonal),) * 2, diagonal.dtype), own
+        )
+        parts = self.primal.reduced(self.dual.add_gram(whole, self.sides, max_weight), diagonal)
+        return (self._cholesky(*parts, self.primal.kept), self.dual.weights(max_weight)), parts[0]
 
     def _inverse(self, factor: tuple[Array, Array], b: Array) -> Array:
         return self.precondition(factor, b)

@@ -1,11 +1,13 @@
 """The Jacobians of the proxes, as the blocks of the loop's KKT system."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpgd._engine.curvature import row_bounds
-from jaxpgd._engine.primal_dual.blocks import Block, ProxBlock
+from jaxpgd._engine.primal_dual.blocks import ProxBlock
 from jaxpgd._engine.primal_dual.proxes.model import Expansion, TermProblem
 from jaxpgd._engine.primal_dual.proxes.program import as_equations, scaled_hessian
 from jaxpgd._engine.primal_dual.proxes.scaling import Scaling
@@ -44,7 +46,7 @@ class Jacobians:
         self.bounds = bounds / columns**2  # a diagonal above the augmented Lagrangian's Hessian
         sides = as_equations(matrix, jnp.zeros_like(rows))
         dual = ProxBlock(self.held, boosts, diagonal=False, gram=gram)
-        self.without_g = kind(hessian, sides, Block(jnp.zeros_like(columns)), dual)
+        self._system = functools.partial(kind, hessian, sides, dual=dual)
 
     def under_g(self, v: Array, steps: Array) -> tuple[Array, OnEntries]:
         """The prox of g at v, and the system."""
@@ -52,6 +54,4 @@ class Jacobians:
         landing, free = jax.linearize(lambda v: terms.first_prox(v, steps), v)
         diagonal = terms.first._separable
         scaled = free if diagonal else lambda z: free(columns * z) / columns
-        return landing, self.without_g.under(
-            ProxBlock(scaled, steps / columns**2, diagonal=diagonal)
-        )
+        return landing, self._system(ProxBlock(scaled, steps / columns**2, diagonal=diagonal))

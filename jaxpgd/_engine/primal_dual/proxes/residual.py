@@ -15,7 +15,7 @@ from jaxpgd._engine.primal_dual.sides import Point
 from jaxpgd._engine.settings import CANCELLATION, ROUNDING, far
 from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.small import applied, times
-from jaxpgd._linalg.vectors import all_finite, dot, norm, signs, stack
+from jaxpgd._linalg.vectors import all_finite, divide, dot, norm, signs, stack
 from jaxpgd._tracing.control_flow import run_if
 
 
@@ -39,6 +39,9 @@ class AtProxes(Residuals):
             x, image = near.x + ray, near.image + near.push(ray)
             of_entries = (x - model.terms.first_prox(x, jnp.zeros_like(x))) / columns
             of_rows = (image - model.image_prox(image, jnp.zeros_like(image))) * rows
+            # A short row of a term may be all that bars the way.
+            lengths = applied(self.sides.magnitudes, jnp.ones_like(x))
+            of_rows *= divide(model.terms.evened_rows(lengths, jnp.max), lengths, 1)
             return jnp.maximum(peak(of_entries), peak(of_rows)) < factor**0.5 * self.size
 
         room = run_if(self.size > factor * self.reference.size, has_room, jnp.array(False))
@@ -105,6 +108,8 @@ class AtProxes(Residuals):
         self.finite &= all_finite(self.slope + self.program.expansion.row_gradient) & all_finite(
             errors
         )
+        # Far out, the rounding that one entry lends the others would hide the slope along a ray.
+        self.slope_left = peak(jnp.abs(self.slope) - ROUNDING * self.eps * self.terms)
         self.outward = peak(jnp.where(self.of_sets, errors, 0))
         self.feasible = self.finite & jnp.all(~self.of_sets | (errors <= self.allowed))
 
@@ -113,6 +118,7 @@ class AtProxes(Residuals):
 
         Where x has an offset, errors that are small beside the rows' terms may still cost much.
         Those that rounding left would differ in sign, and so largely cancel in their sum with y.
+        A prox passes the rounding of its large rows on to its small ones, which is no excuse.
         """
         program, multipliers = self.program, self.point.multipliers
 
@@ -122,10 +128,7 @@ class AtProxes(Residuals):
             return jnp.sum(jnp.where(jnp.isfinite(changes), jnp.abs(changes), 0))
 
         worths = stack([penalised(self.gaps), jnp.abs(dot(multipliers, self.gaps))])
-        rounded = stack(
-            [
-                penalised(4 * signs(self.gaps) * self.gap_rounding),
-                norm(multipliers * self.gap_rounding),
-            ]
-        )
+        of_rows = norm(multipliers * self.gap_rounding)
+        of_rows = jnp.minimum(of_rows, ROUNDING * self.eps * self.objective_scale())
+        rounded = stack([penalised(4 * signs(self.gaps) * self.gap_rounding), of_rows])
         return jnp.any(worths > self.aim.tol * jnp.abs(self.local.value) + rounded)

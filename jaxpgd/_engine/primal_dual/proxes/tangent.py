@@ -12,7 +12,8 @@ from jaxpgd._engine.primal_dual.proxes.model import TermProblem, affords_matrice
 from jaxpgd._engine.primal_dual.proxes.scaling import Scaling
 from jaxpgd._engine.primal_dual.system import Scales
 from jaxpgd._engine.primal_dual.tangent import Tangents
-from jaxpgd._linalg.vectors import join, power_of_two
+from jaxpgd._linalg.equilibration import rounded_lengths
+from jaxpgd._linalg.vectors import join
 
 _BOOST = 100  # of the weights without a factor, where larger ones would slow conjugate gradients
 
@@ -36,7 +37,7 @@ class ProxTangents:
         self.steps = 1 / model.terms.fitted(scaling.primal_weights + scaling.coupling, jnp.mean)
         # Powers of two leave the last bit of an argument alone, which at a kink decides the face.
         boost = model.eps ** (-1 / 3) if dense else _BOOST
-        self.weights = power_of_two(2**0.5 * boost * scaling.penalty_parameter)
+        self.weights = rounded_lengths(boost * scaling.penalty_parameter)
         # The rows hold only to `tol`, an error that large weights would magnify in the Jacobian.
         rows = model.subgradient(local.image, y, scaling.penalty_parameter)[0] + y / self.weights
         v = x - self.steps * (local.gradient + local.row_gradient)

@@ -46,7 +46,10 @@ class _MeasuredMove(convergence.Measured):
         self.length = peak(self.change)
         self.primal_reach = self.length / at.extent
         self.decrease = self.curvature = move.decrease
-        self.decrease_noise, self.curvature_noise = move.decrease_noise, 0 * move.decrease
+        self.decrease_noise, self.curvature_noise = (
+            move.decrease_noise,
+            jnp.zeros_like(move.decrease),
+        )
         # While f is off, the multipliers are normals of the sets, and so bound how near those are.
         multipliers = jnp.where(at.of_sets & at.aim.distance, at.point.multipliers, 0)
         self.deficit = -dot(multipliers, at.gaps) - dot(jnp.abs(multipliers), at.allowed)

@@ -19,13 +19,13 @@ from tests.sweeps.cone_problems import COUNT, EXPONENT, KINDS, N, instances
 pytestmark = pytest.mark.exhaustive
 
 FLOOR = pathlib.Path(__file__).with_name("cone_floor.json")
-MAX_STEPS = 120  # A batch waits for its slowest problem. To need more than this is a failure.
+# A batch waits for its slowest problem, and to need more than this is a failure. Steps by proxes
+# take about a hundred to run out along a ray.
+MAX_STEPS, BY_PROXES = 120, 160
 WEIGHTS = np.random.default_rng(0).normal(size=N)
 # Of the value and the cones; of a smooth x, and of its gradient; and of any other x that is unique.
 TOLERANCES = {"float64": (1e-8, 1e-8, 1e-6, 1e-3), "float32": (1e-4, 1e-2, 1e-2, 1e-1)}
 SWEEPS = [(dtype, by_proxes) for by_proxes in (False, True) for dtype in TOLERANCES]
-# A prox can't balance the rows within a cone, and its steps need hundreds to run out along a ray.
-BY_PROXES = [kind for kind in KINDS if kind not in ("congruent", "unbounded")]
 
 
 def region(A, b):
@@ -47,9 +47,8 @@ def region(A, b):
 def solve(method, Q, q, A, b, weights):
     def loss(q, b):
         fun = lambda x: x @ Q @ x / 2 + q @ x
-        found = jaxpgd.minimize(
-            fun, 0 * q, constraint=region(A, b), method=method, max_steps=MAX_STEPS
-        )
+        most = MAX_STEPS if method is None else BY_PROXES
+        found = jaxpgd.minimize(fun, 0 * q, constraint=region(A, b), method=method, max_steps=most)
         return weights @ found.x, (found.status, found.x, found.steps)
 
     gradients, found = jax.grad(loss, (0, 1), has_aux=True)(q, b)
@@ -106,7 +105,7 @@ def results(batch, dtype, method=None):
 
 def sweep(dtype, by_proxes, count=COUNT):
     method, name = (methods.AugmentedLagrangian(), "by proxes, ") if by_proxes else (None, "")
-    for kind in BY_PROXES if by_proxes else KINDS:
+    for kind in KINDS:
         pairs = zip(batch := instances(kind, count), results(batch, dtype, method), strict=True)
         yield f"{dtype} {name}{kind}", [fault(instance, dtype, *found) for instance, found in pairs]
 

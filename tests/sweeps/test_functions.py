@@ -170,5 +170,13 @@ def test_without_matrices_most_are_solved_in_float32_and_none_falsely(kind, shar
     assert faults.count(None) >= share * len(faults)
 
 
+def test_without_matrices_no_run_along_a_ray_is_a_success_in_float32():
+    with jax.enable_x64(False):
+        programs = instances("unbounded")[0]
+        batches = (jax.tree.map(lambda a, k=k: np.float32(a[k::10]), programs) for k in range(10))
+        statuses = np.concatenate([solve(False, some, True)[0] for some in batches])
+    assert Status.CONVERGED not in statuses
+
+
 if __name__ == "__main__":
     floors.main(__doc__, FLOOR, (row for dtype in TOLERANCES for row in sweep(dtype)))

@@ -46,7 +46,8 @@ def is_stationary(at: Residuals) -> Array:
     if at.program.curved is not None:
         # Multipliers that grow without end swell the Hessian, as does an x far along a narrow set.
         own = at.cost * at.extent + jnp.abs(at.local.value)
-        sound = is_near | at.aim.distance | (at.quadratic_noise <= at.aim.limits.tolerable * own)
+        doubt = at.quadratic_noise + at.dual_gap
+        sound = is_near | at.aim.distance | (doubt <= at.aim.limits.tolerable * own)
         objective_scale = jnp.minimum(objective_scale, own + at.eps**0.5 * objective_scale)
         sound &= at.coordinate_gain <= at.aim.limits.small * objective_scale
     sound &= (

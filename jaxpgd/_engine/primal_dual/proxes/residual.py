@@ -109,7 +109,8 @@ class AtProxes(Residuals):
             errors
         )
         # Far out, the rounding that one entry lends the others would hide the slope along a ray.
-        self.slope_left = peak(jnp.abs(self.slope) - ROUNDING * self.eps * self.terms)
+        unbalanced = jnp.abs(self.slope) - self.aim.limits.tolerable * self.terms
+        self.dual_gap = dot(jnp.maximum(unbalanced, 0), jnp.abs(self.point.x))
         self.outward = peak(jnp.where(self.of_sets, errors, 0))
         self.feasible = self.finite & jnp.all(~self.of_sets | (errors <= self.allowed))
 

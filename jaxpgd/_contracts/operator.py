@@ -9,7 +9,7 @@ leaves of a pytree. Every hook has a default, and `Penalty` lists them in four g
 | | `_contains`, `_magnitude`, `_entropic`, `_linear`, `_fit_steps` | The library |
 | | `_conic`, `_shortcut`, `_among` | The library |
 | Facts | `_convex`, `_separable` | Anyone; these are public |
-| | `_scalable`, `_iterative`, `_restricts`, `_geometry`, `_traits` | The library |
+| | `_scalable`, `_rescalable`, `_iterative`, `_restricts`, `_geometry`, `_traits` | The library |
 | Stages | `_bind`, `_prepare`, `_start`, `_prox_from` | The library |
 | Checks | `_valid`, `_empty` | The library |
 
@@ -183,6 +183,11 @@ class Penalty(Module):
     @property
     def _scalable(self) -> bool:
         """Whether the prox accepts some steps that differ by entry, though it couples entries."""
+        return False
+
+    @property
+    def _rescalable(self) -> bool:
+        """Whether it is a cone to which those steps are a mere change of units, at no cost."""
         return False
 
     @property

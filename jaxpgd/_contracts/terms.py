@@ -19,7 +19,7 @@ from jaxpgd._base.sparse import is_sparse
 from jaxpgd._contracts.operator import Penalty, Set, cold_prox, shared_steps, sum_of
 from jaxpgd._linalg.probes import probes
 from jaxpgd._linalg.sparse.matrix import SparseMatrix
-from jaxpgd._linalg.vectors import largest, matmul, stack
+from jaxpgd._linalg.vectors import divide, largest, matmul, stack
 from jaxpgd._tracing.closures import Closure, hoist
 from jaxpgd._tracing.objective import explaining_traces
 from jaxpgd._tracing.rewrites.degree import degree
@@ -206,6 +206,11 @@ class Terms(Parts):
         """Whether g couples the entries, and has a projection in other metrics all the same."""
         return isinstance(self.first, Set) and self.first._scalable and not self.first._separable
 
+    @property
+    def is_rescalable(self) -> bool:
+        """Whether the rows that one prox mixes may differ in their steps."""
+        return any(term.op._rescalable for term in self.others)
+
     def split(self, rows: Array) -> list[Array]:
         """The block of each term."""
         ends = list(itertools.accumulate(term.layout.size for term in self.others))
@@ -226,7 +231,7 @@ class Terms(Parts):
         return self._prox_of(self.first, shaped(v), shaped(steps)).ravel()
 
     def image_prox(self, u: Array, steps: Array) -> Array:
-        """The prox of each h on its own block, for `steps` that are `evened_rows`."""
+        """The prox of each h on its own block, for `steps` that are `fitted_rows`."""
         ops = (term.op for term in self.others)
         return joined(list(map(self._prox_of, ops, self.split(u), self.split(steps))))
 
@@ -251,6 +256,18 @@ class Terms(Parts):
         """A number for each row. Where a term's prox mixes its rows, they share one, `by` all."""
         pairs = zip(self.others, self.split(rows), strict=True)
         return joined([_evened(term.op, block, by) for term, block in pairs])
+
+    def fitted_rows(self, rows: Array, by: Callable[[Array], Array]) -> Array:
+        """The same, but a cone that is `_rescalable` keeps as much of their spread as it can."""
+
+        def fitted(op: Penalty, block: Array) -> Array:
+            if not op._rescalable:
+                return _evened(op, block, by)
+            most = _evened(op, block, jnp.max)
+            shape = op._fit_steps(jnp.where(block > 0, divide(block, most), 1))
+            return shape * _evened(op, block / shape, by)
+
+        return joined(list(map(fitted, (term.op for term in self.others), self.split(rows))))
 
     def _user_multipliers(self, x: Array, y: Array, gradient: Array) -> PyTree:
         """The multipliers that the user sees, from the rows' and the gradient of f + y'c."""
@@ -284,7 +301,7 @@ class Terms(Parts):
     def _prox_of(self, op: Penalty, v: Array, steps: Array) -> Array:
         if not v.size:
             return v
-        if op is self.first and self.is_scalable:
+        if op._rescalable or (op is self.first and self.is_scalable):
             return cold_prox(op, v, steps)
         return cold_prox(op, v, self.weight * shared_steps(op, steps))
 

@@ -76,6 +76,10 @@ class CartesianProduct(Penalty):
         return all(op._scalable or (op._separable and op._convex) for op in self._parts())
 
     @property
+    def _rescalable(self) -> bool:
+        return all(op._rescalable for op in self._parts())
+
+    @property
     def _restricts(self) -> bool:
         return any(part._restricts for part in self._parts())
 

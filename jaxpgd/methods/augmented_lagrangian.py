@@ -127,6 +127,7 @@ def _updated(at: TestedPoint, state: _LagrangianState) -> _LagrangianState:
     grows = updates & ~(better & (state.boost > at.model.eps ** -(1 / 3)))
     boost = state.boost * jnp.where(grows, growth, 1).astype(balanced.dtype)
     held = jnp.clip(state.penalty_parameter, balanced / _DRIFT, balanced * _DRIFT)
+    held = at.model.terms.fitted_rows(held, jnp.max)
     # A softer row must not let a stale anchor draw x ever deeper into the set.
     anchor = state.anchor * jnp.minimum(held / state.penalty_parameter, 1)
     return state._replace(

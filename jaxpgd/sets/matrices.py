@@ -41,7 +41,7 @@ class _Congruent(Set):
 
     cone: Penalty
 
-    _scalable = True
+    _scalable = _rescalable = True
     _traits = Trait.CONIC
 
     def _conic(self, x: Array) -> list[Gaps]:

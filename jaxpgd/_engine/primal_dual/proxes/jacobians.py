@@ -31,21 +31,25 @@ class Jacobians:
         columns = self.terms.fitted(scaling.primal_weights, jnp.mean) ** -0.5
         self.units = units = Units(columns, jnp.sqrt(scaling.penalty_parameter))
         self.point, moving = jax.linearize(lambda u: model.image_prox(u, 1 / weights), rows)
-        self.held = lambda v: v - moving(v)  # It commutes with the rows' units.
+        self.held = lambda v: v - moving(v)
+        of_y = weights / units.rows
+        conjugate = (
+            (lambda v: of_y * self.held(v / of_y)) if model.terms.is_rescalable else self.held
+        )
         matrix, boosts = (
             scaled_map(local.push, local.pull, *units),
             weights / scaling.penalty_parameter,
         )
         hessian = scaled_hessian(local.hessian, columns, scaling.primal_weights)
         if isinstance(matrix, Array):
-            gram = times(jax.vmap(lambda v: self.held(boosts * v))(matrix.T), matrix)
+            gram = times(jax.vmap(lambda v: conjugate(boosts * v))(matrix.T), matrix)
             kind, bounds = OnEntries, row_bounds(hessian.matrix + gram)
         else:
             gram = jnp.max(boosts) * scaling.coupling * columns**2
             kind, bounds = ByProducts, 2 * (hessian.diagonal + gram)
         self.bounds = bounds / columns**2  # a diagonal above the augmented Lagrangian's Hessian
         sides = as_equations(matrix, jnp.zeros_like(rows))
-        dual = ProxBlock(self.held, boosts, diagonal=False, gram=gram)
+        dual = ProxBlock(conjugate, boosts, diagonal=False, gram=gram)
         self._system = functools.partial(kind, hessian, sides, dual=dual)
 
     def under_g(self, v: Array, steps: Array) -> tuple[Array, OnEntries]:

@@ -40,8 +40,9 @@ class MeritModel:
         self.point, self.columns = jacobians.point, jacobians.units.columns
         self.penalised = lambda v: weights * jacobians.held(v)
         # Large weights magnify the rounding of the prox. Its linearisation has no such error.
+        roots = jnp.sqrt(weights)
         self.estimate_noise = (
-            ROUNDING * model.eps * weights * terms.evened_rows(jnp.abs(u), jnp.max)
+            ROUNDING * model.eps * roots * terms.evened_rows(roots * jnp.abs(u), jnp.max)
         )
         estimate, (point, y, *_) = weights * (u - self.point), at.found
         linear = y + self.penalised(local.image - point + (anchor - y) / weights)

@@ -99,7 +99,7 @@ def _equations(matrix: object, right: Array) -> Rows:
 def _row_units(model: TermProblem, lengths: Array) -> Array:
     if not model.dense:
         lengths = join([levelled(block.ravel()) for block in model.terms.split(lengths)])
-    return 1 / rounded_lengths(model.terms.evened_rows(lengths, jnp.max))
+    return 1 / rounded_lengths(model.terms.fitted_rows(lengths, jnp.max))
 
 
 def _first_units(model: TermProblem, x: Array) -> Units:

@@ -55,7 +55,7 @@ class Scaling(NamedTuple):
             dual_diagonal = jnp.concatenate(
                 [levelled(block.ravel(), 2) for block in terms.split(dual_diagonal)]
             )
-        dual_diagonal = terms.evened_rows(dual_diagonal, jnp.mean)
+        dual_diagonal = terms.fitted_rows(dual_diagonal, jnp.mean)
         penalty_parameter = divide(1.0, dual_diagonal, divide(1.0, peak(dual_diagonal), energy))
         coupling = local.pull.squares(jnp.sqrt(penalty_parameter))
         coupling = levelled(coupling, 2) if estimated else coupling

@@ -37,7 +37,9 @@ class ProxTangents:
         self.steps = 1 / model.terms.fitted(scaling.primal_weights + scaling.coupling, jnp.mean)
         # Powers of two leave the last bit of an argument alone, which at a kink decides the face.
         boost = model.eps ** (-1 / 3) if dense else _BOOST
-        self.weights = rounded_lengths(boost * scaling.penalty_parameter)
+        self.weights = model.terms.fitted_rows(
+            rounded_lengths(boost * scaling.penalty_parameter), jnp.max
+        )
         # The rows hold only to `tol`, an error that large weights would magnify in the Jacobian.
         rows = model.subgradient(local.image, y, scaling.penalty_parameter)[0] + y / self.weights
         v = x - self.steps * (local.gradient + local.row_gradient)

@@ -46,8 +46,12 @@ def is_stationary(at: Residuals) -> Array:
     if at.program.curved is not None:
         # Multipliers that grow without end swell the Hessian, as does an x far along a narrow set.
         own = at.cost * at.extent + jnp.abs(at.local.value)
-        doubt = at.quadratic_noise + at.dual_gap
-        sound = is_near | at.aim.distance | (doubt <= at.aim.limits.tolerable * own)
+        tolerable, stake = (
+            at.aim.limits.tolerable,
+            at.linear_noise / at.eps + jnp.abs(at.local.value),
+        )
+        balanced = (at.dual_gap <= tolerable * stake) | (at.cost == 0)
+        sound = is_near | at.aim.distance | (balanced & (at.quadratic_noise <= tolerable * own))
         objective_scale = jnp.minimum(objective_scale, own + at.eps**0.5 * objective_scale)
         sound &= at.coordinate_gain <= at.aim.limits.small * objective_scale
     sound &= (

@@ -187,7 +187,7 @@ class Penalty(Module):
 
     @property
     def _rescalable(self) -> bool:
-        """Whether it is a cone to which those steps are a mere change of units, at no cost."""
+        """Whether it is `_scalable` at no cost: a cone to which steps are a change of units."""
         return False
 
     @property

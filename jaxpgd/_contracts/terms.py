@@ -261,7 +261,7 @@ class Terms(Parts):
         """The same, but a cone that is `_rescalable` keeps as much of their spread as it can."""
 
         def fitted(op: Penalty, block: Array) -> Array:
-            if not op._rescalable:
+            if not (op._rescalable and block.size):
                 return _evened(op, block, by)
             most = _evened(op, block, jnp.max)
             shape = op._fit_steps(jnp.where(block > 0, divide(block, most), 1))

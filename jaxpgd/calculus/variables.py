@@ -57,7 +57,20 @@ def orthogonal(op: Any, Q: ArrayLike | Callable[[PyTree], PyTree]) -> Any:
     return keep_kind(Rotated, RotatedSet, op, Q)
 
 
-class Translated(Rule):
+class _Aligned(Rule):
+    """A change of variables that keeps the axes, and so the units that a cone may take."""
+
+    @property
+    def _rescalable(self) -> bool:
+        return self.op._rescalable
+
+    _scalable = _rescalable
+
+    def _fit_steps(self, steps: Array) -> Array:
+        return self.op._fit_steps(steps)
+
+
+class Translated(_Aligned):
     """Make one with `translate`."""
 
     shift: PyTree = entrywise()
@@ -76,7 +89,7 @@ class Translated(Rule):
         return _keep_unmoved(self.shift + z, x, z == self._inner(x)), warm
 
 
-class Dilated(Rule):
+class Dilated(_Aligned):
     """Make one with `dilate`."""
 
     factor: PyTree = entrywise()

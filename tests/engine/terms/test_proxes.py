@@ -60,6 +60,27 @@ def test_a_part_of_a_term_is_not_measured_against_a_far_larger_one(spelling):
     assert_allclose(found.x, [0.75, 0.25, -0.25, 0.75], atol=1e-5)
 
 
+def test_a_moved_stack_of_semidefinite_cones_in_the_units_of_their_rows():
+    """D X D is semidefinite if X is, so the answer is the projection of the target."""
+    rng = np.random.default_rng(0)
+    targets, units = rng.normal(size=(50, 2, 3, 3)), 10 ** rng.uniform(-1.5, 1.5, (50, 2, 3))
+    targets, mixing = targets + targets.mT, np.linalg.qr(rng.normal(size=(18, 18)))[0]
+    values, vectors = np.linalg.eigh(targets)
+
+    def solve(target, d):
+        matrices = lambda x: (np.float32(mixing) @ x).reshape(2, 3, 3)
+        cones = jaxpgd.along_axis(calculus.translate(sets.PSDCone(), 0.0), axis=(1, 2))
+        region = calculus.compose(cones, lambda x: d[..., None] * matrices(x) * d[:, None])
+        fun = lambda x: jnp.sum((matrices(x) - target) ** 2)
+        method = methods.AugmentedLagrangian()
+        found = jaxpgd.minimize(fun, np.zeros(18, np.float32), constraint=region, method=method)
+        return found.success, matrices(found.x)
+
+    success, found = jax.jit(jax.vmap(solve))(np.float32(targets), np.float32(units))
+    assert success.all()
+    assert_allclose(found, vectors * np.maximum(values, 0)[..., None, :] @ vectors.mT, atol=1e-3)
+
+
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("dense", [True, False])
 def test_second_derivatives_in_the_parameters_of_g_and_of_h(dense):

@@ -17,7 +17,7 @@ from jaxpgd._contracts.derivative import Derivative
 from jaxpgd._contracts.method import TermMethod
 from jaxpgd._contracts.operator import Set
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._contracts.rows import Described
+from jaxpgd._contracts.rows import HasRows
 from jaxpgd._contracts.terms import Composite
 from jaxpgd._contracts.traits import Trait
 from jaxpgd._engine.curvature import DENSE_SIZE, FORMED_SIZE
@@ -90,7 +90,7 @@ class GivenTerms(NamedTuple):
 
 def calls_the_host(problem: Problem) -> bool:
     """Whether a routed problem has a sparse factor."""
-    return isinstance(problem._operator, Described) and problem._operator.is_sparse
+    return isinstance(problem._operator, HasRows) and problem._operator.is_sparse
 
 
 def route(

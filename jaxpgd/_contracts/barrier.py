@@ -5,14 +5,14 @@ from jax import Array
 
 from jaxpgd._contracts.operator import Penalty
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._contracts.rows import Described
+from jaxpgd._contracts.rows import HasRows
 from jaxpgd._contracts.terms import Bound
 
 
 class Barrier(Bound):
     """Terms with a `weight` on their barrier, which for an inequality is -log(slack)."""
 
-    terms: Described
+    terms: HasRows
     weight: Array
 
     def _prepare(self, x: Array) -> Penalty:

@@ -7,7 +7,7 @@ leaves of a pytree. Every hook has a default, and `Penalty` lists them in four g
 |---|---|---|
 | Formulas | `_prox` or `_project`, `_value`, `_requirements` | Anyone; these are public |
 | | `_contains`, `_magnitude`, `_entropic`, `_linear`, `_fit_steps` | The library |
-| | `_conic`, `_shortcut`, `_among` | The library |
+| | `_conic`, `_shortcut`, `_among`, `_evened` | The library |
 | Facts | `_convex`, `_separable` | Anyone; these are public |
 | | `_scalable`, `_rescalable`, `_iterative`, `_restricts`, `_geometry`, `_traits` | The library |
 | Stages | `_bind`, `_prepare`, `_start`, `_prox_from` | The library |

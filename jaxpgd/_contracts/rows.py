@@ -106,7 +106,7 @@ class Rows(Module):
         return jnp.where(jnp.where(z < 0, x <= lower, x >= upper), z, 0)
 
 
-class Described(Penalty):
+class HasRows(Penalty):
     """A bound operator that has rows in place of a prox."""
 
     @property
@@ -160,7 +160,7 @@ class Described(Penalty):
         raise NotImplementedError
 
 
-def described(problem: Problem) -> Described:
+def terms_with_rows(problem: Problem) -> HasRows:
     """The operator of a problem that was routed to the primal-dual loop."""
-    assert isinstance(problem._operator, Described)
+    assert isinstance(problem._operator, HasRows)
     return problem._operator

@@ -12,7 +12,7 @@ from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.derivative import Derivative, Path, Solved
 from jaxpgd._contracts.method import Iterate, Method, Start
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._contracts.rows import Described
+from jaxpgd._contracts.rows import HasRows
 from jaxpgd._engine.posing import analysed, cheapened
 from jaxpgd._engine.primal_dual import loop as primal_dual
 from jaxpgd._engine.primal_dual.nearest import projected
@@ -104,7 +104,7 @@ def _with_multipliers(
     operator: Any = problem._operator
 
     def run() -> End:
-        if not problem._has_fun and isinstance(operator, Described) and operator._is_polyhedron:
+        if not problem._has_fun and isinstance(operator, HasRows) and operator._is_polyhedron:
             return projected(operator._rows(), x0, operator._valid(), settings)
         loop = primal_dual.PrimalDualLoop.of(problem, method, x0, settings)
         state = loop.begin(x0)

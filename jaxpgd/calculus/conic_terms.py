@@ -14,7 +14,7 @@ from jaxpgd._base.layout import Layout
 from jaxpgd._base.module import Module, PyTree, static
 from jaxpgd._contracts.cones import Cone, Gaps, Soft
 from jaxpgd._contracts.operator import Penalty, Set
-from jaxpgd._contracts.rows import Described, Rows
+from jaxpgd._contracts.rows import HasRows, Rows
 from jaxpgd._contracts.terms import IN_PENALTY, Composite, Parts, Term, joined
 from jaxpgd._linalg.small import applied
 from jaxpgd._linalg.sparse.chain import Chain
@@ -28,7 +28,7 @@ from jaxpgd.calculus.splitting.assembly import owned
 from jaxpgd.penalties.norms import L1, SquaredL2
 
 
-class ConicTerms(Parts, Described):
+class ConicTerms(Parts, HasRows):
     """The rows of `linear` and of the `groups`: equations, inequalities, and then cones."""
 
     linear: LinearTerms
@@ -227,7 +227,12 @@ def _stacked(given: list[Gaps]) -> tuple[Cone, ...]:
     cones = []
     for _, alike in itertools.groupby(given, _kind):
         values, cone = jax.tree.map(lambda *parts: joined(parts), *alike)
-        cones.append(cone._replace(count=len(values) // cone.size))
+        count, left = divmod(len(values), cone.size)
+        if left:
+            raise ValueError(
+                f"{type(cone).__name__} cones of {cone.size} rows were given {len(values)}."
+            )
+        cones.append(cone._replace(count=count))
     return tuple(cones)
 
 

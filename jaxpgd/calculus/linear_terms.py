@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxpgd._base.layout import Layout, is_array
 from jaxpgd._base.module import PyTree, static
 from jaxpgd._contracts.operator import Penalty, Requirements, Set
-from jaxpgd._contracts.rows import Described, Rows
+from jaxpgd._contracts.rows import HasRows, Rows
 from jaxpgd._contracts.terms import Composite, Parts
 from jaxpgd._contracts.traits import LinearForm, RowBlock
 from jaxpgd._linalg.small import applied, times
@@ -26,7 +26,7 @@ from jaxpgd.penalties.norms import L1, SquaredL2
 from jaxpgd.sets.polyhedral.polyhedron import Multipliers, Polyhedron
 
 
-class LinearTerms(Parts, Described):
+class LinearTerms(Parts, HasRows):
     """The bound sets, each of which belongs to one entry of `constraint`, and the penalties."""
 
     sets: tuple[Penalty, ...]

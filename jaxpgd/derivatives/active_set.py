@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.derivative import Perturbation, Solved
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._contracts.rows import Rows, described
+from jaxpgd._contracts.rows import Rows, terms_with_rows
 from jaxpgd._engine.curvature import held_still
 from jaxpgd._engine.primal_dual.cones import Cones
 from jaxpgd._engine.primal_dual.handover import Handover
@@ -29,7 +29,7 @@ from jaxpgd.derivatives.optimality import Face, Prox
 
 def _split(problem: Problem, u: Array) -> tuple[Rows, Array, Array]:
     x, y = u[: problem._layout.size], u[problem._layout.size :]
-    return described(problem)._tangent_rows(x), x, y
+    return terms_with_rows(problem)._tangent_rows(x), x, y
 
 
 def _slope(problem: Problem, u: Array) -> Array:
@@ -46,7 +46,7 @@ class ActiveSet(Face):
         problem, _, (constant, end), _, options = perturbation
         rows, x, y = _split(problem, self.u)
         point, multipliers = jnp.split(end.x, [len(x)])
-        fixed = described(constant)._rows(point), point, multipliers
+        fixed = terms_with_rows(constant)._rows(point), point, multipliers
         handover = Handover.unpacked(end.warm, len(x), len(y))
         self.side, free, active = face_at(*fixed, handover.held)
         self.x, self.violated, pair = x, _violated(*fixed), None
@@ -68,10 +68,14 @@ class ActiveSet(Face):
     def outputs(problem: Problem, u: Array) -> tuple[Array, Array, PyTree]:
         rows, x, y = _split(problem, u)
         (value, aux), z = problem._objective(x), rows.bound_multipliers(x, _slope(problem, u))
-        return u, value + problem.penalty(x), (aux, described(problem)._user_multipliers(y, z, x))
+        return (
+            u,
+            value + problem.penalty(x),
+            (aux, terms_with_rows(problem)._user_multipliers(y, z, x)),
+        )
 
     def held(self, problem: Problem) -> Array:
-        rows = described(problem)._tangent_rows(self.x)
+        rows = terms_with_rows(problem)._tangent_rows(self.x)
         return join([rows.active_bounds(self.side), self._soft_weights(rows)])
 
     def conditions(self, problem: Problem, u: Array) -> Array:
@@ -85,11 +89,11 @@ class ActiveSet(Face):
         value = problem.value(x) + rows.penalty(x) + dot(y, excess)
         if rows.soft_weights is None:
             return value
-        weights = self._soft_weights(described(problem)._tangent_rows(self.x))
+        weights = self._soft_weights(terms_with_rows(problem)._tangent_rows(self.x))
         return value + dot(weights, self._excess(problem, u, self.violated))
 
     def _excess(self, problem: Problem, u: Array, among: ArrayLike) -> Array:
-        return jnp.where(among, described(problem)._excess(u[: len(self.x)]), 0)
+        return jnp.where(among, terms_with_rows(problem)._excess(u[: len(self.x)]), 0)
 
     def _soft_weights(self, rows: Rows) -> Array:
         """The multipliers of the soft rows that are violated, and zeros elsewhere."""
@@ -109,15 +113,15 @@ class _OnCones:
         self.weights = ended.scales.penalty * units * units  # 1 / t
         # A cone that holds with a zero multiplier counts, as a row does.
         terms = applied(abs(fixed.matrix), jnp.abs(lax.stop_gradient(x))) + jnp.abs(fixed.right)
-        nudge = held_to(problem._eps) * cones.evened(terms * units) * cones.units(y) / units
-        gaps = jnp.where(self.marks, -described(problem)._excess(x) - nudge, 0)
+        nudge = held_to(problem._eps) * cones.evened(terms * units) * cones.unit_points(y) / units
+        gaps = jnp.where(self.marks, -terms_with_rows(problem)._excess(x) - nudge, 0)
         self.pair, self.argument = ConePair(gaps, y, True), y - self.weights * gaps
         steps = join([jnp.ones_like(x), -self.weights])
         self.prox = Prox(self._prox, join([x, self.argument]), steps)
 
     def slacks(self, problem: Problem, w: Array) -> Array:
         """The cones' slacks for w = y - g / t, and zeros for other rows."""
-        cones = Cones(described(problem)._tangent_rows(self.x).cones, len(w))
+        cones = Cones(terms_with_rows(problem)._tangent_rows(self.x).cones, len(w))
         v = jnp.where(self.marks, w * -(self.units / self.weights), 0)
         return cones.mapped(lambda cone, part: cone.project(part), v) / self.units
 
@@ -141,7 +145,7 @@ def system_at(
     problem, rows, x, y = moving
     data = lax.stop_gradient((*fixed, *diagonals, solved.warm, pair))
     solve = lambda b: run_in_chunks(lambda: tangent(*data, b, options), data)
-    of_f, of_rows = problem._second_order(x)[2], described(problem)._curvature(x, y)
+    of_f, of_rows = problem._second_order(x)[2], terms_with_rows(problem)._curvature(x, y)
     hessian = held_still(of_f if of_rows is None else lambda v: of_f(v) + of_rows(v))
     product, mask = on_rows(hessian, rows, *diagonals)
     return product, solve, mask

@@ -16,7 +16,7 @@ from jaxpgd._base.module import PyTree
 from jaxpgd._contracts.barrier import Barrier
 from jaxpgd._contracts.derivative import Perturbation
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._contracts.rows import Described, described
+from jaxpgd._contracts.rows import HasRows, terms_with_rows
 from jaxpgd._engine.primal_dual.cones import Cones
 from jaxpgd._engine.primal_dual.tangent import ConePair
 from jaxpgd.derivatives.active_set import system_at
@@ -29,7 +29,7 @@ class CentralPath(Face):
     def __init__(self, perturbation: Perturbation) -> None:
         super().__init__(perturbation)
         (problem, weight), solved = Barrier.of(self.problem), perturbation.solved
-        size, terms = problem._layout.size, described(problem)
+        size, terms = problem._layout.size, terms_with_rows(problem)
         self.weight, self.u, self.x, self.y = (
             weight,
             solved.x[:-size],
@@ -59,11 +59,11 @@ class CentralPath(Face):
         return u, jnp.zeros((), u.dtype), problem._objective(u[-problem._layout.size :])[1]
 
     def held(self, problem: Problem) -> Array:
-        rows = described(Barrier.of(problem)[0])._tangent_rows(self.x)
+        rows = terms_with_rows(Barrier.of(problem)[0])._tangent_rows(self.x)
         return jnp.pad(rows.active_bounds(self.side), (0, len(self.y)))
 
     def conditions(self, problem: Problem, u: Array) -> Array:
-        terms, (x, y) = described(Barrier.of(problem)[0]), jnp.split(u, [len(self.x)])
+        terms, (x, y) = terms_with_rows(Barrier.of(problem)[0]), jnp.split(u, [len(self.x)])
         rows, excess = terms._tangent_rows(x), jnp.where(self.active, terms._excess(x), 0)
         lower, upper = (self.weight * _inverse(x - bound, self.free) for bound in rows.bounds)
         slope = problem.grad(x) + rows.combine(y) - lower - upper
@@ -78,7 +78,7 @@ class CentralPath(Face):
         solved = jnp.where(jnp.isnan(self.x[0]), jnp.nan, 1)
         return solved * jnp.concatenate([du, du[: len(self.x)]])
 
-    def _slacks(self, terms: Described, y: Array) -> Array:
+    def _slacks(self, terms: HasRows, y: Array) -> Array:
         cones = Cones(terms._tangent_rows(self.x).cones, len(y))
         return self.weight * cones.mapped(
             lambda cone, y: cone.shadow(y), jnp.where(self.conic, y, 0)

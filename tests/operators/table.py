@@ -42,6 +42,8 @@ class Row:
         constraints, value = (twin, 0) if isinstance(twin, list) else ([], twin)
         problem = cp.Problem(cp.Minimize(step * value + cp.sum_squares(z - x) / 2), constraints)
         problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+        if problem.status != cp.OPTIMAL:
+            print(f"Clarabel calls the twin {problem.status}. If it disagrees, spell it otherwise.")
         return z.value
 
 

@@ -14,14 +14,18 @@ from numpy.testing import assert_allclose
 import jaxpgd
 from jaxpgd import calculus, methods, penalties, sets
 from jaxpgd._base.layout import Layout
+from jaxpgd._contracts.cones import Cone
 from jaxpgd._contracts.operator import cold_prox
 from jaxpgd._contracts.traits import Trait
+from jaxpgd._engine.primal_dual.barriers.nonsymmetric import Nonsymmetric
+from jaxpgd._tracing.modes import own_code
 from jaxpgd.calculus.splitting.assembly import _traits_of
 from tests.operators.table import rows
 
 pytestmark = [pytest.mark.exhaustive, pytest.mark.usefixtures("strict")]
 
 ROWS = rows()
+CONIC = [row for row in ROWS if Trait.CONIC in row.op._traits or row.name == "PSDCone"]
 STEP = 0.7
 COUNT = 8
 
@@ -140,15 +144,13 @@ def test_each_trait_that_a_sum_relies_on_holds(row):
     for trait, (point, step, expected) in identities.items():
         if trait in _traits_of(row.op):
             assert_allclose(prox_all(row.op, point, step), expected, atol=1e-9, err_msg=str(trait))
+    if Trait.FOLDED in row.op._traits:
+        assert np.all(p * (x - p) >= -1e-12)
     if Trait.FIXED_SUM in row.op._traits:
         assert p.min() >= 0 and np.ptp(inner(p, np.ones_like(p))) < 1e-9
 
 
-@pytest.mark.parametrize(
-    "conic",
-    [row for row in ROWS if Trait.CONIC in row.op._traits],
-    ids=lambda row: row.name,
-)
+@pytest.mark.parametrize("conic", CONIC, ids=lambda row: row.name)
 def test_its_gaps_give_interior_steps_its_prox_and_the_derivative_in_a_shift(conic):
     def by_gaps(x, shift):
         moved, distance = calculus.translate(conic.op, shift), lambda z: jnp.sum((z - x) ** 2) / 2
@@ -164,6 +166,41 @@ def test_its_gaps_give_interior_steps_its_prox_and_the_derivative_in_a_shift(con
         for f in (by_gaps, by_prox)
     )
     assert_allclose(found, expected, atol=1e-7, equal_nan=False)
+
+
+def barriers(row):
+    x = jnp.zeros(row.shape)
+    gaps = row.op._bind(Layout.of(x, "x"))._conic(x)
+    return [jax.tree.map(lambda a: jnp.asarray(a)[None], k) for _, k in gaps if isinstance(k, Cone)]
+
+
+@pytest.mark.parametrize(
+    "conic", [row for row in CONIC if isinstance(row.op, sets.Set)], ids=lambda row: row.name
+)
+@own_code()
+def test_its_barriers_are_logarithmically_homogeneous_and_agree_with_their_conjugates(conic):
+    assert barriers(conic)
+    for cone in barriers(conic):
+        unit = jnp.broadcast_to(cone.unit(), (1, cone.size)).astype(float)
+        y = unit + cone.project(np.random.default_rng(6).normal(size=unit.shape)) / 8
+        s, slopes = cone.shadow(y), jax.jacfwd(cone.shadow)(y)[0, :, 0]
+        assert_allclose(cone.shadow(unit), unit, atol=1e-9)
+        assert_allclose([jnp.sum(s * y), *slopes @ y[0]], [cone.degree, *-s[0]], atol=1e-9)
+        assert_allclose(slopes, slopes.T, atol=1e-9)
+        assert_allclose(cone.project(s), s, atol=1e-9)
+        if isinstance(cone, Nonsymmetric):
+            root = cone.root(s)[0]
+            assert_allclose(root @ root.T @ slopes, -np.eye(3), atol=1e-9)
+
+
+def test_gaps_that_do_not_fill_their_cones_are_refused():
+    class Careless(sets.PowerCone):
+        _traits, _bind = Trait.CONIC, sets.Set._bind
+
+    with pytest.raises(ValueError, match="cones of 3 rows were given 4"):
+        jaxpgd.minimize(
+            jnp.sum, jnp.ones(4), constraint=Careless(0.5), method=methods.InteriorPoint()
+        )
 
 
 def test_float32_stays_float32(row):

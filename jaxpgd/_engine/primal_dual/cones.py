@@ -64,8 +64,8 @@ class Cones:
         tied = [c.balanced(part) for c, part in zip(self.kinds, self.blocks(lengths), strict=True)]
         return 1 / self.replaced(rounded_lengths(lengths), tied)
 
-    def units(self, like: Array) -> Array:
-        """The unit points, and ones elsewhere."""
+    def unit_points(self, like: Array) -> Array:
+        """Each cone's `unit`, and ones elsewhere."""
         return self.replaced(jnp.ones_like(like), [cone.unit() for cone in self.kinds])
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpgd._contracts.problem import Problem
-from jaxpgd._contracts.rows import Rows, described
+from jaxpgd._contracts.rows import Rows, terms_with_rows
 from jaxpgd._engine.curvature import hessian_matrix
 from jaxpgd._engine.primal_dual.cones import Cones
 from jaxpgd._engine.primal_dual.hessian import Hessian
@@ -97,7 +97,7 @@ class Program:
 
     def retaken(self, v: Array, columns: Array, at: Linearisation) -> "Program":
         """The program with its tangents at v, and with other units for the variable."""
-        rows = described(self.problem)._rows(self.x(v))
+        rows = terms_with_rows(self.problem)._rows(self.x(v))
         return Program(self.problem, rows, self.units._replace(columns=columns), at)
 
     def distances(self, v: Array) -> tuple[Array, Array]:
@@ -132,7 +132,7 @@ class Program:
     def departure(self, origin: Array, v: Array) -> Array:
         """By how much each side at v exceeds its tangent at the `origin`."""
         assert self.at is not None and self.curved is not None
-        sides, operator, zero = self.sides, described(self.problem), jnp.zeros_like(v)
+        sides, operator, zero = self.sides, terms_with_rows(self.problem), jnp.zeros_like(v)
         excess = self.lifting.excess(operator._excess(self.x(v)), v * self.units.columns)
         found = sides.joined(excess * self.units.rows, zero, zero) - (sides.image(v) - sides.limits)
         return jnp.where(self.curved & ~sides.absent & ~self.at.dropped, found, 0)
@@ -144,7 +144,7 @@ class Program:
         """
         assert self.at is not None
         columns, dropped = self.lifting.of_x(self.units.columns), self.at.dropped & rows.is_curved
-        idle = jnp.where(rows.is_equation, 0, size * cones.units(rows.right))
+        idle = jnp.where(rows.is_equation, 0, size * cones.unit_points(rows.right))
         right, matrix = jnp.where(dropped, idle, rows.right), rows.matrix
         if isinstance(matrix, Chain):
             matrix = matrix.scaled(jnp.ones_like(columns), (~dropped).astype(right.dtype))
@@ -166,7 +166,7 @@ class Program:
     def _second_order(self, problem: Problem, v: Array) -> Local:
         x = problem._varying(self.lifting.x(v))
         value, gradient, of_f = problem._second_order(x)
-        of_rows = self.at and described(problem)._curvature(x, self.at.y)
+        of_rows = self.at and terms_with_rows(problem)._curvature(x, self.at.y)
         counted = lambda hvp: jnp.where(self.at is not None and self.at.restoring, 0, hvp)
         product = (lambda u: counted(of_f(u)) + of_rows(u)) if of_rows else of_f
         if self.is_linear and not self.sparse:
@@ -197,7 +197,7 @@ class Program:
 
 def program_of(problem: Problem, x0: Array, units: Units | None = None) -> Program:
     """The scaled program for a solve from x0."""
-    operator = described(problem)
+    operator = terms_with_rows(problem)
     if not operator._is_curved:
         return Program(problem, operator._rows(), units)
     outline = operator._tangent_rows(x0)

@@ -1,6 +1,6 @@
 """Linear rows and bounds as one term, E x <= limits, with a slack and a multiplier for each side.
 
-A side is in one of three states, which are all that the Newton system knows of the loop's phase.
+A side is in one of three states, which are all that the Newton system knows of the kind of step.
 
 | | Slack | Multiplier | multiplier / slack |
 |---|---|---|---|
@@ -139,7 +139,7 @@ class Sides:
         multipliers = jnp.where(self.absent | self.equal, 0, product / slacks)
         slacks = jnp.where(self.equal, 0, slacks)
         if self.cones:
-            slacks, multipliers = (v * self.cones.units(v) for v in (slacks, multipliers))
+            slacks, multipliers = (v * self.cones.unit_points(v) for v in (slacks, multipliers))
         return point._replace(slacks=slacks, multipliers=multipliers, fresh=jnp.array(False))
 
     def on_face(self, point: Point, tight: Array, margin: ArrayLike) -> Point:

@@ -31,8 +31,12 @@ from jaxpgd.derivatives.implicit import Implicit
 
 # A change in what a loop carries raises the version. Under `jit` only shapes can be read, so they
 # must tell the formats apart. Format 1 has other marks, and restarts from x and steps.
-_VERSION = 3
+_VERSION = 4
 _MARKS_OF_FORMAT_1 = (2, 2)
+_BEFORE_DROPPED = (
+    ".of_method.first",
+    ".progress.target",
+)  # the leaf that format 4 dropped, and format 3
 
 _NO_DERIVATIVE = (
     "A Solver's steps have no derivative, since each holds a loop of unknown length. Differentiate "
@@ -162,13 +166,16 @@ def _state(problem: Problem, loop: Stepper, carry: Any, marks: Array, inputs: An
     return SolverState(x, steps, done, memory, jnp.int32(_VERSION))
 
 
-def _from_format_2(memory: tuple[Array, ...], like: Any) -> tuple[Array, ...]:
-    """Format 2 of the primal-dual loop has one more leaf, which follows `Progress.target`."""
+def _without_dropped_leaves(memory: tuple[Array, ...], like: Any) -> tuple[Array, ...]:
+    """The memory of format 2 or 3, less the leaves that `like` no longer has."""
     paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(like)]
-    places = [k + 1 for k, path in enumerate(paths) if path.endswith(".progress.target")]
-    if not places or len(memory) != len(paths) + 1:
-        return memory
-    return memory[: places[0]] + memory[places[0] + 1 :]
+    places = [
+        k + 1 for end in _BEFORE_DROPPED for k, path in enumerate(paths) if path.endswith(end)
+    ]
+    leaves = list(memory)
+    for place in sorted(places[: max(len(memory) - len(paths), 0)]):
+        del leaves[place]
+    return tuple(leaves)
 
 
 def _resumed(problem: Problem, loop: Stepper, marks: Array, state: SolverState) -> Any:
@@ -181,7 +188,7 @@ def _resumed(problem: Problem, loop: Stepper, marks: Array, state: SolverState) 
         carry = loop.begin(lax.stop_gradient(problem._flat(state.x)), None)
         return loop.counted(carry, jnp.asarray(state.steps, jnp.int32))
     like = jax.eval_shape(lambda x: (marks, loop.begin(problem._flat(x), None)), state.x)
-    memory = _from_format_2(state.memory, like)
+    memory = _without_dropped_leaves(state.memory, like)
     kinds = lambda leaves: [(np.shape(leaf), leaf.dtype) for leaf in leaves]
     if kinds(jax.tree.leaves(like)) != kinds(memory):
         raise ValueError(

@@ -1,9 +1,10 @@
 """A first-order primal-dual method, accelerated and restarted.
 
 The iteration is Condat and Vu's, over-relaxed, with the gradient taken at a running mean as by
-Chen, Lan and Ouyang. Restarts and the balance of the two steps follow the rules of PDLP.
+Chen, Lan and Ouyang. Restarts and the balance of the two steps follow PDLP.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -21,8 +22,11 @@ from jaxpgd._linalg.vectors import divide, dot, select, stack
 from jaxpgd._tracing.control_flow import repeat, run_if
 
 _ITERATIONS = 32, 256  # in a step, which grows with the solve since a test costs about ten
-_POWER_STEPS, _MARGIN = 24, 1.1  # for a norm, which they underestimate
-_SUFFICIENT, _NECESSARY, _ARTIFICIAL = 0.2, 0.8, 0.36  # the three reasons to restart
+_POWER_STEPS, _MARGIN = 24, 1.1  # the fewest for a norm, which they underestimate
+_SUFFICIENT, _ARTIFICIAL = (
+    0.2,
+    0.36,
+)  # to restart: the fall in the error, or an epoch's share of all
 _RELAXATION = 1.6  # times the way from a point to the result of its proxes
 _INERTIA = 0.3  # the least share of a new point in the mean, beside the dual step
 _LEANING = 0.35  # of the balance towards long steps in x, which is what the user is after
@@ -69,7 +73,6 @@ class _PrimalDualState(NamedTuple):
     units: _Units
     balance: Array  # the dual step
     first: Array  # the error at the restart
-    last: Array
     total: Array  # iterations
 
 
@@ -100,7 +103,7 @@ class PrimalDual(TermMethod):
     def _blank(self, x: Array, y: Array) -> _PrimalDualState:
         zero, start = jnp.zeros((), x.dtype), _Pair(x, y)
         return _PrimalDualState(
-            _Epoch.at(start), start, _Units(x, y, zero), zero, zero, zero, jnp.int32(0)
+            _Epoch.at(start), start, _Units(x, y, zero), zero, zero, jnp.int32(0)
         )
 
     def _step(self, at: TestedPoint, state: _PrimalDualState) -> tuple[Move, _PrimalDualState]:
@@ -118,8 +121,10 @@ def _sized(at: TestedPoint, old: _PrimalDualState) -> _PrimalDualState:
     local, scaling, here = at.local, at.scaling, _Pair(at.local.x, at.local.y)
     primal_weights = at.model.terms.fitted(scaling.primal_weights, jnp.mean)
     roots = jnp.sqrt(jnp.where(at.fresh, primal_weights, old.units.primal_weights))
+    # An eigenvalue that the margin does not cover stands out from n others after 3 log n steps.
+    count = max(_POWER_STEPS, math.ceil(3.2 * math.log(max(len(roots), 1))))
     norm_of = lambda product: (
-        _MARGIN * spectral_radius(lambda v: product(v / roots) / roots, roots, _POWER_STEPS)
+        _MARGIN * spectral_radius(lambda v: product(v / roots) / roots, roots, count)
     )
     coupling = norm_of(lambda v: local.pull(scaling.penalty_parameter * local.push(v)))
     curvature = norm_of(local.objective_hessian)
@@ -129,7 +134,7 @@ def _sized(at: TestedPoint, old: _PrimalDualState) -> _PrimalDualState:
         curvature,
     )
     one, never = jnp.ones_like(curvature), jnp.full_like(curvature, jnp.inf)
-    fresh = _PrimalDualState(_Epoch.at(here), here, units, one, never, never, jnp.int32(0))
+    fresh = _PrimalDualState(_Epoch.at(here), here, units, one, never, jnp.int32(0))
     curvature = jnp.maximum(curvature, 0.7 * old.units.curvature)
     return select(at.fresh, fresh, old._replace(units=old.units._replace(curvature=curvature)))
 
@@ -178,15 +183,14 @@ def _run(at: TestedPoint, state: _PrimalDualState) -> tuple[Move, _PrimalDualSta
     restarts = (error < _SUFFICIENT * state.first) | (
         epoch.length >= _ARTIFICIAL * total.astype(error.dtype)
     )
-    restarts |= (error < _NECESSARY * state.first) & (error > state.last)
     dx, dy = units.lengths(best, state.start)
     ratio = jnp.where(
         (dx > 0) & (dy > 0), jnp.clip(divide(_LEANING * dy, dx * balance), 1e-2, 1e2), 1
     )
     restarted = _PrimalDualState(
-        _Epoch.at(best), best, units, balance * jnp.sqrt(ratio), error, error, total
+        _Epoch.at(best), best, units, balance * jnp.sqrt(ratio), error, total
     )
-    new = select(restarts, restarted, state._replace(epoch=epoch, last=error, total=total))
+    new = select(restarts, restarted, state._replace(epoch=epoch, total=total))
 
     # The curvature of f was greater on the way than where it was measured.
     good, here = jnp.isfinite(error), _Pair(at.local.x, at.local.y)

@@ -1,4 +1,4 @@
-"""The evaluations that the steps' heuristics save. Without any one of them, a count here rises."""
+"""The evaluations that the steps' heuristics save."""
 
 import jax
 import jax.numpy as jnp
@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxpgd
+from benchmarks import terms
 from jaxpgd import calculus, methods, penalties, sets
-
-pytestmark = pytest.mark.exhaustive
+from tests.sweeps import floors
 
 
 def box_qp(rng):
@@ -31,22 +31,6 @@ def fused_lasso(rng):
         )
 
     return solve, A, A @ np.repeat(rng.normal(size=5), 8) + rng.normal(size=(16, 20))
-
-
-def deblurring(rng):
-    distances = np.subtract.outer(*[np.arange(64)] * 2)
-    blur, jumps = (
-        np.exp(-(distances**2) / 8) / 5,
-        calculus.precompose(penalties.L1(0.002), jnp.diff),
-    )
-
-    def solve(seen):
-        fun = lambda x: jnp.sum((blur @ x - seen) ** 2) / 2
-        return jaxpgd.minimize(fun, seen, penalty=jumps, method=methods.PrimalDual(), tol=1e-5)
-
-    return solve, np.repeat(rng.random((32, 8)), 8, axis=1) @ blur + 0.01 * rng.normal(
-        size=(32, 64)
-    )
 
 
 def linear_program(rng):
@@ -79,14 +63,7 @@ def logistic_fit(rng):
     return solve, rng.normal(size=(32, 60, 8)) + 0.6
 
 
-MOST = {
-    box_qp: 0,
-    fused_lasso: 0,
-    deblurring: 0,
-    linear_program: 0,
-    softmax_fit: 0,
-    logistic_fit: 0,
-}
+MOST = {box_qp: 105, fused_lasso: 950, linear_program: 550, softmax_fit: 900, logistic_fit: 200}
 
 
 def typical_work(family):
@@ -96,6 +73,34 @@ def typical_work(family):
     return np.exp(np.mean(np.log(found.evaluations)))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("family", MOST)
 def test_the_typical_evaluations_stay_below_their_limit(family):
     assert typical_work(family) < MOST[family]
+
+
+def test_first_order_steps_stay_stable_where_one_row_of_many_is_a_little_longer():
+    """The power method is slow to find it."""
+
+    def solve(length):
+        lengths = jnp.ones(100_000).at[0].set(length)
+        region = calculus.compose(sets.Box(-1, 1), lambda x: lengths * x)
+        options = {"method": methods.PrimalDual(), "max_steps": 5, "tol": 1e-4}
+        return jaxpgd.minimize(jnp.sum, 0 * lengths, constraint=region, **options).success
+
+    assert jax.lax.map(solve, np.arange(1.06, 1.15, 0.01)).all()
+
+
+def test_first_order_steps_favour_the_accuracy_of_an_image_over_that_of_its_multipliers():
+    seen, transfer = terms.photograph(1.5)
+    variation = calculus.precompose(penalties.L1(0.003), terms.differences)
+    solve = jax.jit(
+        lambda steps: (
+            jaxpgd.minimize(
+                terms.misfit, seen, (seen, transfer), penalty=variation, max_steps=steps, tol=1e-9
+            ).x
+        ),
+        compiler_options=floors.OPTIMISED,
+    )
+    rough, fine = solve(12), solve(22)
+    assert np.linalg.norm(rough - fine) < 1e-3 * np.linalg.norm(fine)

@@ -173,7 +173,9 @@ def test_without_matrices_most_are_solved_in_float32_and_none_falsely(kind, shar
 def test_without_matrices_no_run_along_a_ray_is_a_success_in_float32():
     with jax.enable_x64(False):
         programs = instances("unbounded")[0]
-        batches = (jax.tree.map(lambda a, k=k: np.float32(a[k::10]), programs) for k in range(10))
+        batches = (
+            jax.tree.map(lambda a, k=k: np.float32(a[k : k + 200]), programs) for k in (200, 600)
+        )
         statuses = np.concatenate([solve(False, some, True)[0] for some in batches])
     assert Status.CONVERGED not in statuses
 

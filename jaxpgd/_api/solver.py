@@ -33,10 +33,8 @@ from jaxpgd.derivatives.implicit import Implicit
 # must tell the formats apart. Format 1 has other marks, and restarts from x and steps.
 _VERSION = 4
 _MARKS_OF_FORMAT_1 = (2, 2)
-_BEFORE_DROPPED = (
-    ".of_method.first",
-    ".progress.target",
-)  # the leaf that format 4 dropped, and format 3
+# Format 4 dropped the leaf after the first of these, and format 3 the one after the second.
+_BEFORE_DROPPED = ".of_method.first", ".progress.target"
 
 _NO_DERIVATIVE = (
     "A Solver's steps have no derivative, since each holds a loop of unknown length. Differentiate "

@@ -23,10 +23,8 @@ from jaxpgd._tracing.control_flow import repeat, run_if
 
 _ITERATIONS = 32, 256  # in a step, which grows with the solve since a test costs about ten
 _POWER_STEPS, _MARGIN = 24, 1.1  # the fewest for a norm, which they underestimate
-_SUFFICIENT, _ARTIFICIAL = (
-    0.2,
-    0.36,
-)  # to restart: the fall in the error, or an epoch's share of all
+_SUFFICIENT = 0.2  # restart when the error has fallen to this share,
+_ARTIFICIAL = 0.36  # or when the epoch has this share of all iterations
 _RELAXATION = 1.6  # times the way from a point to the result of its proxes
 _INERTIA = 0.3  # the least share of a new point in the mean, beside the dual step
 _LEANING = 0.35  # of the balance towards long steps in x, which is what the user is after

@@ -17,9 +17,9 @@ from jaxpgd._linalg.vectors import divide, dot, select
 # Soft rows let a step pass many kinks. Where they are not convex, they would let x stray too far.
 _CONVEX_BOOST, _FIRST_BOOST = 2, 50
 _FIRST_DAMPING = 0.1
+_FAILED = 1e-2  # the share of a step below which it has failed, if it gained nothing
 _AFTER_A_SETBACK = 100  # times the first boost
 _MOST_BOOST = 1e3  # beyond which weights slow conjugate gradients, and a run along a curved set
-_DRIFT = 4  # the factor by which a row's weight may stray from the scaling's, between updates
 _BETTER = 0.5  # the fall in the error that makes y worth taking as the anchor
 _SETTLED = 0.1  # what is left to gain in x, beside what the multipliers' step gains
 _RUNAWAY = 3  # a step, beside the size of x, that ends an inner solve too
@@ -92,7 +92,7 @@ class AugmentedLagrangian(TermMethod):
 
 def _damped(move: Move, damping: Array, eps: float) -> Array:
     """The next damping. A cut step raises it, but only a failed one beyond where it began."""
-    failed = (move.gain == 0) & (move.share < _NEAR)
+    failed = (move.gain == 0) & (move.share < _FAILED)
     raised = damping * jnp.clip(divide(0.5, move.share), 1, 10)
     raised = jnp.minimum(raised, jnp.maximum(damping, _FIRST_DAMPING))
     damping = jnp.where(move.share == 1, damping / 10, jnp.where(failed, 10 * damping, raised))
@@ -126,13 +126,11 @@ def _updated(at: TestedPoint, state: _LagrangianState) -> _LagrangianState:
     # While the error falls, larger weights would only hide the softest directions of f.
     grows = updates & ~(better & (state.boost > at.model.eps ** -(1 / 3)))
     boost = state.boost * jnp.where(grows, growth, 1).astype(balanced.dtype)
-    held = jnp.clip(state.penalty_parameter, balanced / _DRIFT, balanced * _DRIFT)
-    held = at.model.terms.fitted_rows(held, jnp.max)
     # A softer row must not let a stale anchor draw x ever deeper into the set.
-    anchor = state.anchor * jnp.minimum(held / state.penalty_parameter, 1)
+    anchor = state.anchor * jnp.minimum(balanced / state.penalty_parameter, 1)
     return state._replace(
         anchor=jnp.where(better, at.local.y, jnp.where(state.settled, state.estimate, anchor)),
-        penalty_parameter=jnp.where(updates, balanced, held),
+        penalty_parameter=balanced,
         boost=_capped(at, boost),
         record=jnp.where(better, found.error, state.record),
         violation=jnp.where(updates, found.violation, state.violation),

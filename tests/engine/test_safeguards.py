@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxpgd
 from jaxpgd import Status, calculus, methods, penalties, sets
+from jaxpgd._linalg.conjugate_gradients import conjugate_gradients
 
 pytestmark = pytest.mark.exhaustive
 
@@ -98,3 +99,29 @@ def test_a_wrong_gradient_is_not_blamed_on_noise():
             lambda x: square(x) - 3 * jax.lax.stop_gradient(square(x)), jnp.full(3, 5.0)
         )
     assert "nois" not in str(caught[0].message)
+
+
+def test_the_swings_of_too_long_a_step_are_not_blamed_on_noise():
+    fun = lambda x: jnp.sum(jnp.sqrt(1e-2 + (x - 1) ** 2))
+    with pytest.warns(jaxpgd.ConvergenceWarning) as caught:
+        jaxpgd.minimize(fun, jnp.array([0.3, 2.0]), method=methods.ProximalGradient(0.5))
+    assert "nois" not in str(caught[0].message)
+
+
+def test_a_start_with_no_gradient_takes_its_units_from_the_curvature():
+    centre, ball = np.array([3.0, -1, 2]), sets.Inequality(lambda x: x @ x - 1)
+
+    def solve(unit):
+        fun = lambda x: unit * jnp.sum((x - centre) ** 2)
+        return jaxpgd.minimize(fun, centre, constraint=ball, method=methods.AugmentedLagrangian())
+
+    found = each(solve, 2.0 ** np.array([-50, 0, 50]))
+    assert found.success.all()
+    assert np.ptp(found.steps) == 0
+
+
+def test_conjugate_gradients_take_no_step_along_a_curvature_that_is_all_rounding():
+    roots = np.float32(np.random.default_rng(0).normal(size=(500, 5, 6)) / 3)
+    null = np.float32(np.linalg.svd(np.float64(roots))[2][:, -1])
+    solve = lambda M, b: conjugate_gradients(lambda v: M @ v, b, lambda v: v, 1e-4, 50)
+    assert jax.jit(jax.vmap(solve))(roots.mT @ roots, null).flat.all()

@@ -79,6 +79,9 @@ def test_an_infinite_entry_is_a_mask_if_a_set_takes_it_so():
     x = jnp.array([2.0, 1.0, -jnp.inf])
     both = sets.Intersection(sets.Simplex(), sets.L2Ball(np.hypot(0.6, 0.4)))
     assert_allclose(both.project(x), [0.6, 0.4, 0], atol=1e-12)
+    # Here an entry of -20 would still get a share.
+    both = sets.Intersection(sets.Simplex(), sets.L2Ball(np.hypot(0.51, 0.49)))
+    assert_allclose(both.project(x), [0.51, 0.49, 0], atol=1e-10)
     assert np.isnan(lens(4.0).project(x[1:])).all()
 
 

@@ -60,6 +60,15 @@ def test_a_bad_matrix_fails_alone_whatever_came_before():
     assert_array_equal(found[3:], clean[3:])
 
 
+def test_a_pivot_that_cancels_to_zero_is_moved_by_its_rounding():
+    """The first two variables act only through their sum, in a system that has a solution."""
+    H, C, diagonal, b = problems(1)
+    H[:], C[..., :2], diagonal[:, :2], b[:, :2] = np.eye(N), 0, 0, 1
+    H[:, :2, :2] = 1
+    found = solve(H, C, diagonal, b)[0]
+    assert_allclose(found[0] + found[1], 1)
+
+
 def test_threads_get_their_own_answers_and_the_cache_stays_small():
     def run(seed):
         given = problems(1 + seed % 12, seed)

@@ -20,6 +20,7 @@ from jaxpgd._linalg.vectors import dot
 
 _DEPTH = 1e-4  # to which the step is solved for, to test a point
 _FORCING = 0.1  # and for a step without a factor
+_STIFFER = 40  # times the damping, after a direction without curvature; a full step takes back 10
 _REFINEMENTS, _MOST_PRODUCTS = 30, 500  # with a factor, and without
 
 
@@ -62,5 +63,5 @@ def merit_newton_step(at: TestedPoint, merit: Merit) -> tuple[Move, Outcome]:
     energies = 2 * share * decrement, share * decrease_noise
     y = jnp.where(end.good, y, local.y)
     move = Move(end.x, y, share, gain, solved.products + trials, *energies)
-    needed = jnp.where(solved.flat, 8 * jnp.maximum(near.damping, eps**0.25), near.damping)
+    needed = jnp.where(solved.flat, _STIFFER * jnp.maximum(near.damping, eps**0.25), near.damping)
     return move, Outcome(end.estimate, decrement, needed)

@@ -57,7 +57,7 @@ def convergence(
     bounds = {} if bound is None else bound if isinstance(bound, Mapping) else {None: bound}
     limits = {name: _limit(each, quantity, steps) for name, each in bounds.items()}
 
-    ax, colours = _axes(ax), {}
+    ax, colours = _plot_axes(ax), {}
     for (name, _), curve in zip(named, curves, strict=True):
         (line,) = ax.plot(steps[: len(curve)], np.where(curve > 0, curve, np.nan), label=name)
         colours[name] = line.get_color()
@@ -103,7 +103,7 @@ def path(
     if window.shape != (2, 2) or not np.all(np.isfinite(window) & (np.diff(window) > 0)):
         raise ValueError(f"limits must be ((left, right), (bottom, top)), but is {limits}.")
 
-    ax = _axes(ax)
+    ax = _plot_axes(ax)
     grid = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in window))
     points = jnp.asarray(np.stack(grid, -1).reshape(-1, 2), objective._layout.dtype)
     if feasible is not None:
@@ -132,7 +132,7 @@ _LABELS = {
 }
 
 
-def _axes(ax: "Axes | None") -> "Axes":
+def _plot_axes(ax: "Axes | None") -> "Axes":
     try:
         from matplotlib import pyplot
     except ImportError as error:

@@ -143,7 +143,7 @@ def strongly_convex(L: ArrayLike, mu: ArrayLike, R: ArrayLike) -> Rate:
     >>> print(strongly_convex(L=2.0, mu=1.0, R=2.0).bound(3))
     0.5
     """
-    (L, mu), R = _spectrum(L, mu), _constant(R, "R")
+    (L, mu), R = _curvature_bounds(L, mu), _constant(R, "R")
     return Rate("|x_K - x*|^2", lambda K: 1 / L, lambda K: _decay(mu / L, K) * R**2)
 
 
@@ -153,7 +153,7 @@ def contraction(L: ArrayLike, mu: ArrayLike, R: ArrayLike) -> Rate:
     >>> print(contraction(L=3.0, mu=1.0, R=1.0).bound(2))
     0.25
     """
-    (L, mu), R = _spectrum(L, mu), _constant(R, "R")
+    (L, mu), R = _curvature_bounds(L, mu), _constant(R, "R")
     return Rate("|x_K - x*|", lambda K: 2 / (L + mu), lambda K: _decay(2 * mu / (L + mu), K) * R)
 
 
@@ -216,7 +216,7 @@ def _constant(value: Any, name: str, positive: bool = False, below: float = math
     return _required(value, possible, f"{name} must be {wanted} and {limit}")
 
 
-def _spectrum(L: Any, mu: Any) -> tuple[Any, Any]:
+def _curvature_bounds(L: Any, mu: Any) -> tuple[Any, Any]:
     L, mu = _constant(L, "L", positive=True), _constant(mu, "mu", positive=True)
     return L, _required(mu, mu <= L, "mu must not exceed L")
 

@@ -48,7 +48,7 @@ _BLAME = {
 }
 
 
-def _named(place: int) -> str:
+def _place_name(place: int) -> str:
     return "a penalty" if place == IN_PENALTY else f"constraint[{place}]"
 
 
@@ -66,7 +66,7 @@ def complaint(ending: Ending) -> str | None:
         advice.append(_NOISY.format(noise=noise[noisy].max(), tol=10 * noise[noisy].max()))
     for code, blame in _BLAME.items():
         places = np.unique(culprit[(status == code) & (culprit >= 0)])
-        advice += [blame.format(_named(place)) for place in places]
+        advice += [blame.format(_place_name(place)) for place in places]
     return f"jaxpgd.minimize did not converge: {describe(status)}. {' '.join(advice)}"
 
 

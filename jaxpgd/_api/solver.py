@@ -97,11 +97,11 @@ class Solver:
         Steps have no derivative, so differentiate `solution`. For `state.x`, reverse mode raises
         an error and forward mode gives NaN.
         """
-        return self._call(_step, self._pose(_checked(state).x, args), state.x, state)
+        return self._call(_step, self._pose(_checked_state(state).x, args), state.x, state)
 
     def solution(self, state: SolverState, *args: Any) -> Solution:
         """What `minimize` would return had it run out of steps here, derivatives included."""
-        return self._call(_solution, self._pose(_checked(state).x, args), state.x, state)
+        return self._call(_solution, self._pose(_checked_state(state).x, args), state.x, state)
 
     def restore(self, leaves: PyTree, x0: PyTree, *args: Any) -> SolverState:
         """The state that was saved as `jax.tree.leaves(state)`, by this release or an earlier one.
@@ -120,7 +120,7 @@ class Solver:
             )
         x, (steps, done, *memory, version) = leaves[:size], leaves[size:]
         state = SolverState(jax.tree.unflatten(structure, x), steps, done, tuple(memory), version)
-        return self._call(_restore, self._pose(_checked(state).x, args), state.x, state)
+        return self._call(_restore, self._pose(_checked_state(state).x, args), state.x, state)
 
     def _pose(self, x: PyTree, args: tuple[Any, ...]) -> Problem:
         given = self.constraint, self.penalty, self.has_aux
@@ -138,7 +138,7 @@ class Solver:
                 return work(problem, method, settings, *more)
 
 
-def _checked(state: Any) -> SolverState:
+def _checked_state(state: Any) -> SolverState:
     if not isinstance(state, SolverState):
         raise TypeError(f"state must come from init or step, but is {type(state).__name__}.")
     if is_concrete(state.version) and np.any(np.asarray(state.version) > _VERSION):

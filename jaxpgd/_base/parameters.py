@@ -52,7 +52,7 @@ def convert(value: PyTree, field: dataclasses.Field[Any], name: str) -> PyTree:
     value = jax.tree.map(lambda v: real(v, name) if _wraps(v) else v, value, is_leaf=_wraps)
 
     def leaf(item: Any) -> Any:
-        item = real(_stacked(item, name) if is_numbers(item) else item, name)
+        item = real(_as_one_array(item, name) if is_numbers(item) else item, name)
         if kind(field) == "integers" or jnp.issubdtype(jnp.result_type(item), jnp.floating):
             return item
         return item.astype(float) if is_array(item) else float(item)
@@ -60,7 +60,7 @@ def convert(value: PyTree, field: dataclasses.Field[Any], name: str) -> PyTree:
     if kind(field) == "entrywise":
         return jax.tree.map(leaf, value, is_leaf=lambda item: item is None or is_numbers(item))
     if type(value) in (list, tuple):
-        return leaf(_stacked(value, name))
+        return leaf(_as_one_array(value, name))
     return jax.tree.map(leaf, value, is_leaf=lambda item: item is None)
 
 
@@ -94,7 +94,7 @@ def is_numbers(value: Any) -> bool:
     return all(map(is_numbers, value)) and len(set(map(len, value))) == 1
 
 
-def _stacked(items: Any, name: str) -> Any:
+def _as_one_array(items: Any, name: str) -> Any:
     on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(items))
     try:
         return jnp.asarray(items) if on_device else np.asarray(items)

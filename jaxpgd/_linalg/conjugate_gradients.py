@@ -28,7 +28,7 @@ FIRST_MOVE = 1 + _REPEATS  # products, within which it moves or finds a flat dir
 _STEPS_PER_VARIABLE = 30  # In exact arithmetic 1 is enough. Rounding delays convergence.
 _MET, _FLAT = -1, -2
 _BLOCK = 16  # products between two predicates, on an accelerator
-_SHORT = 128  # A system up to this size has a factor, and takes one or two.
+_SMALL_SYSTEM = 128  # A system up to this size has a factor, and takes one or two.
 
 
 class KrylovResult(NamedTuple):
@@ -109,7 +109,7 @@ def conjugate_gradients(
     numbers = none + 1, none, none, none + 1, jnp.where(scale > 0, none, _MET), none
     start = _CgState(zero, zero, divide(b, scale), zero, *numbers)
     going = lambda s: (s.repeats >= 0) & (s.products < max_steps)
-    end = while_loop(going, step, start, _BLOCK if b.size > _SHORT else 1)
+    end = while_loop(going, step, start, _BLOCK if b.size > _SMALL_SYSTEM else 1)
     met, flat = end.repeats == _MET, end.repeats == _FLAT
     x, products = scale * jnp.where(flat, end.smoothed, end.x), end.products.astype(jnp.int32)
     softest, slope = 1 / end.largest_radius, scale * end.alignment

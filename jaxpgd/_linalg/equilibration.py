@@ -17,7 +17,7 @@ from jaxpgd._tracing.control_flow import while_loop
 
 _TRUST = 0.25  # the weight of the Hessian's word on a column, beside that of all its entries
 _ROUGH, _APART = 16, 128  # factors by which an estimate from probes may be off, and by which not
-_MOST_PASSES, _SETTLED = 40, 0.1  # the change in a logarithm at which they end
+_MOST_PASSES, _LEAST_CHANGE = 40, 0.1  # the change in a logarithm at which they end
 
 
 class Units(NamedTuple):
@@ -133,7 +133,7 @@ class _Entries:
             old, left = carry
             means = (of_rows + applied(present, old)) / jnp.maximum(widths, 1)
             new = (times(means, present) + offset) / weight
-            return new, jnp.where(peak(new - old) > _SETTLED, left - 1, 0)
+            return new, jnp.where(peak(new - old) > _LEAST_CHANGE, left - 1, 0)
 
         return while_loop(lambda carry: carry[1] > 0, sweep, (start, jnp.int32(_MOST_PASSES)))[0]
 

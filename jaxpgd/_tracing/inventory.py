@@ -23,7 +23,7 @@ from jaxpgd._tracing.tracers import is_concrete
 # enough for the third derivative of a solution.
 _DEEPEST_RULE = 4
 _LONGEST_RULE = 300  # equations. Those of `odeint`'s rule multiply at each level.
-_MOST_NUMBERS = 32  # More are the data of a Python loop, and slow to pass one by one.
+_MOST_SCALARS = 32  # More are the data of a Python loop, and slow to pass one by one.
 
 
 class CustomRule:
@@ -68,7 +68,7 @@ class Inventory:
                     # An expression that is written twice is still seen to be the same.
                     same = equation.primitive, k, var.aval, *map(name, equation.invars)
                     found.setdefault(same, []).append((equation, k))
-        for uses in found.values() if len(found) <= _MOST_NUMBERS else ():
+        for uses in found.values() if len(found) <= _MOST_SCALARS else ():
             self.numbers |= {(id(equation), k): len(self.data) for equation, k in uses}
             number = uses[0][0].invars[uses[0][1]]
             self.data.append(np.asarray(number.val, number.aval.dtype)[()])

@@ -24,7 +24,7 @@ from jaxpgd._tracing.equations import binder, is_one_call, opened
 from jaxpgd._tracing.primitives import ANYWHERE, UNLESS_VMAPPED, anywhere
 
 # Operands broadcast against each other, entry by entry.
-_ENTRYWISE = frozenset({
+_PER_LANE = frozenset({
     "abs", "add", "add_any", "and", "convert_element_type", "copy", "cos", "div", "eq", "exp",
     "expm1", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt", "max",
     "min", "mul", "ne", "neg", "not", "or", "pow", "rem", "rsqrt", "select_n", "shift_left",
@@ -40,7 +40,7 @@ _FOLDS = {
     "reduce_and": lax.bitwise_and,
     "reduce_or": lax.bitwise_or,
 }
-_SMALL = 64  # entries of a shared matrix, beyond which a product goes to the library
+_SMALL_MATRIX = 64  # entries of a shared matrix, beyond which a product goes to the library
 
 
 class _LaneValue(NamedTuple):
@@ -110,7 +110,7 @@ class _Lanes:
         name, params = equation.primitive.name, equation.params
         shape = (*equation.outvars[0].aval.shape, self.count) if equation.outvars else ()
         first, rank = values[0].array, jnp.ndim(values[0].array)
-        if name in _ENTRYWISE:
+        if name in _PER_LANE:
             keeps = lambda value: not value.own and not jnp.ndim(value.array) and name != "select_n"
             spread = lambda value: self._placed(
                 value, shape, range(jnp.ndim(value.array) - value.own)
@@ -134,7 +134,9 @@ class _Lanes:
             return [lax.slice(first, *ends, params["strides"] and (*params["strides"], 1))]
         if name in ("dynamic_slice", "dynamic_update_slice"):
             return self._at_a_shared_place(name == "dynamic_slice", values, shape)
-        if name == "dot_general" and all(v.own or jnp.size(v.array) <= _SMALL for v in values):
+        if name == "dot_general" and all(
+            v.own or jnp.size(v.array) <= _SMALL_MATRIX for v in values
+        ):
             return self._dot(equation, values, shape)
         if name == "dot_general" and not params["dimension_numbers"][1][0]:
             return self._shared_dot(equation, values)

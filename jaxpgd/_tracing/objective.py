@@ -41,7 +41,7 @@ def trace_objective(
         if fun is None:
             return jnp.zeros((), layout.dtype), None
         given = jax.tree.unflatten(treedef, [floats.get(i, leaf) for i, leaf in enumerate(leaves)])
-        value, aux = _checked(fun(layout.widened().unpack(x), *given), has_aux)
+        value, aux = _value_and_aux(fun(layout.widened().unpack(x), *given), has_aux)
         return jnp.asarray(value, layout.dtype), aux
 
     x: Any = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
@@ -95,7 +95,7 @@ def _is_float(leaf: Any) -> bool:
     return type(leaf) is float or (is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating))
 
 
-def _checked(output: Any, has_aux: bool) -> tuple[Any, PyTree]:
+def _value_and_aux(output: Any, has_aux: bool) -> tuple[Any, PyTree]:
     pair = isinstance(output, tuple | list) and len(output) == 2
     if has_aux and not pair:
         raise TypeError("With has_aux=True, fun must return a pair (value, aux).")

@@ -21,12 +21,12 @@ from jaxpgd.calculus.terms import Scaled, ScaledSet
 from jaxpgd.calculus.variables import Dilated, DilatedSet, Translated, TranslatedSet
 from jaxpgd.sets.box import Box, NonNegative
 
-_MOVED = Translated, TranslatedSet, Dilated, DilatedSet, Scaled, ScaledSet
+_AFFINE_IMAGES = Translated, TranslatedSet, Dilated, DilatedSet, Scaled, ScaledSet
 
 
 def has_gaps(op: Penalty) -> bool:
     """Whether `gaps_of` takes this bound operator."""
-    if type(op) in (Sliced, Blocks, *_MOVED):
+    if type(op) in (Sliced, Blocks, *_AFFINE_IMAGES):
         return all(map(has_gaps, op._parts()))
     return Trait.CONIC in op._traits or is_polyhedral(op)
 
@@ -56,7 +56,7 @@ def gaps_of(op: Any, v: Array, sides: str) -> list[Gaps]:
     if type(op) is Scaled:
         weighted = lambda kind: Soft(op.weight * kind.weights) if isinstance(kind, Soft) else kind
         return [Gaps(values, weighted(kind)) for values, kind in gaps_of(op.op, v, sides)]
-    if type(op) in _MOVED:
+    if type(op) in _AFFINE_IMAGES:
         return gaps_of(op.op, op._inner(v), sides)
     if Trait.CONIC in op._traits:
         return [gaps for gaps in op._conic(v) if gaps.values.size]

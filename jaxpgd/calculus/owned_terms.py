@@ -88,7 +88,8 @@ class OwnedTerms(Checked):
         add = lambda own: None if any(p is None for p in own) else jax.tree.map(_sum, *own)
         nothing = [self.layout.unpack(jnp.zeros_like(x))]
         shares = tuple(
-            _named(*own) if k in self.sparse else add(own or nothing) for k, own in enumerate(parts)
+            _as_multipliers(*own) if k in self.sparse else add(own or nothing)
+            for k, own in enumerate(parts)
         )
         return shares if self.listed else next(iter(shares), None)
 
@@ -142,7 +143,7 @@ class OwnedTerms(Checked):
         return jnp.where(jnp.isfinite(y), y, 0), None
 
 
-def _named(normal: PyTree, equality: Array, inequality: Array) -> Multipliers:
+def _as_multipliers(normal: PyTree, equality: Array, inequality: Array) -> Multipliers:
     part = lambda sign: jax.tree.map(lambda z: jnp.where(sign * z > 0, sign * z, 0), normal)
     return Multipliers(equality, inequality, part(-1), part(1))
 

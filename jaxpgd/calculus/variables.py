@@ -137,7 +137,7 @@ class Rotated(Penalty):
                 f"shape {(rows, columns)}."
             )
         inner = self.op._bind(Layout.of_array((rows,), layout.dtype))
-        return _Mapped(inner, Partial(_times, jnp.asarray(self.Q, layout.dtype)))
+        return _Mapped(inner, Partial(_times_raveled, jnp.asarray(self.Q, layout.dtype)))
 
 
 class Transformed(Penalty):
@@ -205,7 +205,7 @@ class _Mapped(Rule):
         return super()._contains(x, largest(tol) * math.sqrt(x.size))
 
 
-def _times(Q: Array, x: Array) -> Array:
+def _times_raveled(Q: Array, x: Array) -> Array:
     return matmul(Q, x.ravel())
 
 

@@ -40,7 +40,7 @@ class ConeProgram:
         self.right = Vector(_last_rows(form.rows, count), sizes)
         zero = np.arange(form.cones.zero)
         signed = len(zero) + np.arange(form.cones.nonnegative)
-        self.bounds = _bounds(rows, signed, size)
+        self.bounds = _bound_rows(rows, signed, size)
         general = {("A", "b"): zero, ("G", "h"): np.setdiff1d(signed, self.bounds[0])}
         self.general = {names: at for names, at in general.items() if len(at)}
         self.stacks = list(_stacks(form.cones))
@@ -110,7 +110,7 @@ def _last_rows(tensor: Any, count: int) -> Any:
     return scipy.sparse.coo_array(entries, (count, tensor.shape[1]))
 
 
-def _bounds(pattern: Pattern, signed: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+def _bound_rows(pattern: Pattern, signed: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
     """The inequalities with one constant entry, at most one for each side; its column and value."""
     in_matrix = pattern.columns < size
     counts = np.bincount(pattern.rows[in_matrix], minlength=pattern.rows.max(initial=0) + 1)

@@ -142,7 +142,7 @@ class CvxpyLayer:
         fun, region = program.posed(values, dtype)
         found = minimize(fun, x0, constraint=region or None, **options)
         parts = iter(
-            _split(
+            _unpacked(
                 product(form.duals, program.duals(found.multipliers, dtype)),
                 [shape for shapes in form.dual_shapes for shape in shapes if shape is not None],
             )
@@ -151,13 +151,13 @@ class CvxpyLayer:
             [None if s is None else next(parts) for s in shapes] for shapes in form.dual_shapes
         )
         return found._replace(
-            x=_split(product(form.variables, found.x), self._shapes),
+            x=_unpacked(product(form.variables, found.x), self._shapes),
             value=form.sign * found.value,
             aux=jax.lax.stop_gradient((found.x, found.multipliers)),
             multipliers=tuple(own[0] if len(own) == 1 else own for own in duals),
         ), holds
 
 
-def _split(flat: Array, shapes: Sequence[tuple[int, ...]]) -> tuple[Array, ...]:
+def _unpacked(flat: Array, shapes: Sequence[tuple[int, ...]]) -> tuple[Array, ...]:
     parts = jnp.split(flat, np.cumsum(list(map(math.prod, shapes)), dtype=int))
     return tuple(part.reshape(shape) for part, shape in zip(parts, shapes, strict=False))

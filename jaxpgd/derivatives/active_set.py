@@ -27,14 +27,14 @@ from jaxpgd._tracing.compaction import run_in_chunks
 from jaxpgd.derivatives.optimality import Face, Prox
 
 
-def _split(problem: Problem, u: Array) -> tuple[Rows, Array, Array]:
+def _rows_and_pair(problem: Problem, u: Array) -> tuple[Rows, Array, Array]:
     x, y = u[: problem._layout.size], u[problem._layout.size :]
     return terms_with_rows(problem)._tangent_rows(x), x, y
 
 
 def _slope(problem: Problem, u: Array) -> Array:
     """The Lagrangian's gradient, without the bounds."""
-    rows, x, y = _split(problem, u)
+    rows, x, y = _rows_and_pair(problem, u)
     return problem.grad(x) + rows.penalty_slope(x) + rows.combine(y)
 
 
@@ -44,7 +44,7 @@ class ActiveSet(Face):
     def __init__(self, perturbation: Perturbation) -> None:
         super().__init__(perturbation)
         problem, _, (constant, end), _, options = perturbation
-        rows, x, y = _split(problem, self.u)
+        rows, x, y = _rows_and_pair(problem, self.u)
         point, multipliers = jnp.split(end.x, [len(x)])
         fixed = terms_with_rows(constant)._rows(point), point, multipliers
         handover = Handover.unpacked(end.warm, len(x), len(y))
@@ -66,7 +66,7 @@ class ActiveSet(Face):
 
     @staticmethod
     def outputs(problem: Problem, u: Array) -> tuple[Array, Array, PyTree]:
-        rows, x, y = _split(problem, u)
+        rows, x, y = _rows_and_pair(problem, u)
         (value, aux), z = problem._objective(x), rows.bound_multipliers(x, _slope(problem, u))
         return (
             u,
@@ -82,7 +82,7 @@ class ActiveSet(Face):
         return jnp.concatenate([_slope(problem, u), self._excess(problem, u, self.active)])
 
     def lagrangian(self, problem: Problem, u: Array) -> Array:
-        rows, x, y = _split(problem, u)
+        rows, x, y = _rows_and_pair(problem, u)
         excess = self._excess(problem, u, self.active)
         if rows.cones:
             excess += self.cones.slacks(problem, self.cones.argument)

@@ -44,13 +44,13 @@ class EntropicPoint(FixedPoint):
         gradient, hessian = at.gradient(problem), at.hessian(problem)
         # The gradient limits the step only so that rounding spares the entries that matter.
         slope = gradient * jnp.maximum(divide(x, largest(x)), 1e-3)
-        curvature = _curvature(*lax.stop_gradient((problem, hessian, slope)), dense)
+        curvature = _hessian_in_u(*lax.stop_gradient((problem, hessian, slope)), dense)
 
         project = lambda y: log_projection(problem, y)
         landing, derivative = jax.linearize(project, at.target(curvature.step, gradient))
         # At a solution no entry grows. One that does, by the residual, must not make J exceed 1.
         half = jnp.where(landing > at.log, landing, at.log) / 2
-        jacobian = Partial(_between, at.exp(landing - half), derivative, at.exp(-half), 0.0)
+        jacobian = Partial(_scaled_product, at.exp(landing - half), derivative, at.exp(-half), 0.0)
         return Linear(jacobian, hessian, curvature, at.exp(at.log / 2), at.exp(-at.log / 2))
 
     def solve(self, once: Solve, product: Product, b: Array, tol: Array) -> tuple[Array, Array]:
@@ -78,7 +78,9 @@ class EntropicPoint(FixedPoint):
         return size * u, accurate
 
 
-def _curvature(problem: Problem, hessian: Product, slope: Array, dense: bool | None) -> Curvature:
+def _hessian_in_u(
+    problem: Problem, hessian: Product, slope: Array, dense: bool | None
+) -> Curvature:
     """The Hessian in u, with a step that the entropic projection accepts."""
     ones = jnp.ones_like(slope)
     found = curvature_for(problem, hessian, ones, ones, dense)
@@ -129,11 +131,13 @@ class _RaisedPoint(NamedTuple):
         """sqrt(x) H sqrt(x), from H at the raised point and the diagonal that raising removed."""
         product, root = Partial(problem._second_order(self.raised)[2]), self.exp(self.log / 2)
         removed = product(jnp.where(self.factor > 1, self.raised, 0)) * (1 - 1 / self.factor)
-        return Partial(_between, root, product, root, removed)
+        return Partial(_scaled_product, root, product, root, removed)
 
     def target(self, step: Array, gradient: Array) -> Array:
         return jnp.where(self.live, self.log - step * gradient, LOG_ZERO)
 
 
-def _between(left: Array, product: Product, right: Array, diagonal: Array, v: Array) -> Array:
+def _scaled_product(
+    left: Array, product: Product, right: Array, diagonal: Array, v: Array
+) -> Array:
     return left * product(right * v) + diagonal * v

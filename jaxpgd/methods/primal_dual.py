@@ -22,9 +22,9 @@ from jaxpgd._linalg.vectors import divide, dot, select, stack
 from jaxpgd._tracing.control_flow import repeat, run_if
 
 _ITERATIONS = 32, 256  # in a step, which grows with the solve since a test costs about ten
-_POWER_STEPS, _MARGIN = 24, 1.1  # the fewest for a norm, which they underestimate
-_SUFFICIENT = 0.2  # restart when the error has fallen to this share,
-_ARTIFICIAL = 0.36  # or when the epoch has this share of all iterations
+_POWER_STEPS, _POWER_MARGIN = 24, 1.1  # the fewest for a norm, which they underestimate
+_RESTART_FALL = 0.2  # restart when the error has fallen to this share,
+_RESTART_SHARE = 0.36  # or when the epoch has this share of all iterations
 _RELAXATION = 1.6  # times the way from a point to the result of its proxes
 _INERTIA = 0.3  # the least share of a new point in the mean, beside the dual step
 _LEANING = 0.35  # of the balance towards long steps in x, which is what the user is after
@@ -108,7 +108,9 @@ class PrimalDual(TermMethod):
         here, zero = _Pair(at.local.x, at.local.y), jnp.zeros_like(state.balance)
         state = run_if(at.fresh | (not at.model.problem._quadratic), lambda s: _sized(at, s), state)
         move = Move.plain(*here, zero, jnp.int32(0))
-        move, state = run_if(~at.testing & at.wanted, lambda p: _run(at, p[1]), (move, state))
+        move, state = run_if(
+            ~at.testing & at.wanted, lambda p: _first_order_step(at, p[1]), (move, state)
+        )
         return run_if(
             at.testing, lambda _: merit_newton_step(at, Merit.for_the_test(at))[0], move
         ), state
@@ -122,7 +124,7 @@ def _sized(at: TestedPoint, old: _PrimalDualState) -> _PrimalDualState:
     # An eigenvalue that the margin does not cover stands out from n others after 3 log n steps.
     count = max(_POWER_STEPS, math.ceil(3.2 * math.log(max(len(roots), 1))))
     norm_of = lambda product: (
-        _MARGIN * spectral_radius(lambda v: product(v / roots) / roots, roots, count)
+        _POWER_MARGIN * spectral_radius(lambda v: product(v / roots) / roots, roots, count)
     )
     coupling = norm_of(lambda v: local.pull(scaling.penalty_parameter * local.push(v)))
     curvature = norm_of(local.objective_hessian)
@@ -160,7 +162,7 @@ def _iterated(at: TestedPoint, state: _PrimalDualState, epoch: _Epoch) -> tuple[
     return _Epoch(now, lagging, epoch.mean.towards(landing, 1 / count), count), landing
 
 
-def _run(at: TestedPoint, state: _PrimalDualState) -> tuple[Move, _PrimalDualState]:
+def _first_order_step(at: TestedPoint, state: _PrimalDualState) -> tuple[Move, _PrimalDualState]:
     """A run of iterations, and a restart if one is due."""
     units, balance = state.units, state.balance
     count = jnp.clip(state.total // 4, *_ITERATIONS)
@@ -178,8 +180,8 @@ def _run(at: TestedPoint, state: _PrimalDualState) -> tuple[Move, _PrimalDualSta
     )
 
     total = state.total + count
-    restarts = (error < _SUFFICIENT * state.first) | (
-        epoch.length >= _ARTIFICIAL * total.astype(error.dtype)
+    restarts = (error < _RESTART_FALL * state.first) | (
+        epoch.length >= _RESTART_SHARE * total.astype(error.dtype)
     )
     dx, dy = units.lengths(best, state.start)
     ratio = jnp.where(

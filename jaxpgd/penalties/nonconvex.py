@@ -56,7 +56,7 @@ class MCP(Separable):
         return jnp.where(continuous, firm, _hard_threshold(x, weight * jnp.sqrt(step * gamma)))
 
     def _value(self, x: Array) -> Array:
-        size = _capped(jnp.abs(x), self.gamma * self.weight)
+        size = _at_most(jnp.abs(x), self.gamma * self.weight)
         return jnp.sum(size * (self.weight - size / (2 * self.gamma)))
 
 
@@ -90,7 +90,7 @@ class SCAD(Separable):
         return jnp.where(size >= weight * jnp.where(continuous, gamma, jump), x, shrunk)
 
     def _value(self, x: Array) -> Array:
-        size = _capped(jnp.abs(x), self.gamma * self.weight)
+        size = _at_most(jnp.abs(x), self.gamma * self.weight)
         excess = jnp.where(size > self.weight, size - self.weight, 0)
         return jnp.sum(self.weight * size - excess * (excess / (2 * (self.gamma - 1))))
 
@@ -99,5 +99,5 @@ def _hard_threshold(x: Array, threshold: Array) -> Array:
     return jnp.where(jnp.abs(x) < threshold, 0, x)
 
 
-def _capped(size: Array, cap: Array) -> Array:
+def _at_most(size: Array, cap: Array) -> Array:
     return jnp.where(size > cap, cap, size)

@@ -46,7 +46,7 @@ def pairs(v: Array, symmetric: bool) -> Array:
 def limits(f: VectorMap, values: Array, symmetric: bool) -> tuple[Array, Array]:
     """What each quotient would be at a tie, and the Jacobian that it comes from."""
     jacobian = jax.jacfwd(f)(values)
-    own, cross = _split(jacobian)
+    own, cross = _diagonal_and_rest(jacobian)
     return (own + own.T) / 2 + _signs(values, symmetric) * cross, jacobian
 
 
@@ -57,8 +57,8 @@ def quotients(
     eps, sign = jnp.finfo(values.dtype).eps, _signs(values, symmetric)
     new, basis = f(values), jnp.eye(values.size, dtype=values.dtype)
     run, rise = pairs(values, symmetric), pairs(new, symmetric)
-    slope = _split(jacobian)[0]
-    own, cross = _split(jax.vmap(lambda e: _second(f, values, e, e))(basis))
+    slope = _diagonal_and_rest(jacobian)[0]
+    own, cross = _diagonal_and_rest(jax.vmap(lambda e: _second(f, values, e, e))(basis))
 
     # The trapezoidal rule with its end correction, whose error is of fourth order in the gap.
     correction = run * (own + 3 * cross.T + sign * (3 * cross + own.T)) / 12
@@ -112,7 +112,7 @@ def _signs(like: Array, symmetric: bool) -> Array:
     return jnp.array([-1] if symmetric else [-1, 1], like.dtype)[:, None, None]
 
 
-def _split(matrix: Array) -> tuple[Array, Array]:
+def _diagonal_and_rest(matrix: Array) -> tuple[Array, Array]:
     """The diagonal as a column, and the rest."""
     diagonal = jnp.eye(len(matrix), dtype=bool)
     return jnp.diagonal(matrix)[:, None], jnp.where(diagonal, 0, matrix)

@@ -20,7 +20,7 @@ from jaxpgd._tracing.control_flow import while_loop
 from jaxpgd._tracing.derivative_rules import custom_jvp, with_value
 from jaxpgd._tracing.platforms import by_platform
 
-_SHORT = 16  # up to this size the threshold has a formula, whose length is quadratic
+_BY_FORMULA = 16  # up to this size the threshold has a formula, whose length is quadratic
 _PAIRWISE = 24  # and likewise with a step for each entry
 _LONG = 512
 _WIDTHS = range(32, 65)  # of a block; one that divides the size saves a padded copy
@@ -148,7 +148,7 @@ def project_simplex(x: Array, radius: Array, peak: ArrayLike) -> tuple[Array, Ar
     threshold, it settles along with a solver's iterates, whatever the step size does.
     """
     flat, radius = x.ravel(), jnp.asarray(radius, x.dtype)
-    if x.size <= _SHORT:
+    if x.size <= _BY_FORMULA:
         (shift, threshold), peak = _by_best_sums(flat, radius), jnp.zeros((), x.dtype)
     else:
         shift, threshold, peak = _by_newton(flat, radius, peak)

@@ -21,8 +21,8 @@ from jaxpgd._tracing.tracers import is_float, vary, varying_axes
 
 # The bytes of mapped arguments in a chunk, and the fewest and most problems. A CPU wants its chunk
 # in cache and small enough that few problems wait for a hard one; an accelerator wants to be full.
-_CPU = (2**17, 4, 64)
-_ACCELERATOR = (2**28, 1, 2**15)
+_ON_A_CPU = (2**17, 4, 64)
+_ON_AN_ACCELERATOR = (2**28, 1, 2**15)
 
 
 def default_chunk_size(batch: list[Array], budget: int, fewest: int, most: int) -> int:
@@ -45,7 +45,9 @@ def map_in_chunks(
         like = jax.eval_shape(lambda batch: [leaf[:size] for leaf in batch], batch)
         return hoist(jax.vmap(solve), like), size
 
-    limits = (limit or default_chunk_size(batch, *sizes) for sizes in (_CPU, _ACCELERATOR))
+    limits = (
+        limit or default_chunk_size(batch, *sizes) for sizes in (_ON_A_CPU, _ON_AN_ACCELERATOR)
+    )
     solves, sizes = zip(
         *map(in_chunks_of, dict.fromkeys(min(int(k), count) for k in limits)), strict=True
     )
@@ -57,11 +59,11 @@ def _scan_for_platform(
     solves: tuple[Closure, ...], batch: list[Array], sizes: tuple[int, ...], bar: ProgressBar | None
 ) -> PyTree:
     pairs = zip(solves, sizes, strict=True)
-    scans = [functools.partial(_scan, solve, batch, size, bar) for solve, size in pairs]
+    scans = [functools.partial(_over_chunks, solve, batch, size, bar) for solve, size in pairs]
     return by_platform(*scans) if scans[1:] else scans[0]()
 
 
-def _scan(solve: Closure, batch: list[Array], size: int, bar: ProgressBar | None) -> PyTree:
+def _over_chunks(solve: Closure, batch: list[Array], size: int, bar: ProgressBar | None) -> PyTree:
     """The last chunk overlaps the one before it, so one program serves all and nothing is padded.
 
     `lax.map` would compile the solve again for a remainder, and copy the batch to split it off.

@@ -20,7 +20,7 @@ from jaxpgd._linalg.sparse.chain import Chain
 from jaxpgd._linalg.sparse.matrix import AnyMatrix
 from jaxpgd._linalg.vectors import join
 
-_SMALL = 9  # rows of a cone
+_SMALL_CONE = 9  # rows of a cone
 
 
 class Cones:
@@ -150,7 +150,7 @@ def _turned(frame: Frame, rows: Array) -> Array:
     A small cone's basis is formed, so that the work runs along the rows and not across them.
     """
     count, size, _ = rows.shape
-    if size > _SMALL:
+    if size > _SMALL_CONE:
         return jnp.moveaxis(frame.into(jnp.moveaxis(rows, 2, 0)), 0, 2)
     basis = frame.into(
         jnp.broadcast_to(jnp.eye(size, dtype=rows.dtype)[:, None], (size, count, size))

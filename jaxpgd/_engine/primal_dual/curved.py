@@ -16,7 +16,7 @@ from jaxpgd._linalg.equilibration import Units
 from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.vectors import power_of_two
 
-_MEMORY = 0.9  # the share of its size that an entry keeps from one trip to the next
+_SIZE_DECAY = 0.9  # the share of its size that an entry keeps from one trip to the next
 _LEAST_SIZE = 0.1  # of an entry, beside that which the data suggest
 
 
@@ -34,7 +34,7 @@ class Linearised:
         # Each entry is measured against the size that it has had of late, and x against its own.
         solving = state.mode == SOLVING
         x = first.lifting.of_x(point.x)
-        sizes = jnp.maximum(jnp.abs(x), _MEMORY * restoration.sizes)
+        sizes = jnp.maximum(jnp.abs(x), _SIZE_DECAY * restoration.sizes)
         sizes = jnp.where(solving, sizes, restoration.sizes)
         largest = peak(sizes)
         size = jnp.where(largest > 0, jnp.minimum(size, largest), size)

@@ -35,7 +35,7 @@ _STRICT_TRIES = 3  # after which more rounding is allowed for
 _STRICT_ATTEMPTS = 2  # polishes, after which more rounding, a saddle or a closed gap will do
 _FIRST_DAMPING = 1e-4  # inside, where the functions are not quadratic
 _MULTIPLIER_GROWTH = 10  # or `OUTGROWN` of x, after which the multipliers are centred
-_SHORT = 0.1  # again, if a step's share is below this
+_SHORT_STEP = 0.1  # again, if a step's share is below this
 _STUCK = 0.3  # and its length below this share of x, which else is on its way along a ray
 
 
@@ -227,12 +227,12 @@ class InteriorTrip(Trip):
             x = jnp.where(self.solving, jnp.clip(x, *self.sides.rows.bounds), x)
         # Slacks and multipliers that were meant for a far smaller solution jam the steps.
         progress = self.old.progress
-        jammed = (at.size > OUTGROWN * progress.extent) & (step.primal < _SHORT)
+        jammed = (at.size > OUTGROWN * progress.extent) & (step.primal < _SHORT_STEP)
         jammed &= step.primal * step.length < _STUCK * at.size
         jammed |= (
             (at.multiplier_scale > _MULTIPLIER_GROWTH * progress.multiplier_scale)
             & (progress.idle >= PAUSE - 1)
-            & (step.dual < _SHORT)
+            & (step.dual < _SHORT_STEP)
         )
         if self.old.restoration is not None:
             # A set may be tiny beside x, and the slacks rightly so.

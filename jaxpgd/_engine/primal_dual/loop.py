@@ -36,7 +36,7 @@ from jaxpgd._tracing.control_flow import zero_beside
 from jaxpgd._tracing.packing import while_loop
 from jaxpgd._tracing.primitives import anywhere
 
-_MARGIN = 0.1  # by which a start is moved inside, beside its size
+_START_MARGIN = 0.1  # by which a start is moved inside, beside its size
 _HOLDS = 0.01  # the slack of a bound that holds x, beside its multiplier
 
 
@@ -92,7 +92,7 @@ class PrimalDualLoop:
             jnp.where(status == RUNNING, none + SOLVING, DONE),
             status,
             zero + jnp.inf,
-            zero + _MARGIN,
+            zero + _START_MARGIN,
             none > 0,
             reference,
             Progress.blank(zero),

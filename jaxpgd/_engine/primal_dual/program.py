@@ -24,7 +24,7 @@ from jaxpgd._linalg.vectors import dot
 from jaxpgd._tracing.rewrites.quadratic import with_plain_squares
 
 _NEARBY = 0.05  # beside the size of an entry
-_FAINT = 0.01  # a slope, beside that which a row's curvature will give it
+_VANISHING_SLOPE = 0.01  # a slope, beside that which a row's curvature will give it
 
 
 class Local(NamedTuple):
@@ -228,7 +228,7 @@ def read_nearby(
         rows = jax.tree.map(lambda pair: pair[1], both)
         curvatures = jnp.abs((rows.matrix - both.matrix[0]) / move[None])
         later = known(jnp.sqrt(curvatures) * jnp.sqrt(jnp.abs(rows.right))[:, None])
-        faint = rows.is_curved[:, None] & (jnp.abs(both.matrix[0]) < _FAINT * later)
+        faint = rows.is_curved[:, None] & (jnp.abs(both.matrix[0]) < _VANISHING_SLOPE * later)
         rows = rows._replace(matrix=known(jnp.where(faint, later, rows.matrix)))
     right = jnp.where(rows.is_curved & (rows.right != jnp.inf), known(rows.right), rows.right)
     return rows._replace(right=right)

@@ -29,8 +29,8 @@ _KEPT = 0.9  # of the residuals, by a step that only centres
 _INEXACT, _SLIGHT = 0.03, 1e-3  # what a step may miss: shares of the residuals and of the barrier
 _DEPTH = 1e-4  # the reduction of the residual by a step that tests x
 _MOST_PRODUCTS = 30  # for one step
-_LONGEST = 100  # step, beside x, if rows are curved. On a longer one they get lost.
-_LONG = 0.01  # a step on a face, beside x
+_LONGEST_STEP = 100  # beside x, if rows are curved. On a longer one they get lost.
+_LONG_STEP = 0.01  # a step on a face, beside x
 
 
 class StepRequest(NamedTuple):
@@ -266,7 +266,7 @@ class Step(Measured):
         inside = jnp.minimum(edge * inverses[:2], 1)
         if at.program.quadratic is None:
             inside = self._searched(inside[0], jnp.minimum(edge * inverses[3], 1))
-        primal = jnp.minimum(jnp.fmax(1.01 * inverses[2], _LONG * at.extent * inverses[4]), 1)
+        primal = jnp.minimum(jnp.fmax(1.01 * inverses[2], _LONG_STEP * at.extent * inverses[4]), 1)
         dual = jnp.minimum(jnp.fmax(1.01 * inverses[3], at.multiplier_scale * inverses[5]), primal)
         return jnp.where(self.on_face, primal, inside[0]), jnp.where(self.on_face, dual, inside[1])
 
@@ -285,7 +285,7 @@ class Step(Measured):
         self.trusted = kept = jnp.where(searches, share / primal, 1)
         if at.program.curved is not None:
             self.trusted = jnp.where(
-                searches, jnp.fmin(kept, _LONGEST * at.extent / self.length), 1
+                searches, jnp.fmin(kept, _LONGEST_STEP * at.extent / self.length), 1
             )
         return stack([share, kept * dual])
 

@@ -19,7 +19,7 @@ from jaxpgd._linalg.equilibration import Units
 from jaxpgd._linalg.reductions import gauged, peak
 from jaxpgd._linalg.vectors import divide, join
 
-_TIGHTER = 100  # the rows' tolerance beside the entries': a sharp vertex shows in their residual
+_ROW_WEIGHT = 100  # the rows' tolerance beside the entries': a sharp vertex shows in their residual
 
 
 class ConePair(Module):
@@ -61,7 +61,7 @@ class Tangents:
         (top, bottom), _ = gauged(system.halves(jnp.abs(b := system.masked(b))))
         size, goal = jnp.maximum(top, curvature * bottom), jnp.maximum(tol, eps)
         b, is_entry = b * divide(1.0, size), np.arange(len(b)) < system.sides.size
-        penalty_parameter = jnp.where(is_entry, 1, _TIGHTER * curvature)
+        penalty_parameter = jnp.where(is_entry, 1, _ROW_WEIGHT * curvature)
         most = jnp.where(size != 0, 2**30 if max_steps is None else max_steps, 0)
         u, left = system.solve(self.factor, b, goal / penalty_parameter, 1.0, most)
 

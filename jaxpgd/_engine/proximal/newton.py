@@ -23,7 +23,7 @@ from jaxpgd._linalg.reductions import peak, total, totals
 from jaxpgd._linalg.vectors import divide, select, stack
 from jaxpgd._tracing.packing import run_if, while_loop
 
-_PATIENCE = 5  # full steps in a row that may fail to lower the envelope
+_WATCHDOG = 5  # full steps in a row that may fail to lower the envelope
 _MOST_TRIPS = 100, 40  # with a factor, and without
 _OVERSHOOT = 0.1  # of the envelope's first slope along a line, which a point may have upwards
 _RADIUS = 8  # times x: how far a step goes along a direction with no curvature
@@ -169,7 +169,7 @@ def newton_step(
     enough = request.forcing * total(jnp.abs(found.move) / model.root)
 
     def trip(s: _FaceIteration) -> _FaceIteration:
-        line, searches, is_first = s.line, s.failures > _PATIENCE, s.lowest == jnp.inf
+        line, searches, is_first = s.line, s.failures > _WATCHDOG, s.lowest == jnp.inf
         at = _ModelPoint(model, found, s.origin + s.length * line.pair, line, s.warm)
         finite, overshot = (
             jnp.isfinite(at.size),
@@ -180,7 +180,7 @@ def newton_step(
         solved = small & ~(request.testing & is_first)
         lower = finite & ~overshot & (is_first | searches | small | (at.envelope < s.lowest))
         failures = jnp.where(searches, s.failures, jnp.where(lower, 0, s.failures + 1))
-        cycles = ~searches & (failures > _PATIENCE)
+        cycles = ~searches & (failures > _WATCHDOG)
         going = finite & ~solved & (s.trips < _MOST_TRIPS[model.matrix is None])
         going &= line.products < request.goal.max_steps
 

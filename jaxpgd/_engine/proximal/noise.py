@@ -18,7 +18,7 @@ from jaxpgd._linalg.reductions import peaks
 from jaxpgd._tracing.control_flow import while_loop
 
 _ORDER = 6
-_WIDEST = 1 / 512  # relative spacing, at which the line crosses a step of bfloat16
+_WIDEST_SPACING = 1 / 512  # relative spacing, at which the line crosses a step of bfloat16
 # The weights are binomial. From this first one, independent errors give a result of their size.
 _FIRST = math.comb(2 * _ORDER, _ORDER) ** -0.5
 
@@ -37,7 +37,7 @@ def _measured(model: Model, found: Stationarity, needed: Array) -> Array:
     """
     problem, x = model.problem, model.x
     held = (found.move == 0) & (model.gradient != 0)
-    spacing = jnp.where(held, 0, jnp.minimum(found.residual / 2, _WIDEST) * x)
+    spacing = jnp.where(held, 0, jnp.minimum(found.residual / 2, _WIDEST_SPACING) * x)
     spacing *= probe_row(jnp.int32(0), x.size, x.dtype)
 
     def add(carry: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -22,9 +22,9 @@ from jaxpgd._tracing.packing import while_loop
 
 _SUFFICIENT, _GOOD = 0.1, 0.75  # shares of the promised fall: to be accepted, and to be left alone
 _EXACT = 1e-3  # the share of its promise by which a model may err, and still be followed far
-_SHORT = 0.01  # a t at which no step is a leap, since an entry may be near zero by chance
+_SHORT_STEP = 0.01  # a t at which no step is a leap, since an entry may be near zero by chance
 _CORRECTIONS = 8
-_STRIDE, _SHORTEST, _LONGEST = 4, 1e-5, 1e12
+_STRIDE, _SMALLEST_T, _LARGEST_T = 4, 1e-5, 1e12
 
 
 class Trial(NamedTuple):
@@ -94,10 +94,10 @@ def search(
         )
         usable = useful & (new.ratio > -jnp.inf)
         trial = select(usable, new, old)._replace(evaluations=old.evaluations + 1)
-        grows = usable & steep & ~correcting & (t >= 1) & (t < _LONGEST) & (new.ratio >= _GOOD)
+        grows = usable & steep & ~correcting & (t >= 1) & (t < _LARGEST_T) & (new.ratio >= _GOOD)
         corrects = usable & ~beyond & (new.ratio < _GOOD) & (s.corrections < _CORRECTIONS)
         corrects &= problem._operator._convex
-        shrinks = ~trial.accepted & (t > _SHORTEST)
+        shrinks = ~trial.accepted & (t > _SMALLEST_T)
         following = jnp.where(grows, _STRIDE * t, jnp.where(beyond, 1, t / _STRIDE))
         return _LineSearch(
             trial,
@@ -158,7 +158,7 @@ class _Trials(NamedTuple):
         # An entry with little effect may be sent onto a plateau, as the others pay for it.
         leap = (spread > x.size * math.log(2)) & (jnp.abs(ratio - 1) > _EXACT)
         steep = (last_slope < _GOOD * first_slope) & (by_slopes > 0)
-        ratio = jnp.where(leap & ~steep & (share > _SHORT), jnp.minimum(ratio, 0), ratio)
+        ratio = jnp.where(leap & ~steep & (share > _SHORT_STEP), jnp.minimum(ratio, 0), ratio)
         # A gradient that underflowed would pass for a minimum on a run to infinity.
         underflows = (steepness > 0) & (steepness < jnp.finfo(x.dtype).tiny * 2.0**16)
         usable = jnp.isfinite(value) & jnp.isfinite(steepness) & ~underflows

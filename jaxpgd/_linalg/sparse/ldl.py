@@ -37,7 +37,7 @@ class Factor:
         if pivots.all():
             return None
         at = np.argmax(pivots == 0)
-        return self._rows[at], _rounding(lower[:, :at], pivots[:at])[at]
+        return self._rows[at], _pivot_rounding(lower[:, :at], pivots[:at])[at]
 
     def negative(self) -> np.ndarray:
         """For each row, whether its pivot is negative."""
@@ -46,5 +46,5 @@ class Factor:
         return found
 
 
-def _rounding(lower: Any, pivots: np.ndarray) -> np.ndarray:
+def _pivot_rounding(lower: Any, pivots: np.ndarray) -> np.ndarray:
     return _EPS * (lower.power(2) @ np.abs(pivots))

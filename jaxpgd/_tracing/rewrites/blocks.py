@@ -17,7 +17,7 @@ from jaxpgd._tracing.staging import call_staging_little, current_trace
 
 # With fewer entries, a product takes no longer than the rest of a step.
 LARGE = 2**18
-_LONGEST = 60  # a function with more operations has its work in those
+_MOST_OPERATIONS = 60  # a function with more operations has its work in those
 # A block holds one entry in so many. A square matrix shrinks both ways, and so affords more.
 _SHARE, _SHARE_OF_A_SQUARE = 10, 6
 
@@ -34,7 +34,7 @@ def block_size(objective: Closure, large: int = LARGE) -> int:
     others = [node for node in graph.nodes if node.variable and node not in matrices]
     widest = max((a.size for node in others for a in (node, *node.inputs)), default=0)
     dominate = 32 * widest < sum(matrix.size for matrix in matrices.values())
-    if not (dominate and len(others) <= _LONGEST and has_hessian(objective)):
+    if not (dominate and len(others) <= _MOST_OPERATIONS and has_hessian(objective)):
         return 0
     size = graph.x.size
     square = all(matrix.shape == (size, size) for matrix in matrices.values())

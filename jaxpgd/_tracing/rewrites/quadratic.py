@@ -36,7 +36,7 @@ def with_symmetric_forms(objective: Closure) -> Closure:
     instead = _squares(graph)
     for form in _forms(graph):
         matrix = graph.evaluate(form.product.matrix)
-        apply = functools.partial(_symmetric, form.product, matrix / 2 + matrix.T / 2)
+        apply = functools.partial(_symmetric_form, form.product, matrix / 2 + matrix.T / 2)
         inputs = (form.product.vector, form.vector, *form.factors)
         instead[form.result] = Node("form", apply, inputs)
     return _rewritten(objective, graph, instead)
@@ -68,10 +68,10 @@ def _forms(graph: Graph) -> Iterator[_Form]:
     for node in graph.nodes:
         pair = _inner_product(node)
         for left, right in (pair, pair[::-1]) if pair else ():
-            image, factors = _unscaled(left)
+            image, factors = _underlying_vector(left)
             product = MatrixProduct.at(image)
             if product and 0 < product.matrix.size <= _LARGEST:
-                parallel = _unscaled(product.vector)[0] is _unscaled(right)[0]
+                parallel = _underlying_vector(product.vector)[0] is _underlying_vector(right)[0]
                 if parallel and jnp.issubdtype(node.aval.dtype, jnp.floating):
                     yield _Form(node, product, right, factors)
                     break
@@ -89,7 +89,7 @@ def _inner_product(node: Node) -> tuple[Node, ...]:
     return pair if alike and node.shape == () and len(pair[0].shape) == 1 else ()
 
 
-def _unscaled(node: Node) -> tuple[Node, _Factors]:
+def _underlying_vector(node: Node) -> tuple[Node, _Factors]:
     """The vector of which `node` is a fixed multiple."""
     factors = []
     while node.name == "mul" and [a.shape for a in node.inputs].count(()) == 1:
@@ -101,7 +101,7 @@ def _unscaled(node: Node) -> tuple[Node, _Factors]:
     return node, factors
 
 
-def _symmetric(
+def _symmetric_form(
     product: MatrixProduct, matrix: Array, operand: Array, vector: Array, *factors: Array
 ) -> Array:
     """The form of another matrix, scaled as the user scaled it so that it stays within range."""

@@ -78,7 +78,7 @@ def assemble(
     pieces = _linear_constraints([p for p in pieces if p not in ridges], layout)
     for rule in (_known_operator, _clip, _tilt, _chain, _box, _ridge):
         pieces = _merged(pieces, rule)
-    return _split(pieces, tuple(ridge.op for ridge in ridges), layout)
+    return _sum_of_pieces(pieces, tuple(ridge.op for ridge in ridges), layout)
 
 
 def owned(
@@ -185,7 +185,7 @@ def _ridge(a: _Piece, b: _Piece) -> Penalty | None:
     return ridged(a.op, b.op) if a.op._separable and type(b.op) is SquaredL2 else None
 
 
-def _split(pieces: list[_Piece], ridges: tuple[Penalty, ...], layout: Layout) -> Penalty:
+def _sum_of_pieces(pieces: list[_Piece], ridges: tuple[Penalty, ...], layout: Layout) -> Penalty:
     direct = [p for p in pieces if not isinstance(p.op, Term)]
     if len(pieces) == len(direct) < 2:
         return ridged(pieces[0].op if pieces else Everywhere(), *ridges)

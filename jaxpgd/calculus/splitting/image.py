@@ -63,7 +63,7 @@ class Precomposed(Composite):
 
     def _as_term(self, layout: Layout, place: int) -> Term:
         if callable(self.K):
-            K, image = _trace(self.K, layout)
+            K, image = _traced_map(self.K, layout)
             return Term(self.op._bind(image), image, K)
         rows, columns = np.shape(self.K)
         if columns != layout.size:
@@ -79,7 +79,9 @@ class SetPrecomposed(Precomposed, Set):
     """The points that K maps into a set. Make one with `precompose`."""
 
 
-def _trace(K: Callable[[PyTree], PyTree], layout: Layout) -> tuple[Callable[..., Array], Layout]:
+def _traced_map(
+    K: Callable[[PyTree], PyTree], layout: Layout
+) -> tuple[Callable[..., Array], Layout]:
     """K on packed arrays, and the layout of what it returns."""
     closure, image = trace_map(K, layout, "precompose's K")
     x = jax.ShapeDtypeStruct(layout.shape, layout.dtype)

@@ -13,12 +13,12 @@ def check_batch(flag: Array, rows: Rows) -> Array:
     """`flag`, unless `vmap` makes the projections onto these rows too many together."""
     count, size = rows.matrix.shape
     dense = min(count, size) * size
-    return _checked(
+    return _batch_checked(
         flag, size if rows.is_sparse else count**2 if callable(rows.matrix) else dense, 1
     )
 
 
-def _checked(flag: Array, entries: int, batch: int) -> Array:
+def _batch_checked(flag: Array, entries: int, batch: int) -> Array:
     if batch > 1 and batch * entries > 4 * MOST_ENTRIES:
         raise ValueError(
             f"A batch of {batch} projections that each work on {entries} numbers would exhaust "
@@ -26,5 +26,5 @@ def _checked(flag: Array, entries: int, batch: int) -> Array:
             "jaxpgd.batched or jax.lax.map(..., batch_size=...)."
         )
     checked = jax.custom_batching.custom_vmap(lambda flag: flag)
-    checked.def_vmap(lambda size, _, flag: (_checked(flag, entries, batch * size), True))
+    checked.def_vmap(lambda size, _, flag: (_batch_checked(flag, entries, batch * size), True))
     return checked(flag)

@@ -18,7 +18,7 @@ from jaxpgd.sets.polyhedral.prepared import Prepared, box_if
 from jaxpgd.sets.polyhedral.sinkhorn import sinkhorn
 
 # Enough for sums that were normalised in single precision.
-_MISMATCH = 1e-5
+_IMBALANCE = 1e-5
 
 
 class Transport(Set):
@@ -44,7 +44,7 @@ class Transport(Set):
             yield (sums >= 0) & (sums < math.inf), f"{name} must be finite and at least 0"
         if np.ndim(self.row_sums) == np.ndim(self.column_sums) == 1:
             supply, demand = self.row_sums.sum(), self.column_sums.sum()
-            agree = abs(supply - demand) <= _MISMATCH * supply
+            agree = abs(supply - demand) <= _IMBALANCE * supply
             yield agree, "row_sums and column_sums must have the same total"
 
     def _bind(self, layout: Layout) -> Penalty:

@@ -54,11 +54,11 @@ class Semidefinite(Cone):
             return jnp.where(sums > 0, jnp.sqrt(d * sums), 1)
 
         d = repeat(_SWEEPS, sweep, jnp.ones_like(matrix[..., 0]))
-        return whole * _flat(d[..., None] * d[..., None, :])
+        return whole * _raveled(d[..., None] * d[..., None, :])
 
     def shadow(self, y: Array) -> Array:
         inverse = lambda matrix: solve_definite(matrix, jnp.eye(self.degree, dtype=y.dtype))
-        return _flat(jax.vmap(inverse)(_symmetric(_square(y))))
+        return _raveled(jax.vmap(inverse)(_symmetric(_square(y))))
 
     def frame(self, s: Array, y: Array, v: Array, on_face: Array) -> Frame:
         S, Y, V = (_symmetric(_square(a)) for a in (s, y, v))
@@ -85,15 +85,15 @@ class _SemidefiniteFrame(Frame):
         w = jnp.maximum(w, eps * w[..., -1:])
         self.upper = np.triu(np.ones(identity.shape, bool))
         inside = w[..., None] * w[..., None, :]
-        self.dual_diagonal = _flat(jnp.where(self.upper, jnp.where(on_face, face, inside), 0))
+        self.dual_diagonal = _raveled(jnp.where(self.upper, jnp.where(on_face, face, inside), 0))
         self.root = jnp.sqrt(inside)
         self.turn = matmul(self.vectors.mT, half) / jnp.sqrt(w)[..., None]  # It is orthogonal.
 
     def into(self, v: Array) -> Array:
-        return _flat(_paired(_congruent(self.vectors, _square(v))))
+        return _raveled(_paired(_congruent(self.vectors, _square(v))))
 
     def back(self, coordinates: Array) -> Array:
-        return _flat(_congruent(self.vectors.mT, _paired(_square(coordinates))))
+        return _raveled(_congruent(self.vectors.mT, _paired(_square(coordinates))))
 
     def centre(self) -> Array:
         return self._unscaled(
@@ -116,7 +116,7 @@ class _SemidefiniteFrame(Frame):
 
     def _unscaled(self, matrix: Array) -> Array:
         slacks = self.root * _paired(_congruent(self.turn.mT, matrix))
-        return _flat(jnp.where(self.upper, slacks, 0))
+        return _raveled(jnp.where(self.upper, slacks, 0))
 
 
 def _paired(matrix: Array) -> Array:
@@ -139,5 +139,5 @@ def _square(v: Array) -> Array:
     return v.reshape(*v.shape[:-1], *(math.isqrt(v.shape[-1]),) * 2)
 
 
-def _flat(matrix: Array) -> Array:
+def _raveled(matrix: Array) -> Array:
     return matrix.reshape(*matrix.shape[:-2], -1)

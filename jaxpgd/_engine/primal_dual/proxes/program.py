@@ -47,11 +47,11 @@ class OfProxes(Program):
     @classmethod
     def of(cls, model: TermProblem, x0: Array, units: Units | None) -> "OfProxes":
         """The scaled program for a solve from x0."""
-        x, zero = _within(model, x0), jnp.zeros(model.terms.count, x0.dtype)
+        x, zero = _in_domain(model, x0), jnp.zeros(model.terms.count, x0.dtype)
         return cls(model, x, units or _first_units(model, x), Linearisation(zero))
 
     def start(self, x0: Array) -> Array:
-        return self.variable(_within(self.model, x0))
+        return self.variable(_in_domain(self.model, x0))
 
     def retaken(self, v: Array, columns: Array, at: Linearisation) -> "OfProxes":
         off = jnp.logical_or(at.dropped, at.restoring)
@@ -88,7 +88,7 @@ def as_equations(matrix: object, right: Array) -> Sides:
     return Sides(_equations(matrix, right))
 
 
-def _within(model: TermProblem, x: Array) -> Array:
+def _in_domain(model: TermProblem, x: Array) -> Array:
     return model.terms.first_prox(x, jnp.zeros_like(x))
 
 

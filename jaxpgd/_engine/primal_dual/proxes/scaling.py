@@ -11,7 +11,7 @@ from jaxpgd._linalg.linear_maps import LinearMap
 from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.vectors import divide, dot, signs
 
-_FAINT = 1e-3  # the share of the mean curvature that an entry with none of its own is given
+_CURVATURE_SHARE = 1e-3  # that counts where there is no gradient, or where a row bends sharply
 
 
 class Scaling(NamedTuple):
@@ -33,7 +33,7 @@ class Scaling(NamedTuple):
         further = local.x + signs(local.x) * sizes, local.image + signs(local.image) * ranges
         values = jnp.abs(model.penalties(*further) - model.penalties(local.x, local.image))
         penalty_change = jnp.sum(jnp.where(jnp.isfinite(values), values, 0)) / count
-        energy = jnp.mean(sizes * (jnp.abs(local.gradient) + _FAINT * curvatures * sizes))
+        energy = jnp.mean(sizes * (jnp.abs(local.gradient) + _CURVATURE_SHARE * curvatures * sizes))
         # A penalty that is far steeper than any gradient acts as a constraint, and sets no scale.
         most = model.eps**-0.25 * (energy + dot(jnp.abs(local.y), ranges) / count)
         penalty_change = jnp.where(energy > 0, jnp.minimum(penalty_change, most), penalty_change)
@@ -44,7 +44,7 @@ class Scaling(NamedTuple):
         if model.dense and not terms.affine:
             # A small set far from the origin bends more sharply than the size of x suggests. The
             # limit is for multipliers that grow without end, which the weights must not follow.
-            curved = _FAINT * diagonal(local.hessian, sizes) * model.solving
+            curved = _CURVATURE_SHARE * diagonal(local.hessian, sizes) * model.solving
             primal_weights = jnp.clip(curved, primal_weights, primal_weights * model.eps**-0.5)
 
         # A row whose gradient vanishes here has a scale all the same: that of its value.

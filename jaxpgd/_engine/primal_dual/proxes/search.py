@@ -16,7 +16,7 @@ from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.vectors import all_finite, divide, dot, select
 from jaxpgd._tracing.control_flow import while_loop
 
-_LONGEST = 4  # step, beside the size of x
+_LONGEST_STEP = 4  # beside the size of x
 _SUFFICIENT, _LEVELLED = 1e-4, 0.5  # Armijo's share of the forecast, and Wolfe's of the slope
 _MOST_TRIALS = 30
 
@@ -65,7 +65,8 @@ class Arc:
     def search(self) -> tuple[ArcPoint, Array]:
         """The best point that was found, or else x, and the number of trials."""
         near, zero = self.near, jnp.zeros_like(self.noise)
-        origin, share = MeritSample(zero, zero, zero), _LONGEST / jnp.maximum(self.length, _LONGEST)
+        origin = MeritSample(zero, zero, zero)
+        share = _LONGEST_STEP / jnp.maximum(self.length, _LONGEST_STEP)
         here = ArcPoint(self.at.local.x, near.point, near.estimate, origin, jnp.array(False))
         start = _Bracket(here, origin, origin, share, 0 * self.w, jnp.int32(0), self.at.wanted)
         end = while_loop(lambda search: search.going, self._narrowed, start)

@@ -23,9 +23,9 @@ from jaxpgd._linalg.reductions import peak
 from jaxpgd._linalg.vectors import dot, select
 from jaxpgd._tracing.control_flow import run_if
 
-_PAUSE = 2  # trips without a smaller error, after which more rounding is allowed for
+_STRICT_TRIPS = 2  # trips without a smaller error, after which more rounding is allowed for
 _WANDER = 60  # those for which the merit's fall alone counts as progress
-_PRODUCTS = 32, 1000  # the least and the most for that estimate without a factor
+_PRODUCT_LIMITS = 32, 1000  # for an estimate of the error without a factor
 
 
 class _TripMemory(NamedTuple):
@@ -74,7 +74,7 @@ class ProxTrip(Trip):
         self.model, memory, no = program.model, old.memory, jnp.array(False)
         self.on_face = self.closed = no
         self.most_restorations = 1 if self.model.terms._convex else self.most_restorations
-        lenient, zero = memory.since >= _PAUSE, jnp.zeros_like(task.tol)
+        lenient, zero = memory.since >= _STRICT_TRIPS, jnp.zeros_like(task.tol)
         aim = Aim(
             ~self.solving, old.point.x, zero, task.tol, task.limits, lenient, no, no, False, no
         )
@@ -88,7 +88,7 @@ class ProxTrip(Trip):
         wanted = at.finite & jnp.where(self.solving, self.testing | ~self.is_last, ~at.feasible)
         self.wanted = wanted = wanted & (old.mode != DONE)
         found = PointErrors(*at.pair, at.error, at.primal, at.terms / program.units.columns)
-        budget = jnp.clip(old.tally.evaluations // 8, *_PRODUCTS)
+        budget = jnp.clip(old.tally.evaluations // 8, *_PRODUCT_LIMITS)
         flags = wanted, first, old.restoration.rounds, wanted & self.testing
         tested = TestedPoint(self.model, program.expansion, program.scaling, found, *flags, budget)
         self.move, self.of_method = task.prox_method._step(tested, memory.of_method)

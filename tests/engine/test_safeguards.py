@@ -125,3 +125,17 @@ def test_conjugate_gradients_take_no_step_along_a_curvature_that_is_all_rounding
     null = np.float32(np.linalg.svd(np.float64(roots))[2][:, -1])
     solve = lambda M, b: conjugate_gradients(lambda v: M @ v, b, lambda v: v, 1e-4, 50)
     assert jax.jit(jax.vmap(solve))(roots.mT @ roots, null).flat.all()
+
+
+def test_a_valley_that_float32_cannot_follow_is_no_success():
+    """Two huge exponentials cancel along it, and the fit is far better at its other end."""
+    t = np.arange(0, 330, 10, dtype=np.float32)
+    curve = lambda b: b[0] + b[1] * jnp.exp(-t * b[3]) + b[2] * jnp.exp(-t * b[4])
+    truth, rng = np.float32([0.375, 1.94, -1.46, 0.0129, 0.0221]), np.random.default_rng(0)
+    y = curve(truth) + np.float32(1e-3 * rng.normal(size=len(t)))
+    fun = lambda b: jnp.sum((curve(b) - y) ** 2)
+    starts = np.float32([50, 150, -100, 1, 2] * (1 + 0.01 * rng.normal(size=(64, 5))))
+    found = each(lambda x0: jaxpgd.minimize(fun, x0, max_steps=500), starts)
+    in_the_valley = (found.value > fun(truth)) & (found.value < 10 * fun(truth))
+    assert in_the_valley.sum() > 32
+    assert not found.success[in_the_valley].any()

@@ -138,7 +138,7 @@ class ConvergenceTest:
         error, flat, sliding, multiplied = old.error, old.flat, old.sliding, old.multiplied
         if newton is not None:
             error = jnp.where(self.stationary, newton.error, jnp.inf)
-            flat = self.stationary & self._is_flat(newton)
+            flat = self.stationary & self._may_be_flat(newton)
             if not self.problem._quadratic:
                 gains = (newton.error > SLIDE) & (newton.trial.gain > 0)
                 sliding = self.stationary & (sliding | gains)
@@ -214,18 +214,15 @@ class ConvergenceTest:
         without having a minimum where x has slid towards an asymptote.
         """
         size, rounding = jnp.abs(self.objective), self.found.value_rounding
-        flat, noise = self._is_flat(newton), self._objective_noise(newton)
+        noise = self._objective_noise(newton)
         if self.problem._quadratic:
             objective_scale = HIDDEN_SHARE * jnp.maximum(size, self.first - self.objective)
             noise = jnp.where(self.old.error <= self.limits.small, noise, 0)
         else:
-            objective_scale, size = (
-                jnp.where(flat, HIDDEN_SHARE, 1) * size,
-                size - newton.trial.gain.clip(0),
-            )
-            flat = newton.softest < FAINT * self.eps
+            objective_scale = jnp.where(self._is_flat(newton), HIDDEN_SHARE, 1) * size
+            size -= newton.trial.gain.clip(0)
         return (
-            flat
+            self._may_be_flat(newton)
             & ((rounding > objective_scale) | self.old.sliding)
             & (size > SAFETY * noise + self.eps * rounding)
         )
@@ -259,11 +256,17 @@ class ConvergenceTest:
         return escaped | (-objective > infinity_from(jnp.abs(first)))
 
     def _is_flat(self, newton: NewtonEstimate) -> Array:
-        """Whether the Hessian has a direction of no curvature.
+        """Whether the Hessian has a direction of no curvature."""
+        return self._may_be_flat(newton) if self.problem._quadratic else newton.softest == 0
 
-        A quadratic's direction stays flat, though a step that is all noise may not show it.
+    def _may_be_flat(self, newton: NewtonEstimate) -> Array:
+        """The same, or of a faint one that the last digits of x may cause.
+
+        It is remembered while x stays stationary, since a step that is all noise may not show it.
         """
-        return (newton.softest == 0) | (self.old.flat & self.problem._quadratic)
+        if self.problem._quadratic:
+            return self.old.flat | (newton.softest == 0)
+        return self.old.flat | (newton.softest < FAINT * self.eps)
 
     def _objective_noise(self, newton: NewtonEstimate) -> Array:
         """A sample of the noise in f. For a quadratic, it is the change since the last test."""

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import jaxpgd
 from jaxpgd import Status, calculus, methods, penalties, sets
 from jaxpgd._linalg.conjugate_gradients import conjugate_gradients
+from jaxpgd._linalg.minimal_residuals import minimise_residual
 
 pytestmark = pytest.mark.exhaustive
 
@@ -139,3 +140,16 @@ def test_a_valley_that_float32_cannot_follow_is_no_success():
     in_the_valley = (found.value > fun(truth)) & (found.value < 10 * fun(truth))
     assert in_the_valley.sum() > 32
     assert not found.success[in_the_valley].any()
+
+
+def test_conjugate_residuals_end_when_only_what_nothing_can_balance_is_left():
+    """The preconditioner's own step is b / 0.01 along the null space, and later ones add little."""
+    rng = np.random.default_rng(0)
+    roots, b = rng.normal(size=(200, 5, 6)), rng.normal(size=(200, 6))
+
+    def solve(M, b):
+        inverse = jnp.linalg.inv(M + 0.01 * jnp.eye(6, dtype=M.dtype))
+        x, _ = minimise_residual(M.dot, inverse.dot, b, jnp.full_like(b, 1e-6), 1e-6, 30)
+        return jnp.linalg.norm(x) / jnp.linalg.norm(b / 0.01)
+
+    assert jax.jit(jax.vmap(solve))(roots.mT @ roots, b).max() < 100

@@ -37,6 +37,10 @@ def test_small_programs_reach_their_optima_in_float32(size, method, monkeypatch)
     monkeypatch.setattr(nonlinear, "solver", nonlinear.solver.__wrapped__)
     with jax.enable_x64(False):
         outcomes = nonlinear.outcomes(size)
+    if method is None and size == 2:
+        # Its radius is ten units in the last place. It may stall, but must not succeed outside.
+        _, found = outcomes.pop([p.name for p, _ in outcomes].index("a small disc far away"))
+        assert found.status == Status.STALLED or np.abs(found.x - 9999.993).max() < 0.01
     at_best = [
         found.success and nonlinear.is_as_low(found.value, p.optimum, 1e-3) for p, found in outcomes
     ]

@@ -260,7 +260,7 @@ class ConvergenceTest:
         return self._may_be_flat(newton) if self.problem._quadratic else newton.softest == 0
 
     def _may_be_flat(self, newton: NewtonEstimate) -> Array:
-        """The same, or of a faint one that the last digits of x may cause.
+        """Whether a direction has no curvature, or one that the last digits of x may cause.
 
         It is remembered while x stays stationary, since a step that is all noise may not show it.
         """
